@@ -19,11 +19,14 @@ from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.constants import default_population
 from jaxstoch.strategies.sep_cmaes import SepCMAES
 from jaxstoch.wrappers import axis_search
+from jaxstoch.wrappers.quasi_newton import QuasiNewton
 from jaxstoch.wrappers.restarts import is_outdone
 from jaxstoch.wrappers.uncertainty import UncertaintyHandling
 
-_MODELS_UP_TO = 40
-"""Beyond this many parameters a step of `TrustRegion` takes longer than most objectives."""
+_MODELS_UP_TO = 9
+"""`TrustRegion` holds a full quadratic of this many parameters. Beyond, `QuasiNewton` is better."""
+_CONSTRAINED_MODELS_UP_TO = 40
+"""Beyond this many a step of `TrustRegion` takes longer than most objectives."""
 _MATRICES_UP_TO = 200
 
 # The roles of a run. The first three search anew, and take turns.
@@ -78,7 +81,7 @@ class Auto(Staged):
     sigma: float | None = None
 
     def batch(self, n: int) -> int:
-        return 1 if n <= _MODELS_UP_TO else default_population(n)
+        return 1 if n <= _MATRICES_UP_TO else default_population(n)
 
     def default_budget(self, n: int) -> int:
         # A cheap objective takes seconds at any size.
@@ -94,12 +97,14 @@ class Auto(Staged):
             return [UncertaintyHandling(each) if space.noisy else each for each in plain]
         # The model has had the easy problems, so `CMAES` begins with a larger population.
         axes = [axis_search.AxisSearch()] if _has_axes(space) else []
-        return [TrustRegion(), *axes, *(CMAES(population=k * least) for k in (2, 8, 32))]
+        return [_local(space), *axes, *(CMAES(population=k * least) for k in (2, 8, 32))]
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
         if isinstance(optimizer, axis_search.AxisSearch):
             return "a search along the axes"
+        if isinstance(optimizer, QuasiNewton):
+            return "a quasi-Newton search"
         if isinstance(optimizer, TrustRegion):
             return optimizer.name
         return super().describe(stage, space)
@@ -156,7 +161,14 @@ class Auto(Staged):
 
 
 def _has_models(space: Space) -> bool:
-    return space.n <= _MODELS_UP_TO and not (space.noisy or space.layout.discrete)
+    most = _MATRICES_UP_TO if space.constraints is None else _CONSTRAINED_MODELS_UP_TO
+    return space.n <= most and not (space.noisy or space.layout.discrete)
+
+
+def _local(space: Space) -> Optimizer:
+    """Rounds of a Lagrangian end on `CONVERGED`, which `QuasiNewton` never reports."""
+    modelled = space.n <= _MODELS_UP_TO or space.constraints is not None
+    return TrustRegion() if modelled else QuasiNewton()
 
 
 def _has_axes(space: Space) -> bool:
@@ -185,7 +197,9 @@ def _watch(method: Staging, told: Evaluations, space: Space) -> tuple[Window, Ar
         window.gains + (run.value < window.latest).astype(jnp.int32),
         run.evals % length == 0,
     )
-    slow = (gains < int(_GAINS * length)) | (window.opening - run.value < behind / 20)
+    slow = window.opening - run.value < behind / 20
+    if isinstance(_local(space), TrustRegion):
+        slow |= gains < int(_GAINS * length)
     window = Window(
         jnp.where(closes, run.value, window.opening), run.value, jnp.where(closes, 0, gains)
     )
