@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core import checks, stopping
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
@@ -14,7 +14,7 @@ from jaxstoch.core.pytree import static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.space import Space
 from jaxstoch.strategies.constants import constants, default_population
-from jaxstoch.strategies.paths import fade
+from jaxstoch.strategies.paths import fade, normal_rows, select
 
 
 class CMAESState(NamedTuple):
@@ -52,13 +52,16 @@ class CMAES(Optimizer):
         sigma: The first step size, in parameter units times `scale`. By default a quarter of the
             box, else `scale`, else 1.
         population: Candidates a step; 4 + ⌊3 ln n⌋ by default. More search more globally.
+        mirrored: Sample in pairs ±z. It closes in sooner, and searches less widely.
     """
 
     sigma: float | None = None
     population: int | None = static(None)
+    mirrored: bool = static(False)
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
+        checks.flag("mirrored", self.mirrored)
 
     def batch(self, n: int) -> int:
         return self.population or default_population(n)
@@ -80,7 +83,7 @@ class CMAES(Optimizer):
     def propose(
         self, key: Array, method: CMAESState, space: Space
     ) -> tuple[Array, tuple[Array, Array]]:
-        z = sampling.normal(key, (self.batch(space.n), space.n), space.dtype)
+        z = normal_rows(key, self.batch(space.n), space.n, space.dtype, self.mirrored)
         y = matmul(z, method.factor)
         return space.fold(method.mean[None] + (method.spread / method.row_norms)[None] * y), (z, y)
 
@@ -89,7 +92,7 @@ class CMAES(Optimizer):
     ) -> tuple[CMAESState, Array]:
         n, (z, y) = space.n, draft
         c = constants(n, len(z))
-        weights = jnp.asarray(c.weights, space.dtype)[ranks(told.values)]
+        weights = jnp.asarray(c.weights, space.dtype)[select(ranks(told.values), self.mirrored)]
 
         # Recombination, eq. 41-42.
         parents = jnp.maximum(weights, 0)

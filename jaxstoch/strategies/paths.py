@@ -44,14 +44,17 @@ def control(space: Space) -> Control:
     return Control(jnp.zeros(space.n, space.dtype), jnp.zeros((), space.dtype))
 
 
+def normal_rows(key: Array, count: int, n: int, dtype: np.dtype, mirrored: bool) -> Array:
+    """Standard normal rows. Mirror images are neighbours: rows 0 and 1, 2 and 3, …"""
+    if not mirrored:
+        return sampling.normal(key, (count, n), dtype)
+    half = sampling.normal(key, ((count + 1) // 2, n), dtype)
+    return jnp.stack([half, -half], axis=1).reshape(-1, n)[:count]
+
+
 def draw(key: Array, count: int, past: Control, mirrored: bool, rule: str) -> Array:
-    """`count` standard normal rows. Mirror images are neighbours: rows 0 and 1, 2 and 3, …"""
-    n, dtype = len(past.path), past.path.dtype
-    if mirrored:
-        half = sampling.normal(key, ((count + 1) // 2, n), dtype)
-        z = jnp.stack([half, -half], axis=1).reshape(-1, n)[:count]
-    else:
-        z = sampling.normal(key, (count, n), dtype)
+    """`normal_rows`, with those that the step-size rule needs."""
+    z = normal_rows(key, count, len(past.path), past.path.dtype, mirrored)
     if rule == "two_point":
         # The first two rows go with and against the last shift, at a random vector's length.
         square = jnp.sum(past.path**2)

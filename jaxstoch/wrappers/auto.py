@@ -96,8 +96,10 @@ class Auto(Staged):
                 plain = [SepCMAES(population=k * least) for k in (1, 4)]
             return [UncertaintyHandling(each) if space.noisy else each for each in plain]
         # The model has had the easy problems, so `CMAES` begins with a larger population.
+        # Mirror images speed that up, but would narrow the search of the still larger ones.
+        wide = [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
         axes = [axis_search.AxisSearch()] if _has_axes(space) else []
-        return [_local(space), *axes, *(CMAES(population=k * least) for k in (2, 8, 32))]
+        return [_local(space), *axes, *wide]
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
