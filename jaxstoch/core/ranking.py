@@ -1,11 +1,14 @@
 """Ranks of objective values. The values hold no NaN: the core has made those +inf."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 # Up to this many values, comparing all pairs is faster than sorting them.
 _PAIRWISE = 128
 _BLOCK = 32
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def ranks(values: Array) -> Array:
@@ -45,16 +48,17 @@ def _merged(values: Array) -> Array:
         # Runs of `width` values are sorted. Each value counts those of the neighbouring run that
         # come before it, by bisection, and moves up by as many.
         width = 1 << level
-        runs = _place(places, padded)
-        first = (index & -width) ^ width
-        end, second = jnp.minimum(first + width, count), (index & width) > 0
-        passed = first
-        for stride in [1 << k for k in reversed(range(levels))]:
-            probe = passed + (stride - 1)
-            other = runs.at[probe].get(mode="clip", wrap_negative_indices=False)
-            ahead = (other < padded) | (second & (other == padded))
-            passed = jnp.where(ahead & (probe < end), passed + stride, passed)
-        return (places & ~width) + passed - first
+        runs = _place(places, padded, jnp.full(1 << levels, jnp.inf, values.dtype))
+        first, second = (index & -width) ^ width, (index & width) > 0
+
+        def bisect(halvings: Array, passed: Array) -> Array:
+            stride = jnp.maximum(width >> (halvings + 1), 1)
+            other = runs.at[passed + (stride - 1)].get(**_TRUSTED)
+            return jnp.where(
+                (other < padded) | (second & (other == padded)), passed + stride, passed
+            )
+
+        return (places & ~width) + lax.fori_loop(jnp.int32(0), level + 1, bisect, first) - first
 
     places = _count_ahead(padded.reshape(-1, _BLOCK)).reshape(-1) + (index & -_BLOCK)
     start = jnp.int32(_BLOCK.bit_length() - 1)
@@ -64,14 +68,10 @@ def _merged(values: Array) -> Array:
 def _invert(permutation: Array) -> Array:
     index = lax.iota(jnp.int32, len(permutation))
     if len(index) > _BLOCK:
-        return _place(permutation, index)
+        return _place(permutation, index, jnp.zeros_like(index))
     hits = permutation[:, None] == index[None, :]
     return jnp.sum(jnp.where(hits, index[:, None], 0), axis=0, dtype=jnp.int32)
 
 
-def _place(places: Array, items: Array) -> Array:
-    return (
-        jnp.zeros_like(items)
-        .at[places]
-        .set(items, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+def _place(places: Array, items: Array, into: Array) -> Array:
+    return into.at[places].set(items, unique_indices=True, **_TRUSTED)

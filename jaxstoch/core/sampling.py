@@ -21,12 +21,10 @@ Shape = tuple[int, ...]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
-# A minimax fit of Φ⁻¹((1 + u) / 2) / u as a polynomial in √(4 − log(1 − u²)) − 3.25, highest
-# power first, with a relative error of 1e-6. Unlike `erf_inv`, it has no branch.
-_QUANTILE = (
-    0.00221133734, -0.000442041702, -0.0115710469, 0.0103617378, 0.0167363645, -0.0435653737,
-    0.0460078175, -0.00726818966, -0.0979664037, 1.76952309, 3.38946638,
-)  # fmt: skip
+# Chebyshev fits of sin(πt/2) / t and cos(πt/2) / (1 − t²) as polynomials in t², highest power
+# first, exact to float32 for |t| ≤ 1. XLA's own sine does not vectorize on CPU.
+_SINE = (0.000151671704, -0.00467414384, 0.0796899183, -0.64596376, 1.57079632)
+_COSINE = (2.36006895e-05, -0.000893535501, 0.0199686062, -0.233700506, 0.999999999)
 
 
 @jax.jit  # Traced once, not once a call: that is most of the time to compile a step.
@@ -83,8 +81,8 @@ def uniform(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
 
 
 def normal(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
-    """Standard normal numbers. Both precisions get the same ones, with 23 random bits each."""
-    return _sampler(to_normal, math.prod(shape), np.dtype(dtype))(key).reshape(shape)
+    """Standard normal numbers, within ±6.7 and never 0. Both precisions get the same ones."""
+    return _normal_sampler(math.prod(shape), np.dtype(dtype))(key).reshape(shape)
 
 
 def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:
@@ -93,14 +91,31 @@ def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:
     return lax.rem(words, jnp.asarray(count).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def to_normal(words: Array, dtype: DTypeLike) -> Array:
-    """Map uniform words to standard normal numbers, within ±5.3."""
-    u = 2 * _open_unit(words, jnp.float32) - 1
-    s = jnp.sqrt(4 - jnp.log((1 - u) * (1 + u))) - 3.25
-    ratio = _QUANTILE[0] * s + _QUANTILE[1]
-    for coefficient in _QUANTILE[2:]:
-        ratio = ratio * s + coefficient
-    return (u * ratio).astype(dtype)
+def to_normal(pairs: Array) -> Array:
+    """Two normal numbers from a uniform one in (0, 1) and another in (−1, 1).
+
+    Box and Muller 1958, "A note on the generation of random normal deviates". A pair travels as
+    one complex number, which is the only way for a CPU kernel to write two results.
+    """
+    radius, t = jnp.sqrt(-2 * jnp.log(pairs.real)), 1 - 2 * jnp.abs(pairs.imag)
+    return lax.complex(
+        radius * t * _polynomial(_SINE, t * t),
+        jnp.copysign(radius, pairs.imag) * (1 - t) * (1 + t) * _polynomial(_COSINE, t * t),
+    )
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def uniform_pairs(a: Array, b: Array) -> Array:
+    """What `to_normal` takes, from two words. Near 0, which gives the tails, all bits count."""
+    near_one = np.float32(1 - 2.0**-24)
+    first = ((a >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * (near_one * 2**-31)
+    return lax.complex(first, 2 * _open_unit(b, jnp.float32) - 1)
 
 
 def _open_unit(words: Array, dtype: DTypeLike) -> Array:
@@ -114,3 +129,19 @@ def _open_unit(words: Array, dtype: DTypeLike) -> Array:
 def _sampler(shaping: Callable[..., Array], count: int, dtype: np.dtype) -> Callable[..., Array]:
     """One flat kernel, which vectorizes however short the rows of the final shape are."""
     return apart(lambda key: shaping(bits(key, (count,)), dtype))
+
+
+@functools.lru_cache(maxsize=256)
+def _normal_sampler(count: int, dtype: np.dtype) -> Callable[[Array], Array]:
+    """Three short kernels, which keep a processor busier than one long chain of operations."""
+
+    @apart
+    def draw(key: Array) -> Array:
+        return uniform_pairs(*_threefry(*_words(key), lax.iota(jnp.uint32, (count + 1) // 2)))
+
+    @apart
+    def unpair(pairs: Array) -> Array:
+        return jnp.concatenate([pairs.real, pairs.imag[: count // 2]]).astype(dtype)
+
+    shape = apart(to_normal)
+    return lambda key: unpair(shape(draw(key)))

@@ -17,10 +17,29 @@ def test_bits_and_keys_are_those_of_jax():
     )
 
 
-def test_every_possible_normal_is_the_exact_quantile():
-    cells = np.arange(2**23, dtype=np.uint32)
-    found = np.asarray(jax.jit(sampling.to_normal, static_argnums=1)(cells << 9, np.float32))
-    np.testing.assert_allclose(found, special.ndtri((cells + 0.5) / 2**23), rtol=3e-6)
+def test_normals_are_the_exact_transform_at_every_angle_and_into_the_tails():
+    b = np.arange(2**23, dtype=np.uint32) << 9
+    a = np.geomspace(1, 2**32, 2**23).astype(np.int64).clip(0, 2**32 - 1).astype(np.uint32)
+    pairs = np.asarray(jax.jit(sampling.uniform_pairs)(a, b)).astype(complex)
+    np.testing.assert_allclose(pairs.real, (a // 2 + 0.5) / 2**31, rtol=3e-7)
+    found = np.asarray(jax.jit(sampling.to_normal)(pairs.astype(np.complex64)))
+    exact = np.sqrt(-2 * np.log(pairs.real)) * np.exp(1j * np.pi * pairs.imag)
+    np.testing.assert_allclose(found.real, exact.real, rtol=1e-6)
+    np.testing.assert_allclose(found.imag, exact.imag, rtol=1e-6)
+    assert np.all(found.real != 0) and np.all(found.imag != 0)
+
+
+def test_normals_agree_with_those_of_jax_tails_included():
+    count = 4_000_001
+    ours, theirs = sampling.normal(KEY, (count,), np.float32), jax.random.normal(KEY, (count,))
+    edges = [-np.inf, *np.arange(-4.5, 4.6, 0.25), np.inf]
+    found, peer = (np.histogram(z, edges)[0] for z in (ours, theirs))
+    assert stats.chi2_contingency([found, peer]).pvalue > 0.01
+    assert stats.chisquare(found, count * np.diff(special.ndtr(edges))).pvalue > 0.01
+    # The two halves of a pair are independent, in size too.
+    first, second = np.asarray(ours[: count // 2]), np.asarray(ours[count // 2 + 1 :])
+    for power in (1, 2):
+        assert abs(np.corrcoef(first**power, second**power)[0, 1]) < 0.003
 
 
 def test_samples_have_their_distributions():
