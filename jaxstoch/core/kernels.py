@@ -1,12 +1,15 @@
-"""Keeps the compiler from fusing what runs faster apart."""
+"""How compiled code is cut into kernels and dispatched on CPU. None of it changes a result."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxstoch.core.pytree import under_trace
 
 
 def apart(fn: Callable[..., Array]) -> Callable[..., Array]:
@@ -26,3 +29,29 @@ def apart(fn: Callable[..., Array]) -> Callable[..., Array]:
         return lax.platform_dependent(*args, cpu=on_cpu, default=compiled)
 
     return call
+
+
+def promptly(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for a short function whose result the host is about to wait for.
+
+    JAX hands a CPU program to another thread, and the two wake-ups can take longer than a step.
+    It runs in the caller's thread only if it holds a callback, so this holds one, never called.
+    """
+    compiled = jax.jit(fn)
+
+    @jax.jit
+    def in_this_thread(*args: Any) -> tuple[Any, Array]:
+        zero = np.int32(0)
+        unused = lax.cond(False, lambda: jax.pure_callback(np.int32, zero), lambda: zero)
+        return fn(*args), unused
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        return compiled(*args) if under_trace() or not _on_one_cpu() else in_this_thread(*args)[0]
+
+    return call
+
+
+@functools.cache
+def _on_one_cpu() -> bool:
+    return [device.platform for device in jax.devices()] == ["cpu"]

@@ -13,11 +13,12 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.optimizer import Optimizer, Wrapper
+from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import select
 from jaxstoch.core.space import Space
 from jaxstoch.core.state import feasibility_tolerance
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
 
 _PROBES = 8
 """Points around the start that measure how much the objective and each constraint vary."""

@@ -96,10 +96,7 @@ class Layout:
 
     def mask(self, *kinds: type) -> np.ndarray:
         """Which flat coordinates belong to domains of these kinds."""
-        return np.repeat(
-            [isinstance(leaf.domain, kinds) for leaf in self.leaves],
-            [leaf.size for leaf in self.leaves],
-        )
+        return self._per_coordinate([isinstance(leaf.domain, kinds) for leaf in self.leaves])
 
     def numeric(self, x: Array) -> PyTree:
         """`decode`, but with indices for a `Choice` among objects."""
@@ -159,10 +156,7 @@ class Layout:
 
     def logarithmic(self) -> np.ndarray:
         """Which flat coordinates are the logarithms of their values."""
-        return np.repeat(
-            [bool(leaf.domain and leaf.domain.log) for leaf in self.leaves],
-            [leaf.size for leaf in self.leaves],
-        )
+        return self._per_coordinate([bool(leaf.domain and leaf.domain.log) for leaf in self.leaves])
 
     def spread_over(self, name: str, prefix: PyTree, default: float) -> Any:
         """A flat vector from a number, a pytree like `params` or a prefix of one."""
@@ -191,6 +185,9 @@ class Layout:
         shape = () if isinstance(leaf.domain, Choice) else leaf.shape
         place = [int(i) for i in np.unravel_index(index - leaf.where[0], shape)] if shape else ""
         return f"params{jax.tree_util.keystr(path)}{place}"
+
+    def _per_coordinate(self, flags: list[bool]) -> np.ndarray:
+        return np.repeat(flags, [leaf.size for leaf in self.leaves])
 
     def _read(self, name: str, tree: PyTree, batch: tuple[int, ...]) -> list[Any]:
         values, structure = jax.tree.flatten(tree)

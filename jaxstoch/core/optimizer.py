@@ -11,24 +11,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, steps
 from jaxstoch.core.domains import Choice, Integer
-from jaxstoch.core.kernels import apart
 from jaxstoch.core.layout import Layout
 from jaxstoch.core.objective import (
     Evaluations,
     Objective,
     as_objective,
-    evaluate,
     evaluate_on_host,
-    host_request,
 )
 from jaxstoch.core.pytree import Node, PyTree, under_trace
 from jaxstoch.core.region import Region
-from jaxstoch.core.space import MAX_COUNT, Space
-from jaxstoch.core.state import State, judge, record, tame
-from jaxstoch.core.status import Status, first_of
-from jaxstoch.core.told import on_log_scales, read_told
+from jaxstoch.core.space import Space
+from jaxstoch.core.state import State
+from jaxstoch.core.told import read_told
 
 
 class Optimizer(Node):
@@ -59,7 +55,7 @@ class Optimizer(Node):
         """
         checks.key(key)
         x, region = read_start(self, params, lower, upper, scale)
-        return _init(self, key, x, region)
+        return steps.init(self, key, x, region)
 
     def step(self, key: Array, state: State, f: Callable[..., Any] | Objective) -> State:
         """Take one step on `f`, whatever `state.status` says."""
@@ -67,16 +63,16 @@ class Optimizer(Node):
         _check_state(self, state)
         objective = read_objective(self, f)
         if not objective.host or under_trace():
-            return _step(self, key, state, objective).replace(space=state.space)
-        request, asked = _ask_host(self, key, state.method, state.space, objective)
+            return steps.step(self, key, state, objective).replace(space=state.space)
+        request, asked = steps.ask_host(self, key, state.method, state.space, objective)
         values = evaluate_on_host(objective, *request, layout=state.space.layout)
-        return _tell(self, state.replace(asked=asked), values).replace(space=state.space)
+        return steps.tell(self, state.replace(asked=asked), values).replace(space=state.space)
 
     def ask(self, key: Array, state: State) -> tuple[PyTree, State]:
         """Return candidates, with a leading axis on each leaf, and the state to `tell`."""
         checks.key(key)
         _check_state(self, state)
-        candidates, asked = _ask(self, key, state.method, state.space)
+        candidates, asked = steps.ask(self, key, state.method, state.space)
         return state.space.layout.reveal(candidates), state.replace(asked=asked)
 
     def tell(
@@ -97,7 +93,7 @@ class Optimizer(Node):
         """
         _check_state(self, state)
         told = read_told(self.name, self.derivatives, state, values, grads, hessians)
-        return _tell(self, state, *told).replace(space=state.space)
+        return steps.tell(self, state, *told).replace(space=state.space)
 
     # What an algorithm supplies. `method` is its own state, any pytree of arrays. Float settings
     # arrive as arrays of `space.dtype`.
@@ -164,7 +160,7 @@ class Optimizer(Node):
     @property
     def smooth(self) -> bool:
         """Whether the method relies on slopes, and so cannot search discrete leaves."""
-        return self.derivatives > 0 or getattr(getattr(self, "inner", None), "smooth", False)
+        return self.derivatives > 0
 
     @property
     def noisy(self) -> bool:
@@ -200,47 +196,6 @@ class Optimizer(Node):
         return jax.tree.map(lambda setting: jnp.asarray(setting, dtype), self)
 
 
-class Wrapper(Optimizer):
-    """An optimizer made of another, whose needs it passes on."""
-
-    inner: Optimizer
-
-    def batch(self, n: int) -> int:
-        return self.inner.batch(n)
-
-    @property
-    def name(self) -> str:
-        return f"{type(self).__name__}({self.inner.name})"
-
-    @property
-    def first_step(self) -> ArrayLike | None:
-        return self.inner.first_step
-
-    @property
-    def derivatives(self) -> int:
-        return self.inner.derivatives
-
-    @property
-    def noisy(self) -> bool:
-        return self.inner.noisy
-
-    @property
-    def keeps_integers(self) -> bool:
-        return self.inner.keeps_integers
-
-
-def check_inner(wrapper: str, inner: Any) -> None:
-    """Require an optimizer that a wrapper can hold: one whose state keeps one form."""
-    check_optimizer("inner", inner)
-    if hasattr(inner, "stages"):
-        raise ValueError(
-            f"inner cannot be {inner.name}, which restarts. Restarts go outermost, as in "
-            f"IPOP({wrapper}(CMAES()))."
-            if "IPOP" not in wrapper
-            else f"inner cannot be {inner.name}, which restarts already. Write {wrapper}(CMAES())."
-        )
-
-
 def check_optimizer(name: str, value: Any) -> None:
     """Require an instance of an optimizer."""
     if isinstance(value, type) and issubclass(value, Optimizer):
@@ -274,87 +229,6 @@ def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> 
             f"jax.numpy, or use FiniteDifference({optimizer.name}())."
         )
     return objective
-
-
-def begin(optimizer: Optimizer, key: Array, x: Array, region: Region, **known: Any) -> State:
-    """`init` on a flat start. `known` are the fields of the space that only a whole run knows."""
-    optimizer = optimizer.cast(region.layout.dtype)
-    valid = region.is_valid(x, optimizer.first_step)
-    x, space = region.around(x, optimizer.first_step)
-    space = space.replace(**{"noisy": optimizer.noisy} | known)
-    zero, inf = jnp.zeros((), jnp.int32), jnp.full((), np.inf, space.dtype)
-    return State(
-        x=x,
-        best_x=x,
-        best_value=inf,
-        best_violation=None if space.constraints is None else inf,
-        evals=zero,
-        steps=zero,
-        status=first_of((~valid, Status.STALLED)),
-        method=optimizer.start(key, x, space),
-        space=space,
-        owner=optimizer.name,
-    )
-
-
-def draw(optimizer: Optimizer, key: Array, method: Any, space: Space) -> tuple[Array, Any]:
-    """`ask`, for flat candidates and their draft."""
-    points, draft = optimizer.cast(space.dtype).propose(key, method, space)
-    return _clipped(space, points), draft
-
-
-# Apart, so that the point that is kept is, bit for bit, the point that was evaluated.
-_clipped = apart(Space.clip)
-
-
-def absorb(optimizer: Optimizer, state: State, draft: Any, told: Evaluations) -> State:
-    """`tell`, for flat evaluations."""
-    optimizer, told, space = optimizer.cast(state.space.dtype), tame(told), state.space
-    method, verdict = optimizer.update(state.method, draft, told, space)
-    state = record(state, told).replace(
-        x=space.clip(optimizer.estimate(method, space)),
-        steps=jnp.minimum(state.steps, MAX_COUNT - 1) + 1,
-        method=method,
-        asked=None,
-    )
-    return state.replace(status=judge(state, verdict))
-
-
-_init = jax.jit(begin)
-
-
-# Each array that a compiled call returns costs microseconds, so these leave out the space.
-
-
-@jax.jit
-def _step(optimizer: Optimizer, key: Array, state: State, objective: Objective) -> State:
-    points, draft = draw(optimizer, key, state.method, state.space)
-    told = evaluate(objective, key, points, state.space.layout, optimizer.derivatives)
-    return absorb(optimizer, state, draft, told).replace(space=None)
-
-
-@jax.jit
-def _ask(optimizer: Optimizer, key: Array, method: Any, space: Space) -> tuple[PyTree, Any]:
-    points, draft = draw(optimizer, key, method, space)
-    return space.layout.numeric(points), (points, draft)
-
-
-@jax.jit
-def _ask_host(
-    optimizer: Optimizer, key: Array, method: Any, space: Space, objective: Objective
-) -> tuple[Any, Any]:
-    points, draft = draw(optimizer, key, method, space)
-    return host_request(objective, key, points, space.layout), (points, draft)
-
-
-@jax.jit
-def _tell(optimizer: Optimizer, state: State, *told: Array) -> State:
-    assert state.asked is not None
-    points, draft = state.asked
-    given = Evaluations(points, *(part.astype(points.dtype) for part in told))  # type: ignore[arg-type]
-    return absorb(optimizer, state, draft, on_log_scales(given, state.space.layout)).replace(
-        space=None
-    )
 
 
 def _check_state(optimizer: Optimizer, state: Any) -> None:

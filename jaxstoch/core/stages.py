@@ -16,7 +16,7 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.lagrangian import constrained
 from jaxstoch.core.objective import Evaluations, Objective
-from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import Node, PyTree, is_traced, select, static
 from jaxstoch.core.ranking import median
 from jaxstoch.core.space import Space
@@ -238,6 +238,16 @@ class Staged(Optimizer):
         if wanted == STAY:
             return state
         return state.replace(method=_enter(self, parked(method), state.space, wanted))
+
+
+def check_inner(inner: Any, example: str) -> None:
+    """Require an optimizer that a wrapper can hold: one whose state keeps one form."""
+    check_optimizer("inner", inner)
+    if isinstance(inner, Staged):
+        raise ValueError(
+            f"inner cannot be {inner.name}, which restarts. Restarts go outermost, and once, as in "
+            f"{example}."
+        )
 
 
 def parked(method: Staging) -> Staging:

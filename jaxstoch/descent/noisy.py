@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxstoch.core import sampling
 from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.optimizer import Optimizer, Wrapper, check_optimizer
+from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import select, static
 from jaxstoch.core.space import MAX_COUNT, Space
 from jaxstoch.core.status import first_of
+from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
 from jaxstoch.descent.bfgs import BFGS
 from jaxstoch.descent.conjugate import ConjugateGradient

@@ -94,6 +94,11 @@ class Harvest:
         self.best: Result | None = None
         self.parts: list[Result] = []
 
+    @property
+    def missing(self) -> int:
+        """How many runs are still to come. The next block's further ones only fill it."""
+        return self.job.count - len(self.parts) * self.job.size
+
     def add(self, runs: Result) -> None:
         if self.plan.single:
             self.best = runs
@@ -105,8 +110,7 @@ class Harvest:
         self.best = own if self.best is None else _better(self.best, own)
         if job.blocks > 1:
             runs = jax.device_get(slim(runs))
-        kept = job.count - len(self.parts) * job.size
-        self.parts.append(runs if kept >= job.size else _first(runs, kept))
+        self.parts.append(runs if self.missing >= job.size else _first(runs, self.missing))
 
     def result(self) -> Result:
         assert self.best is not None

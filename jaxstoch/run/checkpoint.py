@@ -48,8 +48,7 @@ class Checkpoint:
         runs = devices.fetched(self.plan.mesh, runs)
         if not self.plan.single:
             # The runs that only fill a block depend on the mesh, which may change.
-            kept = self.job.count - len(harvest.parts) * self.job.size
-            runs = jax.tree.map(lambda a: a[:kept], runs)
+            runs = jax.tree.map(lambda a: a[: harvest.missing], runs)
         trees = {"runs": runs, "probe": self.probe}
         if harvest.parts:
             trees |= {"best": harvest.best, "ended": harvest.joined()}
@@ -96,7 +95,7 @@ class Checkpoint:
             return devices.placed(
                 self.plan.mesh, self._under_limits(restore("runs", form)), devices.WHOLE
             )
-        kept = min(job.size, job.count - ended * job.size)
+        kept = min(job.size, harvest.missing)
         runs = _filled(restore("runs", _with_rows(form, kept)), job.size)
         return devices.placed(self.plan.mesh, self._under_limits(runs), devices.SPLIT)
 

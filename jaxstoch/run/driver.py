@@ -91,8 +91,7 @@ class Driver:
         # A copy, as the next chunk overwrites the state; and only of the runs that are real.
         state = jax.tree.map(np.array, devices.fetched(self.plan.mesh, self.runs.state))
         if not self.plan.single:
-            kept = self.job.count - len(self.harvest.parts) * self.job.size
-            state = jax.tree.map(lambda a: a[:kept], state)
+            state = jax.tree.map(lambda a: a[: self.harvest.missing], state)
         answer = self.watch.callback(state)
         if answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.all(answer)):
             self.watch.interrupted = True

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.objective import Evaluations, evaluate_on_host, host_request
+from jaxstoch.core.stages import Staged
 from jaxstoch.core.status import Status
 from jaxstoch.run import loop, programs
 from jaxstoch.run.blocks import slim
@@ -54,10 +55,12 @@ class Compiled:
         return _open(self.plan, block)
 
     def advance(self, runs: Run, steps: int) -> tuple[Run, Report]:
-        one_point = self.plan.single and self.plan.optimizer.batch(runs.state.space.n) == 1
-        return (_advance_point if one_point else _advance_in_place)(
-            self.plan, runs, np.int32(steps)
-        )
+        optimizer, state = self.plan.optimizer, runs.state
+        if isinstance(optimizer, Staged):
+            optimizer = optimizer.stages(state.space)[state.method.stage]
+        one_point = self.plan.single and optimizer.batch(state.space.n) == 1
+        program = _advance_point if one_point else _advance_in_place
+        return program(self.plan, runs, np.int32(steps))
 
     def close(self, runs: Run, cut_short: Status) -> Result:
         return _close(self.plan, runs, np.int32(cut_short))

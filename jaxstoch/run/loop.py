@@ -14,13 +14,13 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.objective import Evaluations, evaluate
-from jaxstoch.core.optimizer import absorb, begin, draw
 from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.ranking import median
 from jaxstoch.core.region import Region
 from jaxstoch.core.stages import STAY, Staged, parked
 from jaxstoch.core.state import State, excess, record, tame
 from jaxstoch.core.status import Status, has
+from jaxstoch.core.steps import absorb, begin, draw
 from jaxstoch.run import devices, history
 from jaxstoch.run.plan import Plan
 

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.optimizer import Wrapper, check_inner
+from jaxstoch.core.optimizer import check_optimizer
 from jaxstoch.core.pytree import select, static
 from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
 
 # The stages of forward differences. The last two alternate, and together give a central one.
@@ -54,7 +55,7 @@ class FiniteDifference(Wrapper):
     central: bool = static(False)
 
     def check(self) -> None:
-        check_inner("FiniteDifference", self.inner)
+        check_optimizer("inner", self.inner)
         checks.flag("central", self.central)
         if not self.inner.derivatives:
             raise ValueError(

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.optimizer import Optimizer, Wrapper
+from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import static
 from jaxstoch.core.space import Space
 from jaxstoch.core.stages import STAY, Staged, Staging
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.wrappers.restarts import check_restartable, doubled
 
 

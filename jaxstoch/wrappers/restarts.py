@@ -7,15 +7,16 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.optimizer import Optimizer, Wrapper, check_inner
+from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.space import Space
-from jaxstoch.core.stages import Staging
+from jaxstoch.core.stages import Staging, check_inner
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
 
 
 def check_restartable(name: str, inner: Optimizer, doublings: int) -> None:
     """Require an optimizer with a population, perhaps inside other wrappers."""
-    check_inner(name, inner)
+    check_inner(inner, f"{name}(CMAES())")
     checks.size("doublings", doublings, at_least=0)
     if "population" not in {field.name for field in dataclasses.fields(_innermost(inner))}:
         raise ValueError(

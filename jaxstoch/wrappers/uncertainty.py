@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.optimizer import Wrapper, check_inner
 from jaxstoch.core.pytree import select, static
 from jaxstoch.core.ranking import median, ranks
 from jaxstoch.core.space import Space
+from jaxstoch.core.stages import check_inner
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
 
 _ACCEPTED = 0.5  # θ
 _FADING = 0.3  # c_s
@@ -61,7 +62,7 @@ class UncertaintyHandling(Wrapper):
     max_repeats: int = static(256)
 
     def check(self) -> None:
-        check_inner("UncertaintyHandling", self.inner)
+        check_inner(self.inner, "IPOP(UncertaintyHandling(CMAES()))")
         checks.size("max_repeats", self.max_repeats)
         if self.inner.smooth or self.inner.batch(2) < 2:
             raise ValueError(

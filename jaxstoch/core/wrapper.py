@@ -1,0 +1,38 @@
+"""Optimizers that hold another."""
+
+from jax.typing import ArrayLike
+
+from jaxstoch.core.optimizer import Optimizer
+
+
+class Wrapper(Optimizer):
+    """An optimizer made of another, whose needs it passes on."""
+
+    inner: Optimizer
+
+    def batch(self, n: int) -> int:
+        return self.inner.batch(n)
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__}({self.inner.name})"
+
+    @property
+    def first_step(self) -> ArrayLike | None:
+        return self.inner.first_step
+
+    @property
+    def derivatives(self) -> int:
+        return self.inner.derivatives
+
+    @property
+    def smooth(self) -> bool:
+        return self.inner.smooth
+
+    @property
+    def noisy(self) -> bool:
+        return self.inner.noisy
+
+    @property
+    def keeps_integers(self) -> bool:
+        return self.inner.keeps_integers
