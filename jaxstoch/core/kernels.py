@@ -1,4 +1,4 @@
-"""How compiled code is cut into kernels and dispatched on CPU. None of it changes a result."""
+"""How code is compiled, cut into kernels and dispatched on CPU."""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +10,12 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxstoch.core.pytree import under_trace
+
+# JAX 0.10 still has XLA's older CPU code generator, which compiles in a third of the time. Its
+# large kernels are slower, so it serves for all but the loops over whole populations.
+QUICKLY: dict[str, Any] = {}
+if jax.__version_info__ < (0, 11):
+    QUICKLY = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
 
 
 def apart(fn: Callable[..., Array]) -> Callable[..., Array]:

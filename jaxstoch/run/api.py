@@ -13,7 +13,7 @@ from jaxstoch.core.objective import Objective
 from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_objective, read_start
 from jaxstoch.core.pytree import PyTree, under_trace
 from jaxstoch.core.state import State
-from jaxstoch.run import blocks, devices
+from jaxstoch.run import batch, blocks, devices
 from jaxstoch.run.checkpoint import Checkpoint
 from jaxstoch.run.constraints import Constraints
 from jaxstoch.run.driver import Driver
@@ -150,6 +150,8 @@ def _run(
         count, stack = read_starts(starts, region)
         size = blocks.block_size(count, chunk_size, 1 if mesh is None else mesh.size)
         job = job.replace(starts=stack, count=count, size=size)
+        numbers = plan.optimizer.batch(len(x)) * len(x)
+        plan = plan.replace(tile=batch.tile_size(size, numbers, in_lanes=not under_trace()))
 
     if not under_trace():
         keeper = None if checkpoint is None else Checkpoint(checkpoint, plan, job)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxstoch.core.pytree import select
 from jaxstoch.run.loop import STEP, Run, perform
 from jaxstoch.run.plan import Plan
 
@@ -19,13 +20,16 @@ _DISTINCT: dict[str, Any] = {
 }
 
 
-def tile_size(count: int) -> int:
-    """How many of `count` runs to step together."""
+def tile_size(count: int, numbers: int, in_lanes: bool) -> int:
+    """How many of `count` runs to step together, if each evaluates `numbers` coordinates a step."""
     if jax.default_backend() != "cpu":
         # An accelerator takes thousands of small runs in the time of one.
         return min(count, max(8192, count // 8))
-    # Smaller tiles drop finished runs sooner; larger ones keep more cores busy.
-    return min(count, max(16, -(-count // max(3, -(-count // 512)))))
+    if in_lanes:
+        # Each core has tiles of its own, which can be small enough to stay in its cache.
+        return min(count, max(8, min(count // 8, 3200 // numbers, 128)))
+    # Only large kernels are shared among the cores.
+    return -(-count // -(-count // 1024))
 
 
 def advance(plan: Plan, runs: Run, until: Array) -> Run:
@@ -35,7 +39,7 @@ def advance(plan: Plan, runs: Run, until: Array) -> Run:
     the step compiles once and a run's arithmetic does not depend on how the others fare.
     """
     count = len(runs.key)
-    tile = tile_size(count)
+    tile = min(plan.tile, count)
     if count == tile:
         return _advance_tile(plan, runs, until)
 
@@ -69,9 +73,22 @@ def _going(plan: Plan, runs: Run, until: Array) -> Array:
 
 
 def _advance_tile(plan: Plan, runs: Run, until: Array) -> Run:
+    """Step all together. One that has ended steps on in vain, after its state was put aside.
+
+    Holding it still instead would cost a pass over all the states at every step.
+    """
     step = jax.vmap(functools.partial(perform, STEP, plan))
-    return lax.while_loop(
-        lambda runs: jnp.any(_going(plan, runs, until)),
-        lambda runs: step(runs, _going(plan, runs, until)),
-        runs,
-    )
+
+    def until_one_ends(carry: tuple[Run, Run, Array]) -> tuple[Run, Run, Array]:
+        runs, aside, live = carry
+        runs = lax.while_loop(
+            lambda runs: jnp.all(_going(plan, runs, until) | ~live),
+            lambda runs: step(runs, live),
+            runs,
+        )
+        aside = jax.vmap(select)(live, runs.replace(history=None), aside)
+        return runs, aside, live & _going(plan, runs, until)
+
+    start = runs, runs.replace(history=None), _going(plan, runs, until)
+    runs, aside, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), until_one_ends, start)
+    return aside.replace(history=runs.history)

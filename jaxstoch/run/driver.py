@@ -67,14 +67,14 @@ class Driver:
             assert self.runs is not None
             began = time.perf_counter()
             self.runs, found = self.engine.advance(self.runs, steps)
-            found = jax.device_get(found)
+            going, stage = int(found.going), int(found.stage)
             steps = watch.next_chunk(steps, time.perf_counter() - began, not plan.single)
             watch.show(found.evals, found.best_value)
-            if watch.callback is not None and found.evals != evals:
+            if watch.callback is not None and int(found.evals) != evals:
+                evals = int(found.evals)
                 self._call_back()
-            evals = found.evals
-            if not found.going and found.stage == MAX_COUNT:
-                watch.earlier_evals += int(evals)
+            if not going and stage == MAX_COUNT:
+                watch.earlier_evals += int(found.evals)
                 return Status.RUNNING
             due = self.checkpoint is not None and self.checkpoint.is_due()
             reason, steps, due = devices.agree(plan.mesh, [watch.reason_to_stop(), steps, due])  # type: ignore[assignment]
@@ -82,8 +82,8 @@ class Driver:
                 return Status(reason)
             if due:
                 self._save()
-            if not found.going:
-                self.runs = engines.enter(plan, loop.park(self.runs), int(found.stage))
+            if not going:
+                self.runs = engines.enter(plan, loop.park(self.runs), stage)
                 steps = 1
 
     def _call_back(self) -> None:

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.kernels import QUICKLY
 from jaxstoch.core.objective import Evaluations, evaluate_on_host, host_request
+from jaxstoch.core.pytree import select
 from jaxstoch.core.stages import Staged
 from jaxstoch.core.status import Status
-from jaxstoch.run import loop, programs
+from jaxstoch.run import lanes, loop, programs
 from jaxstoch.run.blocks import slim
 from jaxstoch.run.loop import Errand, Run
 from jaxstoch.run.plan import Plan
@@ -23,20 +25,14 @@ def _advance(plan: Plan, runs: Run, steps: Array) -> tuple[Run, Report]:
     return runs, programs.report(plan, runs)
 
 
-# JAX 0.10 still has XLA's older CPU code generator, which compiles in a third of the time. Its
-# large kernels are slower, so it serves for all but the loops over whole populations.
-_QUICKLY: dict[str, Any] = {}
-if jax.__version_info__ < (0, 11):
-    _QUICKLY = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
-
-_create = jax.jit(programs.create, **_QUICKLY)
-_open = jax.jit(programs.open_runs, **_QUICKLY)
-_report = jax.jit(programs.report, **_QUICKLY)
-_close_slim = jax.jit(lambda *args: slim(programs.close_runs(*args)), **_QUICKLY)
-enter = jax.jit(programs.enter, static_argnums=2, **_QUICKLY)
+_create = jax.jit(programs.create, **QUICKLY)
+_open = jax.jit(programs.open_runs, **QUICKLY)
+_report = jax.jit(programs.report, **QUICKLY)
+_close_slim = jax.jit(lambda *args: slim(programs.close_runs(*args)), **QUICKLY)
+enter = jax.jit(programs.enter, static_argnums=2, **QUICKLY)
 # Donating the runs keeps a large block in memory once, not twice.
 _advance_in_place = jax.jit(_advance, donate_argnums=1)
-_advance_point = jax.jit(_advance, donate_argnums=1, **_QUICKLY)
+_advance_point = jax.jit(_advance, donate_argnums=1, **QUICKLY)
 
 
 def _close(plan: Plan, runs: Run, cut_short: Array | np.int32) -> Result:
@@ -55,12 +51,14 @@ class Compiled:
         return _open(self.plan, block)
 
     def advance(self, runs: Run, steps: int) -> tuple[Run, Report]:
-        optimizer, state = self.plan.optimizer, runs.state
+        plan, optimizer, state = self.plan, self.plan.optimizer, runs.state
+        if (count := lanes.count(plan, runs)) > 1:
+            runs = lanes.advance(plan, runs, np.int32(steps), count)
+            return runs, _report(plan, runs)
         if isinstance(optimizer, Staged):
             optimizer = optimizer.stages(state.space)[state.method.stage]
-        one_point = self.plan.single and optimizer.batch(state.space.n) == 1
-        program = _advance_point if one_point else _advance_in_place
-        return program(self.plan, runs, np.int32(steps))
+        one_point = plan.single and optimizer.batch(state.space.n) == 1
+        return (_advance_point if one_point else _advance_in_place)(plan, runs, np.int32(steps))
 
     def close(self, runs: Run, cut_short: Status) -> Result:
         return _close(self.plan, runs, np.int32(cut_short))
@@ -126,6 +124,7 @@ def _request(errand: Errand, plan: Plan, runs: Run) -> tuple[Array, Any, Any]:
 @functools.partial(jax.jit, static_argnums=0)
 def _accept(errand: Errand, plan: Plan, runs: Run, asked: Any, values: Array, due: Array) -> Run:
     def one(plan: Plan, _: None, run: Run, asked: Any, values: Array, due: Array) -> Run:
-        return loop.finish(errand, plan, run, asked[1], Evaluations(asked[0], values), due)
+        new = loop.finish(errand, plan, run, asked[1], Evaluations(asked[0], values), due)
+        return select(due, new, run.replace(history=new.history))
 
     return programs.each(plan, one, None, runs, asked, values, due)

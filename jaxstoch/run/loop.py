@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.objective import Evaluations, evaluate
-from jaxstoch.core.pytree import Node, select
+from jaxstoch.core.pytree import Node
 from jaxstoch.core.ranking import median
 from jaxstoch.core.region import Region
 from jaxstoch.core.stages import STAY, Staged, parked
@@ -57,7 +57,7 @@ class Errand(NamedTuple):
     request: Callable[[Plan, Run], tuple[Array, Array, Any]]
     """The key and the points to evaluate, and a draft."""
     accept: Callable[[Plan, Run, Any, Evaluations, Array | None], Run]
-    """Take in the evaluations; or, if the last argument is false, change nothing."""
+    """Take in the evaluations. If the last argument is false, leave the history as it is."""
 
 
 def new_run(plan: Plan, key: Array, x: Array, region: Region) -> Run:
@@ -126,10 +126,6 @@ def _key(run: Run, number: Array | int) -> Array:
     return sampling.fold_in(sampling.from_words(run.key), jnp.asarray(number, jnp.int32))
 
 
-def _masked(wanted: Array | None, new: Run, old: Run) -> Run:
-    return new if wanted is None else select(wanted, new, old)
-
-
 def _batches(optimizer: Staged, run: Run) -> Array:
     space = run.state.space
     return jnp.array([stage.batch(space.n) for stage in optimizer.stages(space)], jnp.int32)
@@ -150,9 +146,7 @@ def _start_is_due(plan: Plan, run: Run) -> Array:
 
 
 def _accept_start(plan: Plan, run: Run, _: Any, told: Evaluations, wanted: Array | None) -> Run:
-    return _masked(
-        wanted, run.replace(state=record(run.state, told), start_value=told.values[0]), run
-    )
+    return run.replace(state=record(run.state, told), start_value=told.values[0])
 
 
 def _step_is_due(plan: Plan, run: Run) -> Array:
@@ -185,8 +179,7 @@ def _accept_step(plan: Plan, run: Run, draft: Any, told: Evaluations, wanted: Ar
         # Masked by its index: a `select` would copy the whole history at every step.
         row = history.row(plan.optimizer, state, jnp.min(told.values), plan.single)
         rows = history.write(rows, row, jnp.bool_(True) if wanted is None else wanted)
-    run = run.replace(history=rows)
-    return _masked(wanted, run.replace(state=state, start_value=first, level=level), run)
+    return run.replace(state=state, history=rows, start_value=first, level=level)
 
 
 def with_tally(run: Run) -> Run:
@@ -217,7 +210,7 @@ def _accept_estimate(plan: Plan, run: Run, _: Any, told: Evaluations, wanted: Ar
         jnp.nan_to_num(squares + (value - mean) * (value - moved)),
         violation if told.violations is None else told.violations[0],
     )
-    return _masked(wanted, run.replace(state=record(run.state, told), tally=tally), run)
+    return run.replace(state=record(run.state, told), tally=tally)
 
 
 START = Errand(

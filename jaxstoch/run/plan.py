@@ -34,6 +34,8 @@ class Plan(Node):
     single: bool = static()
     """Whether this is `minimize`."""
     mesh: Mesh | None = static()
+    tile: int = static(1)
+    """How many runs step together."""
 
     @classmethod
     def of(
