@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxstoch.core.pytree import under_trace
 
 # JAX 0.10 still has XLA's older CPU code generator, which compiles in a third of the time. Its
-# large kernels are slower, so it serves for all but the loops over whole populations.
+# large kernels are slower, so it serves for all but the loops over large populations.
 QUICKLY: dict[str, Any] = {}
 if jax.__version_info__ < (0, 11):
     QUICKLY = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}

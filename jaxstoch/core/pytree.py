@@ -1,7 +1,10 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import functools
+import importlib
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -67,8 +70,9 @@ def is_traced(tree: PyTree) -> bool:
 
 def under_trace() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `scan` or another transformation."""
-    from jax.extend.core import take_current_trace  # Slow to import.
+    return type(_extended_core().find_top_trace(())).__name__ != "EvalTrace"
 
-    # Taking the current trace leaves the untransformed one in its place.
-    with take_current_trace() as current, take_current_trace() as plain:
-        return current is not plain
+
+@functools.cache
+def _extended_core() -> ModuleType:
+    return importlib.import_module("jax.extend.core")  # Too slow to import with the package.

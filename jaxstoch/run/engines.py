@@ -19,6 +19,9 @@ from jaxstoch.run.plan import Plan
 from jaxstoch.run.programs import Block, Report
 from jaxstoch.run.result import Result
 
+_SMALL = 1000
+"""A step of up to this many coordinates in all has only small kernels."""
+
 
 def _advance(plan: Plan, runs: Run, steps: Array) -> tuple[Run, Report]:
     runs = programs.advance(plan, runs, steps)
@@ -32,7 +35,7 @@ _close_slim = jax.jit(lambda *args: slim(programs.close_runs(*args)), **QUICKLY)
 enter = jax.jit(programs.enter, static_argnums=2, **QUICKLY)
 # Donating the runs keeps a large block in memory once, not twice.
 _advance_in_place = jax.jit(_advance, donate_argnums=1)
-_advance_point = jax.jit(_advance, donate_argnums=1, **QUICKLY)
+_advance_small = jax.jit(_advance, donate_argnums=1, **QUICKLY)
 
 
 def _close(plan: Plan, runs: Run, cut_short: Array | np.int32) -> Result:
@@ -57,8 +60,8 @@ class Compiled:
             return runs, _report(plan, runs)
         if isinstance(optimizer, Staged):
             optimizer = optimizer.stages(state.space)[state.method.stage]
-        one_point = plan.single and optimizer.batch(state.space.n) == 1
-        return (_advance_point if one_point else _advance_in_place)(plan, runs, np.int32(steps))
+        small = plan.single and optimizer.batch(state.space.n) * state.space.n <= _SMALL
+        return (_advance_small if small else _advance_in_place)(plan, runs, np.int32(steps))
 
     def close(self, runs: Run, cut_short: Status) -> Result:
         return _close(self.plan, runs, np.int32(cut_short))
