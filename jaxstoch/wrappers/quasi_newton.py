@@ -13,9 +13,6 @@ from jaxstoch.core.pytree import select
 from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of
 
-_OPTIMISM = 1e4
-"""H starts this many times larger than the first step suggests. The update soon corrects an H
-that is too large, and one that is too small only slowly."""
 _ACCURACY = 0.1
 """A line ends once its lowest point is known to this share of the step."""
 _ENOUGH_TRIALS, _MOST_TRIALS = 8, 16
@@ -133,8 +130,9 @@ def _turn(method: QuasiNewtonState, space: Space) -> QuasiNewtonState:
     curvature = jnp.sum(s * y)
     ratio = curvature / jnp.sum(y * y)
     learns = (ratio > 0) & (ratio < np.inf)
-    # H is only ever enlarged as a whole, as in `BFGS`.
-    growth = jnp.where(method.lines == 1, _OPTIMISM * ratio, jnp.maximum(ratio, 1))
+    # The update soon corrects an H that is too large, and one that is too small only slowly. So H
+    # starts as large as the errors of the differences allow, and as a whole is only enlarged.
+    growth = jnp.where(method.lines == 1, space.eps**-0.25 * ratio, jnp.maximum(ratio, 1))
     growth = jnp.where(learns, growth, 1)
     # The first trial moves no coordinate by more than `space.step`.
     opening = 1 / jnp.max(jnp.abs(matmul(method.slopes, method.axes)) / space.step)
