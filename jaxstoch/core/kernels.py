@@ -53,11 +53,11 @@ def promptly(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        return compiled(*args) if under_trace() or not _on_one_cpu() else in_this_thread(*args)[0]
+        return compiled(*args) if under_trace() or not _on_cpu() else in_this_thread(*args)[0]
 
     return call
 
 
 @functools.cache
-def _on_one_cpu() -> bool:
-    return [device.platform for device in jax.devices()] == ["cpu"]
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"

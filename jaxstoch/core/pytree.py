@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import importlib
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -29,9 +30,11 @@ class Node:
         traced = tuple(f.name for f in fields if f.name not in fixed)
         keys = tuple(jax.tree_util.GetAttrKey(name) for name in traced)
 
-        def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = node.__dict__
-            return [values[name] for name in traced], tuple([values[name] for name in fixed])
+        # Every compiled call flattens its arguments, so this is kept to two calls into C.
+        children_of, structure_of, names = _getter(traced), _getter(fixed), fixed + traced
+
+        def flatten(node: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return children_of(node), structure_of(node)
 
         def flatten_with_keys(node: Any) -> tuple[Iterable[tuple[Any, Any]], tuple[Any, ...]]:
             children, structure = flatten(node)
@@ -40,7 +43,7 @@ class Node:
         def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
             # JAX rebuilds nodes around tracers and placeholders, which must skip validation.
             node = object.__new__(cls)
-            node.__dict__.update(zip(fixed + traced, (*structure, *children), strict=True))
+            node.__dict__.update(zip(names, (*structure, *children), strict=True))
             return node
 
         # Not `register_dataclass`: there, two classes with equal fields have equal structures,
@@ -54,6 +57,12 @@ class Node:
             copy.__dict__.update(self.__dict__, **changes)
             return copy
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _getter(names: tuple[str, ...]) -> Callable[[Any], tuple[Any, ...]]:
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return lambda node: tuple([getattr(node, name) for name in names])
 
 
 def select(condition: jax.Array, chosen: T, otherwise: T) -> T:

@@ -35,7 +35,8 @@ def read_told(
 
 
 def _as_array(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    if not isinstance(value, Array):
+    ready = value.dtype == dtype if type(value) is np.ndarray else isinstance(value, Array)
+    if not ready:
         with np.errstate(over="ignore"):
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value, dtype)
     if value.shape == (*shape, 1):

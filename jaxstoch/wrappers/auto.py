@@ -1,7 +1,7 @@
 """The default optimizer: a local model first, then restarts of several kinds."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxstoch.direct.trust_region import TrustRegion
 from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.constants import default_population
 from jaxstoch.strategies.sep_cmaes import SepCMAES
-from jaxstoch.wrappers import axis_search
+from jaxstoch.wrappers.axis_search import POINTS, AxisSearch
 from jaxstoch.wrappers.quasi_newton import QuasiNewton
 from jaxstoch.wrappers.restarts import is_outdone
 from jaxstoch.wrappers.uncertainty import UncertaintyHandling
@@ -29,8 +29,9 @@ _CONSTRAINED_MODELS_UP_TO = 40
 """Beyond this many a step of `TrustRegion` takes longer than most objectives."""
 _MATRICES_UP_TO = 200
 
-# The roles of a run. The first three search anew, and take turns.
-WIDE, NARROW, LOCAL, AXES, POLISH = range(5)
+# The roles of a run. The first three search anew, and take turns. The last two stay at the best
+# point: the local search refines what the axes found, and `CMAES` gives a verdict if none has.
+WIDE, NARROW, LOCAL, AXES, POLISH, CHECK = _ROLES = range(6)
 _SHARES = (0.7, 0.2, 0.1)
 """Of the evaluations, for those three."""
 _GAINS = 0.06
@@ -56,22 +57,27 @@ class Ledger(NamedTuple):
     """How many runs of each role are over."""
     agreed: Array
     """How many runs have ended at the best point."""
+    converged: Array
+    """Whether one of them converged there."""
+    unchecked: Array
+    """Whether only methods that give no verdict have been there."""
     window: Window
 
 
 class Auto(Staged):
     """Runs the method that is likeliest to pay next, so that it is good at any budget.
 
-    1. `TrustRegion`, until it converges or stops paying.
+    1. A local search, until it ends or stops paying: `TrustRegion` for up to 9 parameters, and
+       beyond that a quasi-Newton method on differences.
     2. A global search along each axis, which soon gives up unless the coordinates are independent.
        With an ample budget it waits for the first run of `CMAES`.
-    3. In turns: `CMAES` with a growing population, `CMAES` with a small first step, and
-       `TrustRegion` from new starts. This extends Hansen 2009, "Benchmarking a BI-population
-       CMA-ES on the BBOB-2009 function testbed".
+    3. In turns: `CMAES` with a growing population, `CMAES` with a small first step, and the local
+       search from new starts. This extends Hansen 2009, "Benchmarking a BI-population CMA-ES on
+       the BBOB-2009 function testbed".
 
-    With noise, discrete leaves or over 40 parameters it uses `CMAES` alone, and over 200
-    `SepCMAES`; noise is met by `UncertaintyHandling`.
-    It stops once most runs agree on one minimum and a twentieth of the budget is spent.
+    With noise or discrete leaves it uses `CMAES` alone, and over 200 parameters `SepCMAES`; noise
+    is met by `UncertaintyHandling`. It stops once most runs agree on one minimum and a twentieth
+    of the budget is spent.
 
     Args:
         sigma: The first step size, in parameter units times `scale`. By default a quarter of the
@@ -98,12 +104,12 @@ class Auto(Staged):
         # The model has had the easy problems, so `CMAES` begins with a larger population.
         # Mirror images speed that up, but would narrow the search of the still larger ones.
         wide = [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
-        axes = [axis_search.AxisSearch()] if _has_axes(space) else []
+        axes = [AxisSearch()] if _has_axes(space) else []
         return [_local(space), *axes, *wide]
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
-        if isinstance(optimizer, axis_search.AxisSearch):
+        if isinstance(optimizer, AxisSearch):
             return "a search along the axes"
         if isinstance(optimizer, QuasiNewton):
             return "a quasi-Newton search"
@@ -112,8 +118,21 @@ class Auto(Staged):
         return super().describe(stage, space)
 
     def open_ledger(self, key: Array, x: Array, space: Space) -> Ledger:
-        role, zeros = jnp.int32(LOCAL if _has_models(space) else WIDE), jnp.zeros(5, jnp.int32)
-        return Ledger(role, role, zeros, zeros, jnp.int32(0), _open_window(space))
+        role, zeros = (
+            jnp.int32(LOCAL if _has_models(space) else WIDE),
+            jnp.zeros(len(_ROLES), jnp.int32),
+        )
+        no = jnp.bool_(False)
+        return Ledger(role, role, zeros, zeros, jnp.int32(0), no, no, _open_window(space))
+
+    def update(
+        self, method: Staging, draft: Any, told: Evaluations, space: Space
+    ) -> tuple[Staging, Array]:
+        method, status = super().update(method, draft, told, space)
+        # One run may hold the lowest value, and another the proof that it is a minimum.
+        proven = (method.wanted != STAY) & method.ledger.converged
+        verdict = first_of((proven, Status.CONVERGED), (True, method.champion.verdict))
+        return method.replace(champion=method.champion._replace(verdict=verdict)), status
 
     def review(
         self, method: Staging, told: Evaluations, space: Space
@@ -127,13 +146,20 @@ class Auto(Staged):
         same |= (run.value == former.value) & has(run.verdict, Status.STALLED)
         same &= method.runs > 1
         leads = beats(run.value, run.violation, former.value, former.violation)
+        leads |= method.runs == 1
         confirms = over & same & (ledger.role < AXES)
         agreed = ledger.agreed + confirms.astype(jnp.int32)
-        own = (np.arange(5, dtype=np.int32) == ledger.role).astype(jnp.int32)
+        converged = has(run.verdict, Status.CONVERGED) | (same & ledger.converged)
+        mute = isinstance(self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch)
+        unchecked = ledger.unchecked & (ledger.role != CHECK)
+        unchecked = jnp.where(leads | same, mute & (unchecked | ~same), unchecked)
+        own = (np.array(_ROLES, np.int32) == ledger.role).astype(jnp.int32)
         ledger = ledger._replace(
             spent=ledger.spent + own * len(told.values),
             ended=ledger.ended + jnp.where(over, own, 0),
-            agreed=jnp.where(over & ~same & (leads | (method.runs == 1)), 1, agreed),
+            agreed=jnp.where(over & ~same & leads, 1, agreed),
+            converged=jnp.where(over & (leads | same), converged, ledger.converged),
+            unchecked=jnp.where(over, unchecked, ledger.unchecked),
             window=window,
         )
         settled = (
@@ -141,14 +167,17 @@ class Auto(Staged):
             & (2 * ledger.agreed > jnp.sum(ledger.ended[:AXES], dtype=jnp.int32))
             & (jnp.sum(ledger.spent, dtype=jnp.int32) >= space.budget // 20)
         )
-        converged = has(run.verdict, Status.CONVERGED) | has(former.verdict, Status.CONVERGED)
-        status = first_of((settled & converged, Status.CONVERGED), (settled, Status.STALLED))
+        status = first_of(
+            (settled & ledger.converged, Status.CONVERGED),
+            (settled & ~ledger.unchecked, Status.STALLED),
+        )
 
         role = _next_role(ledger, leads, space)
         # The wide runs' population grows after the first run, and then after every second one.
         first = _has_models(space) + _has_axes(space)
         wide = jnp.minimum(first + (ledger.ended[WIDE] + 1) // 2, len(self.stages(space)) - 1)
-        stage = first_of((role == WIDE, wide), (role == NARROW, first), (role == AXES, 1))
+        narrow = (role == NARROW) | (role == CHECK)
+        stage = first_of((role == WIDE, wide), (narrow, first), (role == AXES, 1))
         return ledger._replace(next_role=role), jnp.where(over, stage, STAY), status
 
     def launch(self, key: Array, method: Staging, space: Space) -> tuple[Ledger, Array, Array]:
@@ -157,7 +186,7 @@ class Auto(Staged):
         drawn = space.replace(step=1.5 * space.step).draw(start_key, best)
         stays = (role >= AXES) | ((role == WIDE) & (ledger.ended[WIDE] == 0))
         narrow = 10 ** (-2 * sampling.uniform(step_key, (), space.dtype))
-        step = space.step * jnp.where(role == NARROW, narrow, jnp.where(role == POLISH, 1e-3, 1))
+        step = space.step * jnp.where(role == NARROW, narrow, jnp.where(role >= POLISH, 1e-3, 1))
         ledger = ledger._replace(role=role, window=_open_window(space))
         return ledger, jnp.where(stays, best, drawn), step
 
@@ -215,7 +244,7 @@ def _next_role(ledger: Ledger, leads: Array, space: Space) -> Array:
         ledger.spent[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
     )
     # A small budget is better spent on one more run than on part of a sweep.
-    affordable = space.budget >= 3 * axis_search.POINTS * space.n
+    affordable = space.budget >= 3 * POINTS * space.n
     # With an ample one the sweep can wait, and need not compile if the first two runs agree.
     ample = (space.budget >= 5000 * space.n) & (space.budget < MAX_COUNT)
     due = affordable & (ledger.ended[AXES] == 0) & (~ample | (ledger.ended[WIDE] > 0))
@@ -223,5 +252,6 @@ def _next_role(ledger: Ledger, leads: Array, space: Space) -> Array:
         (_has_axes(space) & due, AXES),
         ((ledger.role == AXES) & leads, POLISH),
         (ledger.ended[WIDE] < 2, WIDE),
+        (ledger.unchecked, CHECK),
         (True, owed.astype(jnp.int32)),
     )

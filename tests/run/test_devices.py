@@ -94,3 +94,15 @@ def test_two_processes(tmp_path, monkeypatch):
     for output in outputs:
         found = np.array(re.search("values (.*)", output)[1].split(), float)
         np.testing.assert_allclose(found, [*many, one], 1e-3)
+
+
+def test_ask_and_tell_with_values_from_a_mesh():
+    opt, key = js.CMAES(population=8), jax.random.key(0)
+    mesh = jax.make_mesh((4,), ("devices",), (jax.sharding.AxisType.Auto,))
+    points, asked = opt.ask(key, opt.init(key, np.ones(3)))
+    values = np.sum(np.asarray(points) ** 2, axis=1)
+    spread = jax.device_put(values, jax.NamedSharding(mesh, jax.P("devices")))
+    ours, plain = (opt.ask(key, opt.tell(asked, told))[0] for told in (spread, values))
+    np.testing.assert_allclose(ours, plain, rtol=1e-5)
+    with jax.set_mesh(jax.make_mesh((4,), ("devices",))):
+        np.testing.assert_allclose(opt.ask(key, opt.tell(asked, values))[0], plain, rtol=1e-5)

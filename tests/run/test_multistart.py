@@ -1,3 +1,5 @@
+import contextlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -6,6 +8,7 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rastrigin
+from jaxstoch.run import lanes
 
 KEY, X, OPT = jax.random.key(0), np.full(2, 3.0), js.CMAES(0.3)
 
@@ -53,6 +56,20 @@ def test_a_run_is_minimize_with_its_own_key_whatever_the_others_do():
     early = js.multistart(KEY, f, X, OPT, starts=stack, max_steps=9).runs
     alone = js.minimize(jax.random.fold_in(KEY, 7), f, stack[7], OPT, max_steps=9)
     np.testing.assert_allclose(early.params[7], alone.params, 1e-4)
+
+
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    results = []
+    for count in (1, 3):
+        monkeypatch.setattr(lanes, "count", lambda *_, count=count: count)
+        results.append(run(starts=100, history=True, max_steps=70).runs)
+    chex.assert_trees_all_equal(*results)
+    assert len(set(results[0].steps.tolist())) > 10
+    np.testing.assert_array_equal(results[0].history.length, results[0].steps)
+
+
+def test_jax_still_offers_the_streams_that_let_lanes_run_side_by_side():
+    assert lanes.stream is not contextlib.nullcontext
 
 
 def test_chunks_and_traces_change_nothing():

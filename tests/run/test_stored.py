@@ -22,6 +22,28 @@ def run(path, steps):
     return js.minimize(*call, lower=-2, history=True, max_steps=steps, checkpoint=path)
 
 
+def restarts(path, evals):
+    """Stacked runs of the default optimizer, under a constraint."""
+    call = KEY, js.functions.sphere, np.ones(2)
+    return js.multistart(*call, starts=2, equality=line, max_evals=evals, checkpoint=path)
+
+
+def line(x):
+    return x[0] + x[1] - 1
+
+
+def every_phase():
+    """States of `Auto` between ask and tell, whose form a fresh one does not show."""
+    opt, found = js.Auto(), {}
+    state = opt.init(KEY, np.full(10, 0.5))
+    for step in range(5000):
+        points, state = opt.ask(jax.random.fold_in(KEY, step), state)
+        found.setdefault(state.method.stage, state)
+        if len(found) == 3:
+            return list(found.values())
+        state = opt.tell(state, np.sum(np.asarray(points) ** 2, axis=1))
+
+
 def fresh_states(names):
     chosen = {name: subjects()[name] for name in names}
     return {name: t.make().init(KEY, np.full(t.n, 0.5)) for name, t in chosen.items()}
@@ -45,6 +67,28 @@ def test_the_stored_state_of_every_optimizer_loads(version):
         assert (np.asarray(state.best_x) == 0.5).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_stored_restarts_resume(version, tmp_path):
+    path = tmp_path / "runs.npz"
+    path.write_bytes((STORED / f"restarts-{version}.npz").read_bytes())
+    stored = read(path)[1]["runs/state/evals"]
+    runs = restarts(path, 600).runs
+    assert (runs.evals > stored).all()
+    np.testing.assert_allclose(runs.params, 0.5, atol=0.01)
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_stored_phase_goes_on(version):
+    opt = js.Auto()
+    like = [opt.init(KEY, np.full(10, 0.5))] * 3
+    for stage, state in enumerate(js.load(STORED / f"phases-{version}.npz", like=like)):
+        told = opt.tell(state, np.zeros(len(state.asked[0])))
+        assert told.method.stage == stage and told.best_value == 0
+
+
 if __name__ == "__main__":
     run(STORED / f"run-{VERSION}.npz", 10)
     js.save(STORED / f"states-{VERSION}.npz", fresh_states(subjects()))
+    js.save(STORED / f"phases-{VERSION}.npz", every_phase())
+    restarts(STORED / f"restarts-{VERSION}.npz", 30)

@@ -29,6 +29,7 @@ DEFAULTS = [
 ]
 OPTIONS = [
     (js.ExactCMAES(mirrored=True, step_size_rule="two_point", rank_mu_rate=0), 1e-4),
+    (js.CMAES(mirrored=True, population=7), 1e-4),
     (js.SepCMAES(mirrored=True, population=7), 1e-4),
     (js.CSAES(step_size_rule="two_point"), 1e-4),
     (js.OnePlusOneES(mirrored=True), 1e-4),

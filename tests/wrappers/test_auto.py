@@ -55,9 +55,11 @@ def test_it_stops_early_only_when_runs_agree():
 @pytest.mark.parametrize(
     ("params", "known", "first"),
     [
-        (np.zeros(40), {}, "TrustRegion"),
-        (np.zeros(3), {"constraints": (1, 0)}, "TrustRegion"),
-        (np.zeros(41), {}, "CMAES"),
+        (np.zeros(9), {}, "TrustRegion"),
+        (np.zeros(10), {}, "QuasiNewton"),
+        (np.zeros(200), {}, "QuasiNewton"),
+        (np.zeros(40), {"constraints": (1, 0)}, "TrustRegion"),
+        (np.zeros(41), {"constraints": (1, 0)}, "CMAES"),
         ([0.0, js.Integer(0, 9)], {}, "CMAES"),
         (np.zeros(3), {"noisy": True}, "UncertaintyHandling(CMAES)"),
         (np.zeros(201), {}, "SepCMAES"),
@@ -66,6 +68,17 @@ def test_it_stops_early_only_when_runs_agree():
 def test_the_first_phase_suits_the_problem(params, known, first):
     space = jax.eval_shape(lambda: js.Auto().init(jax.random.key(0), params)).space
     assert js.Auto().stages(space.replace(**known))[0].name == first
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rosenbrock", "separable"])
+def test_a_minimum_that_a_quasi_newton_search_found_is_a_success(kind):
+    def f(x, kind):
+        return jax.lax.switch(kind, [KINDS["rosenbrock"], KINDS["separable"]], x - 0.7)
+
+    args = (np.int32(kind == "separable"),)
+    result = js.minimize(jax.random.key(0), f, np.full(10, 2.0), args=args, lower=-5, upper=5)
+    assert result.status == js.Status.CONVERGED and result.value < 1e-4
 
 
 def test_constraints():
