@@ -18,10 +18,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The contract suite alone, which needs no peer and so installs on any Python and JAX.
+# The tests that need no peer, and so install on any Python and JAX.
 contract: $(VENV)/.has-base
 	$(BIN)/pip install -q pytest pytest-xdist $(PINS)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 tests/contract $(ONLY)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow" tests/core \
+		$(addprefix tests/run/test_,minimize.py multistart.py stored.py)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed

@@ -57,7 +57,7 @@ def tenfold():
 def stragglers():
     def f(x):
         """Runs that start far to the right meet a much harder problem."""
-        return jnp.where(x[0] > 500, rosenbrock(30 * (x - 1000)) - 1e-3, sphere(x) - 1)
+        return jnp.where(x[0] > 500, rosenbrock(30 * (x - 1000)) - 1e-3, sphere(x) - 1e-4)
 
     for count in (64, 1024):
         starts = np.ones((count, 10), np.float32) + 999 * (np.arange(count) % 64 == 0)[:, None]
@@ -80,9 +80,11 @@ def two_devices():
 from benchmarks.timing import alternate
 from benchmarks.workloads import WORKLOADS
 load = WORKLOADS["A"]
-print(*alternate([load.driven(), load.driven(mesh=jax.make_mesh((2,), ("devices",)))], 15))"""
-    a, b = fresh(program, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
-    row("workload A on 2 CPU devices", f"{a / b:.2f}× faster than on one")
+meshes = [jax.sharding.Mesh(np.array(jax.devices()[:k]), ("devices",)) for k in (1, 2)]
+print(*alternate([load.driven(mesh=mesh) for mesh in (*meshes, None)], 15))"""
+    a, b, c = fresh(program, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
+    row("workload A on a mesh of 2 CPU devices", f"{a / b:.2f}× faster than on a mesh of one")
+    row("the same with no mesh, in lanes", f"{a / c:.2f}× faster")
 
 
 def million_starts():

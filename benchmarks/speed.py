@@ -39,12 +39,13 @@ def cmaes():
 
 def drivers():
     table(
-        "Time a step, as a multiple of the scan's without bounds.",
-        *("workload", "minimize or multistart", "scan with bounds", "both"),
+        "Time a step over the plain scan's. The driver is minimize or multistart.",
+        *("workload", "driver", "driver under jit", "scan with bounds", "driver with bounds"),
     )
     for name, load in WORKLOADS.items():
-        scans = [Program(*load.ours(load.cmaes, **bounds)) for bounds in ({}, BOX)]
-        calls = [scans[0], load.driven(), scans[1], load.driven(**BOX)]
+        plain, bounded = (Program(*load.ours(load.cmaes, **bounds)) for bounds in ({}, BOX))
+        traced = Program(lambda key, load=load: load.driven(key)(), jax.random.key(0))
+        calls = [plain, load.driven(), traced, bounded, load.driven(**BOX)]
         # The drivers stop a run that has converged, as that of C does.
         each = np.array(alternate(calls, 9)) / [np.mean(call().steps) for call in calls]
         row(name, *(f"{ratio:.2f}" for ratio in each[1:] / each[0]))

@@ -79,10 +79,10 @@ class Workload(NamedTuple):
 
         return self.scanned(lambda _: jnp.full(self.population, jnp.inf), step)
 
-    def driven(self, **options):
+    def driven(self, key=None, **options):
         """The same runs through `minimize` or `multistart`, as a call that returns all runs."""
         x = np.zeros(self.n, np.float32)
-        call = jax.random.key(0), rosenbrock, x, self.cmaes
+        call = jax.random.key(0) if key is None else key, rosenbrock, x, self.cmaes
         if self.runs == 1:
             return lambda: js.minimize(*call, max_steps=self.steps, **options)
         starts = np.tile(x, (self.runs, 1))

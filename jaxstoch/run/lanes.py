@@ -43,7 +43,7 @@ def advance(plan: Plan, runs: Run, steps: np.int32, count: int) -> Run:
     return _join(runs, parts)
 
 
-def _rows(runs: Run, lane: Array | int, count: int) -> Array:
+def _rows(runs: Run, lane: Array, count: int) -> Array:
     """The last may be past the end."""
     return lane + np.arange(0, len(runs.key), count, dtype=np.int32)
 

@@ -44,7 +44,7 @@ class QuasiNewtonState(NamedTuple):
     earlier: Array
     """The slopes at the previous center; zero at the first."""
     line: Line
-    count: Array
+    slot: Array
     """Which evaluation is next: −n − 1 the start, from −n the differences, from 0 the trials."""
     lines: Array
     """How many have led to a new center, up to 2."""
@@ -69,41 +69,41 @@ class QuasiNewton(Optimizer):
         zeros, inf = jnp.zeros_like(x), jnp.full((), np.inf, space.dtype)
         axes = jnp.diag(jnp.where(space.free, space.step, 0))
         line = _open(zeros, zeros[0], inf, zeros[0])
-        count = jnp.int32(-space.n - 1)
-        return QuasiNewtonState(x, inf, axes, zeros, zeros, line, count, jnp.int32(0))
+        slot = jnp.int32(-space.n - 1)
+        return QuasiNewtonState(x, inf, axes, zeros, zeros, line, slot, jnp.int32(0))
 
     def propose(self, key: Array, method: QuasiNewtonState, space: Space) -> tuple[Array, Array]:
-        count, line = method.count, method.line
-        axis = method.axes[count % space.n]
-        offset = jnp.where(count < -space.n, 0, _offset(method, axis, space))
-        move = jnp.where(count < 0, offset * axis, line.trial * line.direction)
+        slot, line = method.slot, method.line
+        axis = method.axes[slot % space.n]
+        offset = jnp.where(slot < -space.n, 0, _offset(method, axis, space))
+        move = jnp.where(slot < 0, offset * axis, line.trial * line.direction)
         return space.fold((method.center + move)[None]), offset
 
     def update(
         self, method: QuasiNewtonState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[QuasiNewtonState, Array]:
-        n, count, value = space.n, method.count, told.values[0]
+        n, slot, value = space.n, method.slot, told.values[0]
         slope = (value - method.value) / draft
-        measured = lax.iota(jnp.int32, n) == count + n
+        measured = lax.iota(jnp.int32, n) == slot + n
         slopes = jnp.where(measured, jnp.where(jnp.isfinite(slope), slope, 0), method.slopes)
 
         line, located = _narrow(method.line, value, method.value)
-        line, length = select(count >= 0, line, method.line), line.lengths[1]
-        moves = (count >= 0) & (length > 0) & (located | (count >= _ENOUGH_TRIALS))
+        line, length = select(slot >= 0, line, method.line), line.lengths[1]
+        moves = (slot >= 0) & (length > 0) & (located | (slot >= _ENOUGH_TRIALS))
         lost = jnp.all(jnp.abs(line.trial * line.direction) <= space.tolerance(method.center))
-        fails = (count >= 0) & ~moves & (lost | (count >= _MOST_TRIALS))
+        fails = (slot >= 0) & ~moves & (lost | (slot >= _MOST_TRIALS))
 
         method = QuasiNewtonState(
             center=jnp.where(moves, method.center + length * line.direction, method.center),
-            value=jnp.where(count < -n, value, jnp.where(moves, line.lowest, method.value)),
+            value=jnp.where(slot < -n, value, jnp.where(moves, line.lowest, method.value)),
             axes=method.axes,
             slopes=slopes,
             earlier=jnp.where(moves, slopes, method.earlier),
             line=line,
-            count=jnp.where(moves, -n, jnp.minimum(count + 1, _MOST_TRIALS)),
+            slot=jnp.where(moves, -n, jnp.minimum(slot + 1, _MOST_TRIALS)),
             lines=jnp.minimum(method.lines + moves.astype(jnp.int32), 2),
         )
-        method = lax.cond(count == -1, lambda: _turn(method, space), lambda: method)
+        method = lax.cond(slot == -1, lambda: _turn(method, space), lambda: method)
         return method, first_of((fails, Status.STALLED))
 
     def estimate(self, method: QuasiNewtonState, space: Space) -> Array:
