@@ -67,7 +67,8 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
     Args:
         result: From `multistart`, or from `minimize` under `jax.vmap`.
         tolerance: Two points are one minimum if no coordinate differs by more than this share of
-            its size: the larger of its first step and its median magnitude.
+            its size: the larger of its first step and its median magnitude. Points between which
+            the rounding of the values cannot decide are always one.
     """
     checks.number("tolerance", tolerance, above=0)
     runs = result.runs if isinstance(result, Result) and result.runs is not None else result
@@ -101,13 +102,24 @@ def _in_radii(runs: Result, x: np.ndarray, tolerance: float) -> np.ndarray:
     """The points in units within which they are the same. Discrete values must be equal."""
     space = runs.state.space
     size = np.maximum(np.median(np.asarray(space.step), axis=0), np.median(np.abs(x), axis=0))
-    scaled = x.astype(float) / (tolerance * size)
+    scaled = x.astype(float) / np.maximum(tolerance * size, _blur(runs))
     for part, domain in space.layout.domains():
         if isinstance(domain, Integer):
             scaled[:, part] = 2.0 * np.round(np.exp(x[:, part]) if domain.log else x[:, part])
         elif isinstance(domain, Choice):
             scaled[:, part] = 2.0 * np.argmax(x[:, part], axis=1, keepdims=True)
     return scaled
+
+
+def _blur(runs: Result) -> np.ndarray:
+    """How far apart rounding may leave two runs, in a bowl as curved as the way that they came."""
+    values, start_values = np.asarray(runs.value, float), np.asarray(runs.start_value, float)
+    fell = np.isfinite(values) & np.isfinite(start_values) & (values < start_values)
+    if not fell.any():
+        return np.zeros(())
+    values, way = values[fell], np.abs(np.asarray(runs.x) - np.asarray(runs.start_x))[fell]
+    rounding = 8 * runs.state.space.eps * np.abs(values) / (start_values[fell] - values)
+    return 2 * np.median(way, axis=0) * np.sqrt(min(np.median(rounding), 1e-3))
 
 
 def _group(points: np.ndarray) -> tuple[np.ndarray, list[int]]:

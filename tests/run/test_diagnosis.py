@@ -8,12 +8,12 @@ import jaxstoch as js
 KEY = jax.random.key(0)
 
 
-def landscape(x, ripples, bowl):
-    return jnp.sum(bowl * x**2 + ripples * jnp.sin(jnp.pi * x) ** 2) + 3
+def landscape(x, ripples, bowl, offset):
+    return jnp.sum(bowl * x**2 + ripples * jnp.sin(jnp.pi * x) ** 2) + offset
 
 
-def diagnose(ripples, bowl, **options):
-    box = {"lower": -2.4, "upper": 2.4, "args": (ripples, bowl), "starts": 200}
+def diagnose(ripples, bowl, offset=3.0, **options):
+    box = {"lower": -2.4, "upper": 2.4, "args": (ripples, bowl, offset), "starts": 200}
     return js.diagnose(js.multistart(KEY, landscape, np.ones(2), js.CMAES(0.05), **box, **options))
 
 
@@ -25,6 +25,11 @@ def test_tells_the_three_kinds_apart():
     np.testing.assert_allclose(funnel.params[0], 0, atol=1e-3)
     np.testing.assert_array_equal(np.bincount(funnel.labels), funnel.counts)
     assert "BIPOP" in repr(funnel)
+
+
+def test_an_offset_that_blurs_a_minimum_does_not_split_it():
+    assert diagnose(0.0, 1.0, offset=1000.0).counts.tolist() == [200]
+    assert len(diagnose(20.0, 1.0, offset=1000.0).values) == 25
 
 
 def test_says_when_there_is_nothing_to_read():
