@@ -13,6 +13,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_example(name, tmp_path, monkeypatch, capsys):
     example = importlib.import_module(f"examples.{name}")

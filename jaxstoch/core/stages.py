@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core import sampling
+from jaxstoch.core import sampling, stopping
 from jaxstoch.core.lagrangian import constrained
 from jaxstoch.core.objective import Evaluations, Objective
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
@@ -31,7 +31,8 @@ class Standing(NamedTuple):
     """How one run is doing."""
 
     x: Array
-    """Its estimate."""
+    """Its estimate; its best point, if it has converged on a worse one."""
+    best_x: Array
     value: Array
     """Its best value; with noise, a running average of its steps' medians."""
     violation: Array | None
@@ -129,7 +130,7 @@ class Staged(Optimizer):
         optimizer, own = self._present(method, space)
         inner, verdict = optimizer.update(method.inner, draft, told, own)
         before, x = method.present, space.clip(optimizer.estimate(inner, own))
-        _, value, violation = best_of(told)
+        best_x, value, violation = best_of(told)
         if space.noisy:
             value = median(told.values)
             share = min(1.0, len(told.values) / 50)
@@ -137,11 +138,17 @@ class Staged(Optimizer):
             value = jnp.where(jnp.isfinite(blended), blended, value)
         else:
             improved = beats(value, violation, before.value, before.violation)
-            value, violation = select(
-                improved, (value, violation), (before.value, before.violation)
-            )
+            held = before.best_x, before.value, before.violation
+            best_x, value, violation = select(improved, (best_x, value, violation), held)
+            if violation is None:
+                strayed = has(verdict, Status.CONVERGED) & stopping.has_strayed(
+                    x, stopping.floor(told.values, space), best_x, value, own
+                )
+                x = jnp.where(strayed, best_x, x)
+                verdict = first_of((strayed, Status.STALLED), (True, verdict))
         present = before._replace(
             x=x,
+            best_x=best_x,
             value=value,
             violation=violation,
             multipliers=optimizer.multipliers(inner),
@@ -224,7 +231,7 @@ class Staged(Optimizer):
         violation = None if space.constraints is None else inf
         zero = jnp.int32(0)
         return inner, Standing(
-            x, inf, violation, optimizer.multipliers(inner), zero, zero, jnp.int32(stage)
+            x, x, inf, violation, optimizer.multipliers(inner), zero, zero, jnp.int32(stage)
         )
 
     def _move_on(self, state: State) -> State:

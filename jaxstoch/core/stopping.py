@@ -115,3 +115,17 @@ def watch(
         jnp.where(closes, jnp.maximum(high, record_high), record_high),
     ]
     return Monitor(jnp.stack([age, flat_since, window_end]), jnp.stack(marks)), status
+
+
+def floor(values: Array, space: Space) -> Array:
+    """A value below any in the minimum on which a step with these values has converged."""
+    best = jnp.min(values)
+    return best - 10 * (median(values) - best) - 2 * _ROUNDING * space.eps * jnp.abs(best)
+
+
+def has_strayed(x: Array, floor: Array, best_x: Array, best_value: Array, space: Space) -> Array:
+    """Whether a search that converged at `x` had passed a lower point, in another basin.
+
+    That point is the answer, and nothing has shown it to be a minimum.
+    """
+    return (best_value < floor) & jnp.any(jnp.abs(best_x - x) > space.step / 100)

@@ -15,7 +15,6 @@ from jaxstoch.core import sampling
 from jaxstoch.core.objective import arguments, evaluate
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import PyTree
-from jaxstoch.core.stages import Staged
 from jaxstoch.core.status import Status
 from jaxstoch.run import blocks, devices, loop, programs, storage
 from jaxstoch.run.blocks import Harvest, Job
@@ -83,7 +82,7 @@ class Checkpoint:
             self._refuse(f"it has {header['block']} runs a block, not {job.size}; check chunk_size")
         form = jax.eval_shape(programs.create, plan, job.block(ended))
         if ended:
-            closed = loop.park(form) if isinstance(plan.optimizer, Staged) else form
+            closed = loop.park(form)
             results = jax.eval_shape(
                 programs.close_runs, plan, jax.eval_shape(loop.with_tally, closed), np.int32(0)
             )

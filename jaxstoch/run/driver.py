@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from jaxstoch.core.space import MAX_COUNT
-from jaxstoch.core.stages import Staged
 from jaxstoch.core.status import Status
 from jaxstoch.run import devices, engines, loop
 from jaxstoch.run.blocks import Harvest, Job
@@ -109,6 +108,5 @@ class Driver:
 
     def _close(self, cut_short: Status) -> None:
         assert self.runs is not None
-        runs = loop.park(self.runs) if isinstance(self.plan.optimizer, Staged) else self.runs
-        self.harvest.add(self.engine.close(runs, cut_short))
+        self.harvest.add(self.engine.close(loop.park(self.runs), cut_short))
         self.runs = None

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core import sampling
+from jaxstoch.core import sampling, stopping
 from jaxstoch.core.objective import Evaluations, evaluate
-from jaxstoch.core.pytree import Node
+from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.ranking import median
 from jaxstoch.core.region import Region
-from jaxstoch.core.stages import STAY, Staged, parked
+from jaxstoch.core.stages import STAY, Staged, Staging, parked
 from jaxstoch.core.state import State, excess, record, tame
 from jaxstoch.core.status import Status, has
 from jaxstoch.core.steps import absorb, begin, draw
@@ -49,6 +49,10 @@ class Run(Node):
     start_value: Array
     level: Array | None
     """With noise, a running average of the latest values."""
+    floor: Array | None
+    """The latest step's `stopping.floor`, if the run may stray from its best point."""
+    revisited: Array | None
+    """The best value when the run last went back to its best point."""
     tally: Tally | None = None
 
 
@@ -70,7 +74,9 @@ def new_run(plan: Plan, key: Array, x: Array, region: Region) -> Run:
     if plan.history:
         rows = history.filled(history.row(plan.optimizer, state, state.best_value, plan.single))
     level = state.best_value if plan.noisy else None
-    return Run(jax.random.key_data(loop_key), state, rows, state.x, state.best_value, level)
+    inf = state.best_value if plan.may_stray else None
+    words = jax.random.key_data(loop_key)
+    return Run(words, state, rows, state.x, state.best_value, level, inf, inf)
 
 
 def perform(errand: Errand, plan: Plan, run: Run, wanted: Array | None = None) -> Run:
@@ -102,22 +108,52 @@ def reached_target(plan: Plan, run: Run) -> Array:
     return (level <= plan.target) & (excess(state.best_value, state.best_violation) == 0)
 
 
+def has_strayed(run: Run) -> Array:
+    """Whether the run has converged away from its best point."""
+    state = run.state
+    if run.floor is None:
+        return jnp.bool_(False)
+    strayed = stopping.has_strayed(state.x, run.floor, state.best_x, state.best_value, state.space)
+    return strayed & has(state.status, Status.CONVERGED)
+
+
+def must_go_back(run: Run) -> Array:
+    """It does so once for each best point."""
+    if run.revisited is None:
+        return jnp.bool_(False)
+    return has_strayed(run) & (run.state.best_value < run.revisited)
+
+
+def _gone_back(plan: Plan, run: Run) -> Run:
+    """The run begun anew at its best point, with short steps."""
+    state = run.state
+    optimizer, space = plan.optimizer.cast(state.space.dtype), state.space
+    method = optimizer.start(_key(run, -(2**30) - state.steps), state.best_x, space)
+    method = optimizer.widen(method, jnp.asarray(0.01, space.dtype), space)
+    state = state.replace(x=state.best_x, method=method, status=jnp.zeros_like(state.status))
+    return run.replace(state=state, revisited=state.best_value)
+
+
 def next_stage(plan: Plan, run: Run) -> Array:
-    """The stage that the run waits to enter, or `STAY`."""
+    """The stage that the run waits to enter, or `STAY`. One that must go back waits for stage 0."""
     if not isinstance(plan.optimizer, Staged):
-        return jnp.int32(STAY)
+        return jnp.where(must_go_back(run), 0, jnp.int32(STAY))
     wanted = run.state.method.wanted
     return jnp.where(_may_step(plan, run, _batches(plan.optimizer, run)[wanted]), wanted, STAY)
 
 
 def enter(plan: Plan, run: Run, stage: int) -> Run:
     """Take the form of `stage`, and begin a run of it if that is the one waited for."""
-    assert isinstance(plan.optimizer, Staged)
+    if not isinstance(plan.optimizer, Staged):
+        return select(must_go_back(run), _gone_back(plan, run), run)
     method = plan.optimizer.enter(run.state.method, run.state.space, stage)
     return run.replace(state=run.state.replace(method=method))
 
 
 def park(run: Run) -> Run:
+    """In a form that is the same in every stage."""
+    if not isinstance(run.state.method, Staging):
+        return run
     return run.replace(state=run.state.replace(method=parked(run.state.method)))
 
 
@@ -179,6 +215,8 @@ def _accept_step(plan: Plan, run: Run, draft: Any, told: Evaluations, wanted: Ar
         # Masked by its index: a `select` would copy the whole history at every step.
         row = history.row(plan.optimizer, state, jnp.min(told.values), plan.single)
         rows = history.write(rows, row, jnp.bool_(True) if wanted is None else wanted)
+    if run.floor is not None:
+        run = run.replace(floor=stopping.floor(told.values, state.space))
     return run.replace(state=state, history=rows, start_value=first, level=level)
 
 

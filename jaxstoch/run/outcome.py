@@ -9,7 +9,7 @@ from jaxstoch.core.stages import Staged
 from jaxstoch.core.state import beats, excess, feasibility_tolerance
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.run import history
-from jaxstoch.run.loop import Run, reached_target
+from jaxstoch.run.loop import Run, has_strayed, must_go_back, reached_target
 from jaxstoch.run.plan import Plan
 from jaxstoch.run.result import Result
 
@@ -20,7 +20,11 @@ def conclude(plan: Plan, run: Run, cut_short: Array) -> Result:
     multipliers = optimizer.multipliers(state.method)
     x, value, violation = _answer(plan, run, multipliers)
 
-    verdict = state.status
+    verdict = first_of(
+        (must_go_back(run), Status.RUNNING),
+        (has_strayed(run), Status.STALLED),
+        (True, state.status),
+    )
     phases: tuple[str, ...] = ()
     if isinstance(optimizer, Staged):
         stages = range(len(optimizer.stages(state.space)))

@@ -90,6 +90,12 @@ class Plan(Node):
         """Whether the run must evaluate the final estimate itself."""
         return self.noisy or self.constraints is not None or not self.optimizer.asks_estimate
 
+    @property
+    def may_stray(self) -> bool:
+        """Whether the answer is the best point, and the optimizer may converge on another."""
+        own = self.optimizer.asks_estimate or isinstance(self.optimizer, Staged)
+        return not (own or self.noisy or self.constraints is not None)
+
     def closing_evals(self, n: int) -> Array | int:
         """The evaluations to keep back for the final estimate."""
         if not self.noisy:

@@ -126,9 +126,20 @@ def whole(plan: Plan, block: Block) -> Result:
     runs = open_runs(plan, block)
     if isinstance(plan.optimizer, Staged):
         runs = _through_stages(plan, plan.optimizer, runs)
+    elif plan.may_stray:
+        runs = lax.while_loop(
+            functools.partial(_unfinished, plan),
+            lambda runs: advance(plan, enter(plan, runs, 0), plan.max_steps),
+            runs,
+        )
     else:
         runs = advance(plan, runs, plan.max_steps)
     return close_runs(plan, runs, jnp.int32(int(Status.BUDGET)))
+
+
+def _unfinished(plan: Plan, runs: Run) -> Array:
+    found = report(plan, runs)
+    return (found.going > 0) | (found.stage < MAX_COUNT)
 
 
 def _through_stages(plan: Plan, optimizer: Staged, runs: Run) -> Run:

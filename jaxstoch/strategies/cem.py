@@ -212,6 +212,13 @@ class CEM(Optimizer):
     def spread(self, method: CEMState, space: Space) -> Array:
         return method.spread
 
+    def widen(self, method: CEMState, factor: Array, space: Space) -> CEMState:
+        if isinstance(self.family, Family):
+            return method
+        old = method.fitted
+        fitted = old._replace(spread=jax.vmap(space.limit_spread)(old.mean, factor * old.spread))
+        return method._replace(fitted=fitted, spread=fitted.spread[jnp.argmax(fitted.weight)])
+
     def covariance_factor(self, method: CEMState, space: Space) -> Array | None:
         if self.family != "full":
             return None

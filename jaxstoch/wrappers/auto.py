@@ -30,7 +30,7 @@ _CONSTRAINED_MODELS_UP_TO = 40
 _MATRICES_UP_TO = 200
 
 # The roles of a run. The first three search anew, and take turns. The last two stay at the best
-# point: the local search refines what the axes found, and `CMAES` gives a verdict if none has.
+# point: the local search refines a rough find, and `CMAES` gives a verdict if none has.
 WIDE, NARROW, LOCAL, AXES, POLISH, CHECK = _ROLES = range(6)
 _SHARES = (0.7, 0.2, 0.1)
 """Of the evaluations, for those three."""
@@ -172,7 +172,9 @@ class Auto(Staged):
             (settled & ~ledger.unchecked, Status.STALLED),
         )
 
-        role = _next_role(ledger, leads, space)
+        # A population that ends at its best point has only passed that by.
+        passed = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~converged
+        role = _next_role(ledger, leads & (passed | (ledger.role == AXES)), space)
         # The wide runs' population grows after the first run, and then after every second one.
         first = _has_models(space) + _has_axes(space)
         wide = jnp.minimum(first + (ledger.ended[WIDE] + 1) // 2, len(self.stages(space)) - 1)
@@ -237,8 +239,8 @@ def _watch(method: Staging, told: Evaluations, space: Space) -> tuple[Window, Ar
     return window, overdue | (modelling & closes & slow)
 
 
-def _next_role(ledger: Ledger, leads: Array, space: Space) -> Array:
-    """The role of the run that would follow the present one."""
+def _next_role(ledger: Ledger, rough: Array, space: Space) -> Array:
+    """The role of the run that would follow the present one, which may leave a `rough` best."""
     turns = 3 if _has_models(space) else 2
     owed = jnp.argmin(
         ledger.spent[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
@@ -250,7 +252,7 @@ def _next_role(ledger: Ledger, leads: Array, space: Space) -> Array:
     due = affordable & (ledger.ended[AXES] == 0) & (~ample | (ledger.ended[WIDE] > 0))
     return first_of(
         (_has_axes(space) & due, AXES),
-        ((ledger.role == AXES) & leads, POLISH),
+        (_has_models(space) & rough, POLISH),
         (ledger.ended[WIDE] < 2, WIDE),
         (ledger.unchecked, CHECK),
         (True, owed.astype(jnp.int32)),

@@ -86,3 +86,22 @@ def test_chunks_and_traces_change_nothing():
 def test_wrong_starts(wrong):
     with pytest.raises((TypeError, ValueError), match="starts must"):
         run(starts=wrong)
+
+
+@pytest.mark.parametrize("opt", [js.CMAES(), js.CEM(population=30)], ids=lambda opt: opt.name)
+def test_a_run_that_passed_a_lower_basin_goes_back_to_it(opt):
+    def search():
+        return js.multistart(KEY, rastrigin, X, opt, lower=-5, upper=5, history=True).runs
+
+    for runs in (search(), jax.jit(search)()):
+        slopes = np.abs(jax.vmap(jax.grad(rastrigin))(runs.params)).max(axis=1)
+        assert runs.success.mean() > 0.9 and slopes[runs.success].max() < 1
+        widths = runs.history.step_size
+        assert (widths[:, 1:] > 10 * widths[:, :-1]).any(axis=1).sum() >= 3
+
+
+@pytest.mark.slow
+def test_auto_reports_no_point_that_it_only_passed():
+    for seed in range(20):
+        result = js.minimize(jax.random.key(seed), rastrigin, np.full(2, 2.5))
+        assert result.success and np.abs(jax.grad(rastrigin)(result.params)).max() < 1

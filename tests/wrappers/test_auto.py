@@ -45,6 +45,7 @@ def test_restarts_find_what_the_local_phases_miss(kind):
     assert sum(bool(result.success) for result in results) >= 4
 
 
+@pytest.mark.slow
 def test_it_stops_early_only_when_runs_agree():
     agreed = solve("rosenbrock", max_evals=100_000)
     assert agreed.status == js.Status.CONVERGED and agreed.value < 1e-6
