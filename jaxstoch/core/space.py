@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.domains import Choice, Integer
+from jaxstoch.core.kernels import apart
 from jaxstoch.core.layout import Layout
 from jaxstoch.core.pytree import Node, static
 
@@ -125,27 +126,14 @@ class Space(Node):
         if not self.bounded:
             return u
         margin = self._margin()
-        period = 2 * (self.upper - self.lower + 2 * margin)
-        closed = jnp.isfinite(period)
-        lower, upper, margin, curve, period, frequency = (
+        low, high = self.lower - margin, self.upper + margin
+        u = _mirrored(u, low, high)
+        lower, upper, low, high, span, curve = (
             jnp.broadcast_to(v, u.shape)
-            for v in (
-                self.lower,
-                self.upper,
-                margin,
-                0.25 / margin,
-                jnp.where(closed, period, 0),
-                jnp.where(closed, 1 / period, 0),
-            )
+            for v in (self.lower, self.upper, low, high, 2 * margin, 0.25 / margin)
         )
-        low, high = lower - margin, upper + margin
-        u = jnp.where(u < low, 2 * low - u, u)
-        u = jnp.where(
-            u > high, u - period * jnp.floor((u - jnp.where(period > 0, low, 0)) * frequency), u
-        )
-        u = jnp.where(u > high, 2 * high - u, u)
-        x = jnp.where(u < lower + margin, lower + (u - low) * curve * (u - low), u)
-        return jnp.where(u > upper - margin, upper - (u - high) * curve * (u - high), x)
+        above, below = jnp.minimum(u - low, span), jnp.minimum(high - u, span)
+        return jnp.clip(u, lower + above * curve * above, upper - below * curve * below)
 
     def unfold(self, x: Array) -> Array:
         """The point nearest the box that `fold` maps to the vector `x`."""
@@ -163,3 +151,17 @@ class Space(Node):
             if isinstance(domain, Integer):
                 margin = margin.at[part].min(domain.gaps(self.upper[part]) / 4)
         return margin
+
+
+# Apart, as XLA would share one long kernel among threads even for a small population.
+@apart
+def _mirrored(u: Array, low: Array, high: Array) -> Array:
+    """`u`, reflected at `low` and `high` until it lies between them."""
+    closed = jnp.isfinite(high - low)
+    period = 2 * (high - low)
+    origin, period, frequency = (
+        jnp.broadcast_to(jnp.where(closed, v, 0), u.shape) for v in (low, period, 1 / period)
+    )
+    u = jnp.maximum(u, jnp.broadcast_to(2 * low, u.shape) - u)
+    u -= period * jnp.floor((u - origin) * frequency)
+    return jnp.minimum(u, jnp.broadcast_to(2 * high, u.shape) - u)

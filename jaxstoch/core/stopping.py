@@ -120,7 +120,8 @@ def watch(
 def floor(values: Array, space: Space) -> Array:
     """A value below any in the minimum on which a step with these values has converged."""
     best = jnp.min(values)
-    return best - 10 * (median(values) - best) - 2 * _ROUNDING * space.eps * jnp.abs(best)
+    typical = median(values[:7])  # Ranking them all once more would show in a large population.
+    return best - 10 * (typical - best) - 2 * _ROUNDING * space.eps * jnp.abs(best)
 
 
 def has_strayed(x: Array, floor: Array, best_x: Array, best_value: Array, space: Space) -> Array:
