@@ -21,15 +21,21 @@ _DISTINCT: dict[str, Any] = {
 
 
 def tile_size(count: int, numbers: int, in_lanes: bool) -> int:
-    """How many of `count` runs to step together, if each evaluates `numbers` coordinates a step."""
+    """How many of `count` runs to step together, if each evaluates `numbers` coordinates a step.
+
+    A tile that is not all the runs fills whole vector registers. The places in a remainder would
+    be computed by other code, which rounds differently.
+    """
     if jax.default_backend() != "cpu":
         # An accelerator takes thousands of small runs in the time of one.
-        return min(count, max(8192, count // 8))
+        return min(count, max(8192, count // 8192 * 1024))
     if in_lanes:
         # Each core has tiles of its own, which can be small enough to stay in its cache.
-        return min(count, max(8, min(count // 8, 3200 // numbers, 128)))
+        wanted = max(8, min(count // 8, 4000 // numbers, 128))
+        return min(count, 1 << (wanted.bit_length() - 1))
     # Only large kernels are shared among the cores.
-    return -(-count // -(-count // 1024))
+    tiles = -(-count // 1024)
+    return min(count, -(-count // (64 * tiles)) * 64)
 
 
 def advance(plan: Plan, runs: Run, until: Array) -> Run:

@@ -143,7 +143,7 @@ def next_stage(plan: Plan, run: Run) -> Array:
 
 
 def enter(plan: Plan, run: Run, stage: int) -> Run:
-    """Take the form of `stage`, and begin a run of it if that is the one waited for."""
+    """Take the form of `stage`, and begin anew in it if that is the one waited for."""
     if not isinstance(plan.optimizer, Staged):
         return select(must_go_back(run), _gone_back(plan, run), run)
     method = plan.optimizer.enter(run.state.method, run.state.space, stage)

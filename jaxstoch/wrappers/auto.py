@@ -1,4 +1,4 @@
-"""The default optimizer: a local model first, then restarts of several kinds."""
+"""The default optimizer: a local search first, then restarts of several kinds."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pytree import select
 from jaxstoch.core.space import MAX_COUNT, Space
 from jaxstoch.core.stages import STAY, Staged, Staging
 from jaxstoch.core.state import beats
@@ -101,7 +102,7 @@ class Auto(Staged):
             if space.n > _MATRICES_UP_TO:
                 plain = [SepCMAES(population=k * least) for k in (1, 4)]
             return [UncertaintyHandling(each) if space.noisy else each for each in plain]
-        # The model has had the easy problems, so `CMAES` begins with a larger population.
+        # The local search has had the easy problems, so `CMAES` begins with a larger population.
         # Mirror images speed that up, but would narrow the search of the still larger ones.
         wide = [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
         axes = [AxisSearch()] if _has_axes(space) else []
@@ -118,11 +119,8 @@ class Auto(Staged):
         return super().describe(stage, space)
 
     def open_ledger(self, key: Array, x: Array, space: Space) -> Ledger:
-        role, zeros = (
-            jnp.int32(LOCAL if _has_models(space) else WIDE),
-            jnp.zeros(len(_ROLES), jnp.int32),
-        )
-        no = jnp.bool_(False)
+        role = jnp.int32(LOCAL if _has_models(space) else WIDE)
+        zeros, no = jnp.zeros(len(_ROLES), jnp.int32), jnp.bool_(False)
         return Ledger(role, role, zeros, zeros, jnp.int32(0), no, no, _open_window(space))
 
     def update(
@@ -140,40 +138,20 @@ class Auto(Staged):
         ledger, run, former = method.ledger, method.present, method.former
         window, futile = _watch(method, told, space)
         over = futile | ~has(run.verdict, Status.RUNNING)
-
-        # Two runs agree if they end at one point, or both stall on one level.
-        same = jnp.all(jnp.abs(run.x - former.x) <= space.step / 100)
-        same |= (run.value == former.value) & has(run.verdict, Status.STALLED)
-        same &= method.runs > 1
-        leads = beats(run.value, run.violation, former.value, former.violation)
-        leads |= method.runs == 1
-        confirms = over & same & (ledger.role < AXES)
-        agreed = ledger.agreed + confirms.astype(jnp.int32)
-        converged = has(run.verdict, Status.CONVERGED) | (same & ledger.converged)
-        mute = isinstance(self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch)
-        unchecked = ledger.unchecked & (ledger.role != CHECK)
-        unchecked = jnp.where(leads | same, mute & (unchecked | ~same), unchecked)
+        leads = beats(run.value, run.violation, former.value, former.violation) | (method.runs == 1)
         own = (np.array(_ROLES, np.int32) == ledger.role).astype(jnp.int32)
         ledger = ledger._replace(
             spent=ledger.spent + own * len(told.values),
             ended=ledger.ended + jnp.where(over, own, 0),
-            agreed=jnp.where(over & ~same & leads, 1, agreed),
-            converged=jnp.where(over & (leads | same), converged, ledger.converged),
-            unchecked=jnp.where(over, unchecked, ledger.unchecked),
             window=window,
         )
-        settled = (
-            confirms
-            & (2 * ledger.agreed > jnp.sum(ledger.ended[:AXES], dtype=jnp.int32))
-            & (jnp.sum(ledger.spent, dtype=jnp.int32) >= space.budget // 20)
-        )
-        status = first_of(
-            (settled & ledger.converged, Status.CONVERGED),
-            (settled & ~ledger.unchecked, Status.STALLED),
+        mute = isinstance(self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch)
+        ledger, status = select(
+            over, _weigh(ledger, method, leads, mute, space), (ledger, first_of())
         )
 
         # A population that ends at its best point has only passed that by.
-        passed = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~converged
+        passed = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~ledger.converged
         role = _next_role(ledger, leads & (passed | (ledger.role == AXES)), space)
         # The wide runs' population grows after the first run, and then after every second one.
         first = _has_models(space) + _has_axes(space)
@@ -237,6 +215,34 @@ def _watch(method: Staging, told: Evaluations, space: Space) -> tuple[Window, Ar
         jnp.where(closes, run.value, window.opening), run.value, jnp.where(closes, 0, gains)
     )
     return window, overdue | (modelling & closes & slow)
+
+
+def _weigh(
+    ledger: Ledger, method: Staging, leads: Array, mute: bool, space: Space
+) -> tuple[Ledger, Array]:
+    """What the end of a run says of the best point, and so whether to stop altogether."""
+    run, former = method.present, method.former
+    # Two runs agree if they end at one point, or both stall on one level.
+    same = jnp.all(jnp.abs(run.x - former.x) <= space.step / 100)
+    same |= (run.value == former.value) & has(run.verdict, Status.STALLED)
+    same &= method.runs > 1
+    confirms = same & (ledger.role < AXES)
+    converged = has(run.verdict, Status.CONVERGED) | (same & ledger.converged)
+    unchecked = ledger.unchecked & (ledger.role != CHECK)
+    ledger = ledger._replace(
+        agreed=jnp.where(leads & ~same, 1, ledger.agreed + confirms.astype(jnp.int32)),
+        converged=jnp.where(leads | same, converged, ledger.converged),
+        unchecked=jnp.where(leads | same, mute & (unchecked | ~same), unchecked),
+    )
+    settled = (
+        confirms
+        & (2 * ledger.agreed > jnp.sum(ledger.ended[:AXES], dtype=jnp.int32))
+        & (jnp.sum(ledger.spent, dtype=jnp.int32) >= space.budget // 20)
+    )
+    return ledger, first_of(
+        (settled & ledger.converged, Status.CONVERGED),
+        (settled & ~ledger.unchecked, Status.STALLED),
+    )
 
 
 def _next_role(ledger: Ledger, rough: Array, space: Space) -> Array:

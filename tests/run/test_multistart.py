@@ -1,4 +1,7 @@
 import contextlib
+import os
+import subprocess
+import sys
 
 import chex
 import jax
@@ -66,6 +69,17 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
     chex.assert_trees_all_equal(*results)
     assert len(set(results[0].steps.tolist())) > 10
     np.testing.assert_array_equal(results[0].history.length, results[0].steps)
+
+
+@pytest.mark.slow
+def test_where_a_chunk_ends_changes_nothing_in_vectorized_code():
+    """In a process of its own, as the other tests compile without optimization."""
+    program = """
+import jax, numpy as np, jaxstoch as js
+call = jax.random.key(0), js.functions.rastrigin, np.zeros(3), js.BFGS()
+a, b = (js.multistart(*call, starts=333, callback=c).runs.params for c in (None, lambda _: None))
+np.testing.assert_array_equal(a, b)"""
+    subprocess.run([sys.executable, "-c", program], env=os.environ | {"XLA_FLAGS": ""}, check=True)
 
 
 def test_jax_still_offers_the_streams_that_let_lanes_run_side_by_side():
