@@ -58,6 +58,9 @@ class Compiled:
         if (count := lanes.count(plan, runs)) > 1:
             runs = lanes.advance(plan, runs, np.int32(steps), count)
             return runs, _report(plan, runs)
+        if lanes.mesh_must_take_turns(plan, runs):
+            runs = lanes.advance_in_turns(plan, runs, np.int32(steps))
+            return runs, _report(plan, runs)
         if isinstance(optimizer, Staged):
             optimizer = optimizer.stages(state.space)[state.method.stage]
         small = plan.single and optimizer.batch(state.space.n) * state.space.n <= _SMALL

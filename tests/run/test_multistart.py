@@ -11,7 +11,7 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rastrigin
-from jaxstoch.run import lanes
+from jaxstoch.run import batch, lanes
 
 KEY, X, OPT = jax.random.key(0), np.full(2, 3.0), js.CMAES(0.3)
 
@@ -63,9 +63,11 @@ def test_a_run_is_minimize_with_its_own_key_whatever_the_others_do():
 
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     results = []
+    monkeypatch.setattr(batch, "tile_size", lambda *_, **__: 2)
+    monkeypatch.setattr(lanes, "_SLAB_BYTES", 1)  # Two slabs, which overlap.
     for count in (1, 3):
         monkeypatch.setattr(lanes, "count", lambda *_, count=count: count)
-        results.append(run(starts=100, history=True, max_steps=70).runs)
+        results.append(run(starts=101, history=True, max_steps=70).runs)
     chex.assert_trees_all_equal(*results)
     assert len(set(results[0].steps.tolist())) > 10
     np.testing.assert_array_equal(results[0].history.length, results[0].steps)
@@ -80,6 +82,21 @@ call = jax.random.key(0), js.functions.rastrigin, np.zeros(3), js.BFGS()
 a, b = (js.multistart(*call, starts=333, callback=c).runs.params for c in (None, lambda _: None))
 np.testing.assert_array_equal(a, b)"""
     subprocess.run([sys.executable, "-c", program], env=os.environ | {"XLA_FLAGS": ""}, check=True)
+
+
+@pytest.mark.slow
+def test_library_calls_that_wait_for_threads_do_not_hang_the_cores_or_a_mesh():
+    program = """
+import jax, jax.numpy as jnp, numpy as np, jaxstoch as js
+def solved(x):
+    return jnp.sum(jnp.linalg.solve(jnp.eye(20) + jnp.outer(x, x), x) ** 2 + x**2)
+for mesh in (None, jax.make_mesh((2,), ("devices",))):
+    for f, opt in ((js.functions.sphere, js.ExactCMAES()), (solved, js.CMAES())):
+        call = jax.random.key(0), f, np.ones(20), opt
+        found = js.multistart(*call, starts=256, mesh=mesh, max_steps=200)
+        assert (found.runs.steps == 200).all() and found.value < 1e-6"""
+    settings = os.environ | {"XLA_FLAGS": "", "JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", program], env=settings, check=True, timeout=400)
 
 
 def test_jax_still_offers_the_streams_that_let_lanes_run_side_by_side():
