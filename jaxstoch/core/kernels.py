@@ -17,6 +17,9 @@ QUICKLY: dict[str, Any] = {}
 if jax.__version_info__ < (0, 11):
     QUICKLY = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
 
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `.at[index]`, with an index that is known to be in range."""
+
 
 def apart(fn: Callable[..., Array]) -> Callable[..., Array]:
     """Compile `fn`, a function of arrays, as a unit on CPU.

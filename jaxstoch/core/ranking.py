@@ -1,14 +1,13 @@
 """Ranks of objective values. The values hold no NaN: the core has made those +inf."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxstoch.core.kernels import UNCHECKED
 
 # Up to this many values, comparing all pairs is faster than sorting them.
 _PAIRWISE = 128
 _BLOCK = 32
-_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def ranks(values: Array) -> Array:
@@ -53,7 +52,7 @@ def _merged(values: Array) -> Array:
 
         def bisect(halvings: Array, passed: Array) -> Array:
             stride = jnp.maximum(width >> (halvings + 1), 1)
-            other = runs.at[passed + (stride - 1)].get(**_TRUSTED)
+            other = runs.at[passed + (stride - 1)].get(**UNCHECKED)
             return jnp.where(
                 (other < padded) | (second & (other == padded)), passed + stride, passed
             )
@@ -74,4 +73,4 @@ def _invert(permutation: Array) -> Array:
 
 
 def _place(places: Array, items: Array, into: Array) -> Array:
-    return into.at[places].set(items, unique_indices=True, **_TRUSTED)
+    return into.at[places].set(items, unique_indices=True, **UNCHECKED)

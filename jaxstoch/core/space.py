@@ -1,6 +1,7 @@
 """Where a search takes place: the bounds, the first step sizes and what precision allows."""
 
 from statistics import NormalDist
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +39,12 @@ class Space(Node):
     constraints: tuple[int, int] | None = static(None)
     """How many equalities and inequalities there are."""
 
+    @classmethod
+    def outline(cls, layout: Layout, noisy: bool, constraints: tuple[int, int] | None) -> "Space":
+        """Without arrays: only what decides the stages of an optimizer."""
+        no: Any = None
+        return cls(no, no, no, no, no, layout, False, noisy=noisy, constraints=constraints)
+
     @property
     def n(self) -> int:
         return self.layout.size
@@ -68,6 +75,15 @@ class Space(Node):
     def tolerance(self, x: Array) -> Array:
         """For each coordinate, the step below which a search at `x` is over."""
         return 4 * self.eps * jnp.abs(x) + min(self.eps, 1e-11) * self.step
+
+    def is_same_point(self, x: Array, other: Array) -> Array:
+        """Whether two searches that ended at these points found one minimum."""
+        same = jnp.all((jnp.abs(x - other) <= self.step / 100) | self.layout.mask(Integer, Choice))
+        for part, domain in self.layout.domains():
+            if isinstance(domain, Integer | Choice):
+                one, two = (domain.decode(v[part], self.dtype) for v in (x, other))
+                same &= jnp.all(one == two)
+        return same
 
     def limit_spread(self, center: Array, spread: Array) -> Array:
         """Keep the standard deviations of a distribution around `center` usable.

@@ -70,7 +70,7 @@ class Staged(Optimizer):
     """A subclass supplies `stages`, `batch` (that of stage 0), `review` and `launch`.
 
     The first run is stage 0, from the user's start. The stages may depend on what is static in the
-    space: `n`, `dtype`, `bounded`, `noisy`, `constraints` and `layout.discrete`. All need the same
+    space: `n`, `dtype`, `noisy`, `constraints` and `layout.discrete`. All need the same
     derivatives. With constraints, each is wrapped in an augmented Lagrangian.
     """
 

@@ -129,4 +129,4 @@ def has_strayed(x: Array, floor: Array, best_x: Array, best_value: Array, space:
 
     That point is the answer, and nothing has shown it to be a minimum.
     """
-    return (best_value < floor) & jnp.any(jnp.abs(best_x - x) > space.step / 100)
+    return (best_value < floor) & ~space.is_same_point(best_x, x)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import sampling, stopping
+from jaxstoch.core.kernels import UNCHECKED
 from jaxstoch.core.pytree import select
 from jaxstoch.core.space import Space
 from jaxstoch.core.state import index_of_best
@@ -102,7 +103,7 @@ def enrol(census: Census, members: Array, values: Array) -> Census:
 
 def row(members: Array, index: Array) -> Array:
     """`members[index]`, without the cost of checking the index."""
-    return members.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return members.at[index].get(**UNCHECKED)
 
 
 def keep_better(census: Census, points: Array, values: Array, space: Space) -> tuple[Census, Array]:

@@ -150,7 +150,7 @@ def _run(
         count, stack = read_starts(starts, region)
         size = blocks.block_size(count, chunk_size, 1 if mesh is None else mesh.size)
         job = job.replace(starts=stack, count=count, size=size)
-        numbers = plan.optimizer.batch(len(x)) * len(x)
+        numbers = plan.batch * len(x)
         plan = plan.replace(tile=batch.tile_size(size, numbers, in_lanes=not under_trace()))
 
     if not under_trace():

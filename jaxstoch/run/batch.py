@@ -1,23 +1,19 @@
 """Steps many runs at once, without making the quick ones wait for the slow."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxstoch.core.kernels import UNCHECKED
 from jaxstoch.core.pytree import select
 from jaxstoch.run.loop import STEP, Run, perform
 from jaxstoch.run.plan import Plan
 
 _ROUND = 50
 """Steps between two regroupings of the runs. Regrouping costs about as much as one step."""
-_DISTINCT: dict[str, Any] = {
-    "unique_indices": True,
-    "mode": "promise_in_bounds",
-    "wrap_negative_indices": False,
-}
+_DISTINCT = UNCHECKED | {"unique_indices": True}
 
 
 def tile_size(count: int, numbers: int, in_lanes: bool) -> int:

@@ -100,7 +100,7 @@ class Checkpoint:
 
     def _under_limits(self, runs: Run) -> Run:
         space = runs.state.space
-        budget = np.full_like(space.budget, self.plan.budget(space.n))
+        budget = np.full_like(space.budget, self.plan.budget)
         return runs.replace(state=runs.state.replace(space=space.replace(budget=budget)))
 
     def _check(self, header: dict[str, Any], restore: Any) -> None:

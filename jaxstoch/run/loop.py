@@ -18,10 +18,10 @@ from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.ranking import median
 from jaxstoch.core.region import Region
 from jaxstoch.core.stages import STAY, Staged, Staging, parked
-from jaxstoch.core.state import State, excess, record, tame
+from jaxstoch.core.state import State, beats, excess, record, tame
 from jaxstoch.core.status import Status, has
 from jaxstoch.core.steps import absorb, begin, draw
-from jaxstoch.run import devices, history
+from jaxstoch.run import devices, history, neighbours
 from jaxstoch.run.plan import Plan
 
 _MEMORY = 32
@@ -53,6 +53,7 @@ class Run(Node):
     """The latest step's `stopping.floor`, if the run may stray from its best point."""
     revisited: Array | None
     """The best value when the run last went back to its best point."""
+    poll: neighbours.Poll | None
     tally: Tally | None = None
 
 
@@ -68,7 +69,7 @@ def new_run(plan: Plan, key: Array, x: Array, region: Region) -> Run:
     """A run that has evaluated nothing."""
     init_key, loop_key = sampling.split(key)
     sizes = plan.constraints.sizes if plan.constraints else None
-    known = {"noisy": plan.noisy, "constraints": sizes, "budget": plan.budget(len(x))}
+    known = {"noisy": plan.noisy, "constraints": sizes, "budget": plan.budget}
     state = begin(plan.optimizer, init_key, x, region, **known)
     rows = None
     if plan.history:
@@ -76,7 +77,8 @@ def new_run(plan: Plan, key: Array, x: Array, region: Region) -> Run:
     level = state.best_value if plan.noisy else None
     inf = state.best_value if plan.may_stray else None
     words = jax.random.key_data(loop_key)
-    return Run(words, state, rows, state.x, state.best_value, level, inf, inf)
+    poll = neighbours.new_poll() if plan.polls else None
+    return Run(words, state, rows, state.x, state.best_value, level, inf, inf, poll)
 
 
 def perform(errand: Errand, plan: Plan, run: Run, wanted: Array | None = None) -> Run:
@@ -108,13 +110,22 @@ def reached_target(plan: Plan, run: Run) -> Array:
     return (level <= plan.target) & (excess(state.best_value, state.best_violation) == 0)
 
 
+def is_polling(run: Run) -> Array:
+    """Whether the run has converged, and has neighbours left to try."""
+    if run.poll is None:
+        return jnp.bool_(False)
+    left = run.poll.tried < neighbours.count(run.state.space.layout)
+    return left & has(run.state.status, Status.CONVERGED)
+
+
 def has_strayed(run: Run) -> Array:
     """Whether the run has converged away from its best point."""
     state = run.state
-    if run.floor is None:
-        return jnp.bool_(False)
-    strayed = stopping.has_strayed(state.x, run.floor, state.best_x, state.best_value, state.space)
-    return strayed & has(state.status, Status.CONVERGED)
+    strayed = jnp.bool_(False) if run.poll is None else run.poll.gained
+    if run.floor is not None:
+        best = state.best_x, state.best_value
+        strayed |= stopping.has_strayed(state.x, run.floor, *best, state.space)
+    return strayed & has(state.status, Status.CONVERGED) & ~is_polling(run)
 
 
 def must_go_back(run: Run) -> Array:
@@ -131,7 +142,8 @@ def _gone_back(plan: Plan, run: Run) -> Run:
     method = optimizer.start(_key(run, -(2**30) - state.steps), state.best_x, space)
     method = optimizer.widen(method, jnp.asarray(0.01, space.dtype), space)
     state = state.replace(x=state.best_x, method=method, status=jnp.zeros_like(state.status))
-    return run.replace(state=state, revisited=state.best_value)
+    poll = None if run.poll is None else neighbours.new_poll()
+    return run.replace(state=state, revisited=state.best_value, poll=poll)
 
 
 def next_stage(plan: Plan, run: Run) -> Array:
@@ -170,8 +182,8 @@ def _batches(optimizer: Staged, run: Run) -> Array:
 def _may_step(plan: Plan, run: Run, batch: Array | int) -> Array:
     state = run.state
     return (
-        has(state.status, Status.RUNNING)
-        & (state.evals <= plan.max_evals - plan.closing_evals(state.space.n) - batch)
+        (has(state.status, Status.RUNNING) | is_polling(run))
+        & (state.evals <= plan.max_evals - plan.closing_evals - batch)
         & (state.steps < plan.max_steps)
         & ~reached_target(plan, run)
     )
@@ -198,13 +210,21 @@ def _step_is_due(plan: Plan, run: Run) -> Array:
 
 
 def _request_step(plan: Plan, run: Run) -> tuple[Array, Array, Any]:
-    key = _key(run, run.state.steps)
-    return key, *draw(plan.optimizer, key, run.state.method, run.state.space)
+    state, key = run.state, _key(run, run.state.steps)
+    points, draft = draw(plan.optimizer, key, state.method, state.space)
+    if run.poll is not None:
+        nearby = neighbours.around(state.best_x, state.steps, len(points), state.space)
+        points = jnp.where(is_polling(run), nearby, points)
+    return key, points, draft
 
 
 def _accept_step(plan: Plan, run: Run, draft: Any, told: Evaluations, wanted: Array | None) -> Run:
     state, level, rows = absorb(plan.optimizer, run.state, draft, told), run.level, run.history
-    first = run.start_value
+    first, poll = run.start_value, run.poll
+    floor = None if run.floor is None else stopping.floor(told.values, state.space)
+    if poll is not None:
+        polled = *_polled(run.state, poll, told), run.floor
+        state, poll, floor = select(is_polling(run), polled, (state, poll, floor))
     if not plan.opens:
         first = jnp.where(run.state.steps == 0, told.values[0], first)
     if level is not None:
@@ -215,9 +235,19 @@ def _accept_step(plan: Plan, run: Run, draft: Any, told: Evaluations, wanted: Ar
         # Masked by its index: a `select` would copy the whole history at every step.
         row = history.row(plan.optimizer, state, jnp.min(told.values), plan.single)
         rows = history.write(rows, row, jnp.bool_(True) if wanted is None else wanted)
-    if run.floor is not None:
-        run = run.replace(floor=stopping.floor(told.values, state.space))
-    return run.replace(state=state, history=rows, start_value=first, level=level)
+    return run.replace(
+        state=state, history=rows, start_value=first, level=level, floor=floor, poll=poll
+    )
+
+
+def _polled(
+    state: State, poll: neighbours.Poll, told: Evaluations
+) -> tuple[State, neighbours.Poll]:
+    """After a step on neighbours, of which the optimizer hears nothing."""
+    new = record(state, told).replace(steps=state.steps + 1)
+    gained = beats(new.best_value, new.best_violation, state.best_value, state.best_violation)
+    tried = jnp.where(gained, 0, poll.tried + len(told.values))
+    return new, neighbours.Poll(tried, poll.gained | gained)
 
 
 def with_tally(run: Run) -> Run:
@@ -229,7 +259,7 @@ def with_tally(run: Run) -> Run:
 def _estimate_is_due(plan: Plan, run: Run) -> Array:
     assert run.tally is not None
     state = run.state
-    allowed = (run.tally.draws < plan.closing_evals(state.space.n)) & (state.evals < plan.max_evals)
+    allowed = (run.tally.draws < plan.closing_evals) & (state.evals < plan.max_evals)
     return allowed & (state.steps > 0)
 
 

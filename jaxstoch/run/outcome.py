@@ -9,7 +9,7 @@ from jaxstoch.core.stages import Staged
 from jaxstoch.core.state import beats, excess, feasibility_tolerance
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.run import history
-from jaxstoch.run.loop import Run, has_strayed, must_go_back, reached_target
+from jaxstoch.run.loop import Run, has_strayed, is_polling, must_go_back, reached_target
 from jaxstoch.run.plan import Plan
 from jaxstoch.run.result import Result
 
@@ -21,7 +21,7 @@ def conclude(plan: Plan, run: Run, cut_short: Array) -> Result:
     x, value, violation = _answer(plan, run, multipliers)
 
     verdict = first_of(
-        (must_go_back(run), Status.RUNNING),
+        (must_go_back(run) | is_polling(run), Status.RUNNING),
         (has_strayed(run), Status.STALLED),
         (True, state.status),
     )

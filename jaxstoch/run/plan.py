@@ -13,7 +13,7 @@ from jaxstoch.core.layout import Layout
 from jaxstoch.core.objective import Objective
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Node, is_traced, static
-from jaxstoch.core.space import MAX_COUNT
+from jaxstoch.core.space import MAX_COUNT, Space
 from jaxstoch.core.stages import Staged
 from jaxstoch.run.constraints import Constraints
 
@@ -34,6 +34,10 @@ class Plan(Node):
     single: bool = static()
     """Whether this is `minimize`."""
     mesh: Mesh | None = static()
+    batch: int = static()
+    """The evaluations of the first step."""
+    discrete: bool = static()
+    """Whether any leaf is an `Integer` or a `Choice`."""
     tile: int = static(1)
     """How many runs step together."""
 
@@ -67,8 +71,10 @@ class Plan(Node):
         with np.errstate(over="ignore"):
             target = xp.asarray(np.nan if target is None else target, layout.dtype)
         limits = _count(max_evals), _count(max_steps), np.bool_(limited), target
-        plan = cls(optimizer, objective, constraints, *limits, history, single, mesh)  # type: ignore[arg-type]
-        least = optimizer.batch(layout.size) + plan.opens + plan.closes
+        batch = _first_batch(optimizer, objective, constraints, layout)
+        statics = history, single, mesh, batch, layout.discrete
+        plan = cls(optimizer, objective, constraints, *limits, *statics)  # type: ignore[arg-type]
+        least = batch + plan.opens + plan.closes
         if max_evals is not None and not is_traced(max_evals) and max_evals < least:
             raise ValueError(
                 f"max_evals={max_evals} is less than the {least} evaluations that a run of one "
@@ -91,22 +97,45 @@ class Plan(Node):
         return self.noisy or self.constraints is not None or not self.optimizer.asks_estimate
 
     @property
+    def polls(self) -> bool:
+        """Whether the run tries the neighbours of its best point before it claims a minimum.
+
+        Restarts have other runs to confirm one, and a user's own moves may forbid the neighbours.
+        """
+        own = isinstance(self.optimizer, Staged) or self.optimizer.keeps_integers
+        return self.discrete and not (own or self.noisy)
+
+    @property
     def may_stray(self) -> bool:
         """Whether the answer is the best point, and the optimizer may converge on another."""
-        own = self.optimizer.asks_estimate or isinstance(self.optimizer, Staged)
+        own = (self.optimizer.asks_estimate and not self.polls) or isinstance(
+            self.optimizer, Staged
+        )
         return not (own or self.noisy or self.constraints is not None)
 
-    def closing_evals(self, n: int) -> Array | int:
+    @property
+    def closing_evals(self) -> Array | int:
         """The evaluations to keep back for the final estimate."""
         if not self.noisy:
             return int(self.closes)
-        spare = self.max_evals - self.optimizer.batch(n) - int(self.opens)
+        spare = self.max_evals - self.batch - int(self.opens)
         return jnp.clip(jnp.minimum(self.max_evals // 20, spare), 1, 64)
 
-    def budget(self, n: int) -> Array:
+    @property
+    def budget(self) -> Array:
         """About how many evaluations both limits allow."""
-        batch = self.optimizer.batch(n)
-        return jnp.minimum(self.max_evals, jnp.minimum(self.max_steps, MAX_COUNT // batch) * batch)
+        steps = jnp.minimum(self.max_steps, MAX_COUNT // self.batch)
+        return jnp.minimum(self.max_evals, steps * self.batch)
+
+
+def _first_batch(
+    optimizer: Optimizer, objective: Objective, constraints: Constraints | None, layout: Layout
+) -> int:
+    if isinstance(optimizer, Staged):
+        noisy = objective.stochastic or optimizer.noisy
+        sizes = constraints.sizes if constraints else None
+        optimizer = optimizer.stages(Space.outline(layout, noisy, sizes))[0]
+    return optimizer.batch(layout.size)
 
 
 def _count(limit: Any) -> Any:

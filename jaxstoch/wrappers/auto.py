@@ -223,7 +223,7 @@ def _weigh(
     """What the end of a run says of the best point, and so whether to stop altogether."""
     run, former = method.present, method.former
     # Two runs agree if they end at one point, or both stall on one level.
-    same = jnp.all(jnp.abs(run.x - former.x) <= space.step / 100)
+    same = space.is_same_point(run.x, former.x)
     same |= (run.value == former.value) & has(run.verdict, Status.STALLED)
     same &= method.runs > 1
     confirms = same & (ledger.role < AXES)

@@ -22,7 +22,39 @@ def test_ten_integers_among_ten_reals_are_found_exactly(condition):
         KEY, f, params, js.CMAES(), starts=100, args=(condition,), target=1e-6
     ).runs
     assert runs.params["k"].dtype == jnp.int32
-    assert (runs.params["k"] == wanted).all(axis=1).sum() >= 95
+    assert runs.success.all() and (runs.params["k"] == wanted).all()
+
+
+def easy_but_for_a_few_moves(p):
+    return jnp.log(p["size"] / 700) ** 2 + (p["k"] - 4) ** 2 + p["option"] + 1e12 * p["x"] ** 2
+
+
+def far_from_it():
+    return {
+        "size": js.Integer(1, 1000, log=True, start=690),
+        "k": js.Integer(-5, 5, start=-5),
+        "option": js.Choice([3.0, 2.0, 0.0, 1.0]),
+        "x": 1e-4,
+    }
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_search_too_narrow_to_see_other_values_still_tries_them_before_it_ends(traced):
+    def search(evals):
+        call = KEY, easy_but_for_a_few_moves, far_from_it(), js.NelderMead(1e-5)
+        return js.minimize(*call, max_evals=evals)
+
+    search = jax.jit(search) if traced else search
+    result = search(10_000)
+    assert result.success
+    assert [result.params[name] for name in ("size", "k", "option")] == [700, 4, 0]
+    assert search(result.evals - 2).status == js.Status.BUDGET
+
+
+def test_a_constrained_search_with_a_better_neighbour_claims_no_minimum():
+    call = KEY, easy_but_for_a_few_moves, far_from_it(), js.NelderMead(1e-5)
+    result = js.minimize(*call, inequality=lambda p: p["x"] - 1)
+    assert result.status == js.Status.STALLED and result.params["k"] == 4
 
 
 def test_the_first_candidates_cover_decades_and_options_evenly():

@@ -100,8 +100,11 @@ def test_discrete_leaves():
         return (p["k"] - 7) ** 2 + (p["x"] - 0.3) ** 2
 
     params = {"k": js.Integer(0, 20), "x": js.Real(-1, 1)}
-    result = js.minimize(jax.random.key(0), f, params, js.Auto(), target=1e-6)
+    result = js.minimize(jax.random.key(0), f, params, js.Auto())
     assert result.success and result.params["k"] == 7
+    assert result.evals < js.Auto().default_budget(2) / 2
+    with pytest.raises(ValueError, match="max_evals=5 is less than the 8"):
+        js.minimize(jax.random.key(0), f, params, max_evals=5)
 
 
 def test_noise():
