@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import ArrayLike
 
 from jaxstoch.core.pytree import under_trace
 
@@ -19,6 +21,16 @@ if jax.__version_info__ < (0, 11):
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 """For `.at[index]`, with an index that is known to be in range."""
+
+
+def at_least(x: Array, low: ArrayLike) -> Array:
+    """`maximum` in one instruction of a CPU, not five: it gives `low` if either is NaN."""
+    return jnp.where(x > low, x, low)
+
+
+def at_most(x: Array, high: ArrayLike) -> Array:
+    """Likewise for `minimum`."""
+    return jnp.where(x < high, x, high)
 
 
 def apart(fn: Callable[..., Array]) -> Callable[..., Array]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.domains import Choice, Integer
-from jaxstoch.core.kernels import apart
+from jaxstoch.core.kernels import at_least, at_most
 from jaxstoch.core.layout import Layout
 from jaxstoch.core.pytree import Node, static
 
@@ -67,10 +67,10 @@ class Space(Node):
         """The nearest allowed points: within the bounds, and finite even if `x` is not."""
         far = 4 * self.horizon
         if not self.bounded:
-            return jnp.where(x > -far, jnp.minimum(x, far), -far)
+            return at_most(at_least(x, -far), far)
         lower = jnp.broadcast_to(jnp.maximum(self.lower, -far), x.shape)
         upper = jnp.broadcast_to(jnp.minimum(self.upper, far), x.shape)
-        return jnp.where(x > lower, jnp.minimum(x, upper), lower)
+        return at_most(at_least(x, lower), upper)
 
     def tolerance(self, x: Array) -> Array:
         """For each coordinate, the step below which a search at `x` is over."""
@@ -148,8 +148,8 @@ class Space(Node):
             jnp.broadcast_to(v, u.shape)
             for v in (self.lower, self.upper, low, high, 2 * margin, 0.25 / margin)
         )
-        above, below = jnp.minimum(u - low, span), jnp.minimum(high - u, span)
-        return jnp.clip(u, lower + above * curve * above, upper - below * curve * below)
+        above, below = at_most(u - low, span), at_most(high - u, span)
+        return at_most(at_least(u, lower + above * curve * above), upper - below * curve * below)
 
     def unfold(self, x: Array) -> Array:
         """The point nearest the box that `fold` maps to the vector `x`."""
@@ -169,8 +169,6 @@ class Space(Node):
         return margin
 
 
-# Apart, as XLA would share one long kernel among threads even for a small population.
-@apart
 def _mirrored(u: Array, low: Array, high: Array) -> Array:
     """`u`, reflected at `low` and `high` until it lies between them."""
     closed = jnp.isfinite(high - low)
@@ -178,6 +176,6 @@ def _mirrored(u: Array, low: Array, high: Array) -> Array:
     origin, period, frequency = (
         jnp.broadcast_to(jnp.where(closed, v, 0), u.shape) for v in (low, period, 1 / period)
     )
-    u = jnp.maximum(u, jnp.broadcast_to(2 * low, u.shape) - u)
+    u = at_least(u, jnp.broadcast_to(2 * low, u.shape) - u)
     u -= period * jnp.floor((u - origin) * frequency)
-    return jnp.minimum(u, jnp.broadcast_to(2 * high, u.shape) - u)
+    return at_most(u, jnp.broadcast_to(2 * high, u.shape) - u)
