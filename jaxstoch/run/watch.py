@@ -13,6 +13,8 @@ from jaxstoch.core.state import State
 from jaxstoch.core.status import Status
 
 _CHUNK_SECONDS = 0.2
+_DISPATCH_SECONDS = 4e-4
+"""About what a chunk costs besides its steps, and so most of a first chunk of one cheap step."""
 _QUIET_SECONDS = 1.5
 """How long a run lasts before `progress=None` shows a bar."""
 
@@ -51,7 +53,9 @@ class Watch:
         if self.callback is not None:
             return 1
         rate = max(steps, 1) / max(seconds, 1e-6)
-        wanted = rate * _CHUNK_SECONDS
+        wanted = (
+            _CHUNK_SECONDS * max(steps, 1) / max(seconds - _DISPATCH_SECONDS, seconds / 3, 1e-6)
+        )
         if stacked:
             # Each chunk regroups the runs, which only pays over several steps.
             wanted = max(wanted, min(25, rate * 20 * _CHUNK_SECONDS))

@@ -11,6 +11,7 @@ from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import static
 from jaxstoch.core.space import Space
+from jaxstoch.core.state import best_of
 from jaxstoch.core.status import first_of
 
 
@@ -67,11 +68,8 @@ class RandomSearch(Optimizer):
     def update(
         self, method: RandomSearchState, draft: None, told: Evaluations, space: Space
     ) -> tuple[RandomSearchState, Array]:
-        lowest, count = jnp.min(told.values), len(told.values)
-        index = jnp.min(
-            jnp.where(told.values == lowest, np.arange(count, dtype=np.int32), count - 1)
-        )
-        best = jnp.where(lowest < method.value, told.points[index], method.best)
+        point, lowest, _ = best_of(told._replace(violations=None))
+        best = jnp.where(lowest < method.value, point, method.best)
         return RandomSearchState(method.center, best, jnp.minimum(lowest, method.value)), first_of()
 
     def estimate(self, method: RandomSearchState, space: Space) -> Array:
