@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.domains import Choice, Integer
-from jaxstoch.core.kernels import at_least, at_most
+from jaxstoch.core.kernels import apart, at_least, at_most
 from jaxstoch.core.layout import Layout
 from jaxstoch.core.pytree import Node, static
 
@@ -143,7 +143,8 @@ class Space(Node):
             return u
         margin = self._margin()
         low, high = self.lower - margin, self.upper + margin
-        u = _mirrored(u, low, high)
+        # XLA would share one long kernel among threads, which costs more than two over long rows.
+        u = (apart(_mirrored) if self.n >= 32 else _mirrored)(u, low, high)
         lower, upper, low, high, span, curve = (
             jnp.broadcast_to(v, u.shape)
             for v in (self.lower, self.upper, low, high, 2 * margin, 0.25 / margin)
