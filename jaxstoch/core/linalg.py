@@ -1,13 +1,20 @@
 """Matrix products in full precision, in the form that is fastest for their shapes."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstoch.core.kernels import apart
 
+Product = Callable[[Array, Array], Array]
+
 _TINY = 4096
 """Below this many multiplications, the call of a CPU library takes longer than the product."""
+_FEW = 16
+"""Up to this many outer products are written out."""
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -15,6 +22,11 @@ def matmul(a: Array, b: Array) -> Array:
     if a.ndim <= 2 and b.ndim == 2 and a.size * b.shape[1] < _TINY:
         return _tiny_product(a, b)
     return _library_product(a, b)
+
+
+def outer_sum(a: Array, b: Array) -> Array:
+    """`a.T @ b`, the sum of the rows' outer products, for adding to a matrix."""
+    return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -29,20 +41,35 @@ def _library_product(a: Array, b: Array) -> Array:
     return _matrix_product(a, b) if a.ndim == b.ndim == 2 else _product(a, b)
 
 
-@jax.custom_batching.custom_vmap
 def _summed(a: Array, b: Array) -> Array:
-    def on_cpu(a: Array, b: Array) -> Array:
-        return jnp.sum(a[..., None] * (b[None] if a.ndim == 2 else b), axis=-2)
-
-    return lax.platform_dependent(a, b, cpu=on_cpu, default=_product)
+    return jnp.sum(a[..., None] * (b[None] if a.ndim == 2 else b), axis=-2)
 
 
-@_summed.def_vmap
-def _many(count: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
-    """A batch of tiny products is no longer tiny."""
-    return jax.vmap(_library_product, [0 if each else None for each in batched])(a, b), True
+def _written_out(a: Array, b: Array) -> Array:
+    """With no reduction, it fuses with the sum that it enters."""
+    terms = (u[:, None] * v[None] for u, v in zip(jnp.unstack(a.T), jnp.unstack(b), strict=True))
+    return functools.reduce(lax.add, terms)
 
 
-# A `custom_vmap` has no reverse derivative of its own.
-_tiny_product = jax.custom_jvp(lambda a, b: _summed(a, b))
-_tiny_product.defjvps(lambda da, _, a, b: _product(da, b), lambda db, _, a, b: _product(a, db))
+def _on_cpu(product: Product) -> Product:
+    return functools.partial(lax.platform_dependent, cpu=product, default=_product)
+
+
+def _either(alone: Product, in_batches: Product) -> Product:
+    """A product that takes another form under `vmap`."""
+    mapped = jax.custom_batching.custom_vmap(lambda a, b: alone(a, b))
+
+    @mapped.def_vmap
+    def many(count: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+        return jax.vmap(in_batches, [0 if each else None for each in batched])(a, b), True
+
+    # A `custom_vmap` has no reverse derivative of its own.
+    product = jax.custom_jvp(lambda a, b: mapped(a, b))
+    product.defjvps(lambda da, _, a, b: _product(da, b), lambda db, _, a, b: _product(a, db))
+    return product
+
+
+# A batch of tiny products is no longer tiny.
+_tiny_product = _either(_on_cpu(_summed), _library_product)
+# A batch of matrices outgrows the cache, and then a pass over it costs more than the arithmetic.
+_few_outer_products = _either(matmul, _on_cpu(_written_out))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import checks, stopping
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import matmul, outer_sum
 from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import static
@@ -119,7 +119,7 @@ class CMAES(Optimizer):
         factor = (
             (1 - decay) * method.factor
             + whitened[:, None] * (c.rank_one_rate / 2 * path)[None]
-            + matmul(z.T * pull[None], y)
+            + outer_sum(z * pull[:, None], y)
         ) * (1 / method.row_norms)[None]
         row_norms = jnp.sqrt(jnp.sum(factor * factor, axis=0))
         spread = space.limit_spread(mean, method.spread * row_norms * growth)
