@@ -36,8 +36,7 @@ def noise(value: Array, space: Space) -> Array:
 
 def resolution(x: Array, space: Space) -> Array:
     """For each coordinate, the step that is lost: relative, unless `x` is as good as zero."""
-    tolerance = space.tolerance(x)
-    return jnp.where(jnp.abs(x) < 1000 * tolerance, tolerance, 4 * space.eps * jnp.abs(x))
+    return jnp.where(_is_zero(x, space), space.tolerance(x), 4 * space.eps * jnp.abs(x))
 
 
 def probe(x: Array, grad: Array, space: Space) -> Array:
@@ -77,4 +76,11 @@ def judge(
     distance = jnp.abs(grad / change * step)  # To where this entry of the gradient vanishes.
     resolved = distance <= 8 * resolution(x, space)
     resolved |= distance * jnp.abs(grad) <= space.eps * jnp.abs(value)
-    return along & jnp.all(resolved | (grad == 0) | ~free), along
+    # A coordinate may be far smaller than its scale says. A probe that dwarfs it also swamps the
+    # other entries of `change`, which then all seem resolved.
+    dwarfed = (jnp.abs(step) > jnp.abs(x) / 4) & ~_is_zero(x, space)
+    return along & jnp.all((resolved | (grad == 0) | ~free) & ~dwarfed), along
+
+
+def _is_zero(x: Array, space: Space) -> Array:
+    return jnp.abs(x) < 1000 * space.tolerance(x)

@@ -178,3 +178,16 @@ def test_armijo_backtracking():
 def test_wrong_settings(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_a_tiny_coordinate_does_not_hide_the_slope_of_another():
+    def powell_badly_scaled(x):
+        return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2
+
+    starts = np.random.default_rng(0).uniform([-0.5, 0.5], [0.5, 1.5], (64, 2)).astype(np.float32)
+    opt = js.ConjugateGradient()
+    runs = js.multistart(KEY, powell_badly_scaled, starts[0], opt, starts=starts).runs
+    # The valley, where the first coordinate is about 1e-5, falls to 0.
+    in_valley = np.all(runs.params > 0, axis=1) & (runs.params[:, 0] < 1e-3)
+    assert in_valley.sum() > 16
+    assert not np.any(runs.success & in_valley & (runs.value > 1e-4))
