@@ -29,7 +29,7 @@ from jaxstoch.populations import DifferentialEvolution, GeneticAlgorithm, Partic
 from jaxstoch.run.api import minimize, multistart
 from jaxstoch.run.diagnosis import diagnose
 from jaxstoch.run.result import Result
-from jaxstoch.run.storage import load, save
+from jaxstoch.storage.files import load, save
 from jaxstoch.strategies import (
     CEM,
     CMAES,

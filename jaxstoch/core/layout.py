@@ -186,6 +186,14 @@ class Layout:
         place = [int(i) for i in np.unravel_index(index - leaf.where[0], shape)] if shape else ""
         return f"params{jax.tree_util.keystr(path)}{place}"
 
+    def describe(self) -> str:
+        """The form of `params`, in words that do not depend on the version of JAX."""
+        return ", ".join(
+            f"params{''.join(f'[{jax.tree_util.keystr((key,), simple=True)}]' for key in path)}: "
+            + (f"{leaf.dtype}{list(leaf.shape)}" if leaf.domain is None else leaf.domain.describe())
+            for path, leaf in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))
+        )
+
     def _per_coordinate(self, flags: list[bool]) -> np.ndarray:
         return np.repeat(flags, [leaf.size for leaf in self.leaves])
 

@@ -58,6 +58,14 @@ class Node:
             return copy
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
+    def facts(self) -> dict[str, Any]:
+        """The static properties that a file records, and that must match when it is loaded."""
+        return {}
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        """The form to expect of a stored node with these `facts`; `...` where any will do."""
+        return self
+
 
 def _getter(names: tuple[str, ...]) -> Callable[[Any], tuple[Any, ...]]:
     if len(names) > 1:

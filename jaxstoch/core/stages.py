@@ -6,7 +6,7 @@ enter that stage on the host; `minimize` and `multistart` enter it between two c
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,13 @@ class Staging(Node):
     inner: Any
     """The present run's state; `None` once parked."""
     stage: int | None = static()
+
+    def facts(self) -> dict[str, Any]:
+        return {"stage": self.stage}
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        stage = facts.get("stage")
+        return self if stage == self.stage else self.replace(inner=..., stage=stage)
 
 
 class Staged(Optimizer):

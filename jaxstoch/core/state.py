@@ -1,6 +1,6 @@
 """The state that every optimizer returns, and the bookkeeping in it."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,12 @@ class State(Node):
     @property
     def best_params(self) -> PyTree:
         return self.space.layout.decode(self.best_x)
+
+    def facts(self) -> dict[str, Any]:
+        return {"optimizer": self.owner, "params": self.space.layout.describe()}
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        return self.replace(asked=...)
 
 
 def tame(told: Evaluations) -> Evaluations:

@@ -16,10 +16,11 @@ from jaxstoch.core.objective import arguments, evaluate
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status
-from jaxstoch.run import blocks, devices, loop, programs, storage
+from jaxstoch.run import blocks, devices, loop, programs
 from jaxstoch.run.blocks import Harvest, Job
 from jaxstoch.run.loop import Run
 from jaxstoch.run.plan import Plan
+from jaxstoch.storage import files
 
 _SHARE = 0.02
 """Of a run's time, at most about this goes into writing."""
@@ -58,7 +59,7 @@ class Checkpoint:
             "ended": len(harvest.parts),
         }
         if devices.is_first_process(self.plan.mesh):
-            storage.write(self.path, trees, notes)
+            files.write(self.path, trees, notes)
         self.next_write = began + (time.monotonic() - began) / _SHARE
 
     def resume(self, harvest: Harvest) -> Run | None:
@@ -68,11 +69,12 @@ class Checkpoint:
             raise ValueError(f"checkpoint {self.path} must be on storage that all processes share.")
         if not exists:
             return None
-        header, arrays = storage.read(self.path)
+        file = files.read(self.path)
+        header = file.notes
         plan, job = self.plan.replace(mesh=None), self.job
 
         def restore(name: str, like: PyTree) -> Any:
-            return storage.restore(self.path, header["trees"][name], arrays, like)
+            return file.restore(like, name)
 
         self._check(header, restore)
         ended = header["ended"]
@@ -140,7 +142,7 @@ def _identity(plan: Plan, job: Job) -> dict[str, str]:
     identity = {
         "optimizer": plan.optimizer.name,
         **_settings(plan.optimizer),
-        "form of params": storage.describe(region.layout),
+        "form of params": region.layout.describe(),
         "number of starts": "one, from minimize" if plan.single else str(job.count),
         "history": str(plan.history),
         "number of constraints": str(plan.constraints.sizes if plan.constraints else None),

@@ -3,6 +3,8 @@
 `python -m tests.run.test_stored` writes those of a new format version. Old ones never change.
 """
 
+import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -10,22 +12,27 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.run.storage import VERSION, read
+from jaxstoch.storage.migrations import VERSION
 from tests.contract.subjects import subjects
+from tests.run.stored_calls import CALLS
 
 STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
+QUICK = {"CMAES", "BFGS", "Auto-1", "neighbours"}
+
+pytestmark = pytest.mark.parametrize("version", sorted(path.stem[4:] for path in STORED.glob("run-*")))
 
 
-def run(path, steps):
+def run(path, steps, **options):
     call = KEY, js.functions.rosenbrock, np.zeros(3), js.CMAES()
-    return js.minimize(*call, lower=-2, history=True, max_steps=steps, checkpoint=path)
+    return js.minimize(*call, lower=-2, history=True, max_steps=steps, checkpoint=path, **options)
 
 
-def restarts(path, evals):
+def restarts(path, evals, **options):
     """Stacked runs of the default optimizer, under a constraint."""
     call = KEY, js.functions.sphere, np.ones(2)
-    return js.multistart(*call, starts=2, equality=line, max_evals=evals, checkpoint=path)
+    options |= {"starts": 2, "equality": line}
+    return js.multistart(*call, max_evals=evals, checkpoint=path, **options)
 
 
 def line(x):
@@ -49,36 +56,56 @@ def fresh_states(names):
     return {name: t.make().init(KEY, np.full(t.n, 0.5)) for name, t in chosen.items()}
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def copy_of(name, tmp_path):
+    """A copy of a checkpoint, which the run will rewrite, and the raw arrays of its state."""
+    with np.load(STORED / name) as file:
+        state = {field: file[f"runs/state/{field}"] for field in ("steps", "evals", "best_value")}
+    return shutil.copy(STORED / name, tmp_path), state
+
+
+def assert_goes_on(first, stored):
+    """`first` is the first state that a callback saw. A run begun anew would be at step 1."""
+    assert (stored["steps"] > 1).all() and (first.evals > stored["evals"]).all()
+    assert np.isin(first.steps - stored["steps"], [0, 1]).all()
+    assert (first.evals < 2 * stored["evals"]).all()
+
+
 def test_a_stored_run_resumes(version, tmp_path):
-    path = tmp_path / "run.npz"
-    path.write_bytes((STORED / f"run-{version}.npz").read_bytes())
-    stored = read(path)[1]["runs/state/best_value"]
-    assert run(path, 10).history.best_value[8] >= stored
+    (path, stored), seen = copy_of(f"run-{version}.npz", tmp_path), []
+    result = run(path, 12, callback=seen.append)
+    assert [state.steps for state in seen] == [11, 12]
+    assert result.history.best_value[9] == stored["best_value"]
     result = run(path, 1000)
     assert result.success and result.value < 1e-8
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
+)
+def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, tmp_path):
+    (path, stored), seen = copy_of(f"calls-{version}/{name}.npz", tmp_path), []
+    result = CALLS[name][0](checkpoint=path, callback=lambda state: seen.append(state) or True)
+    assert_goes_on(seen[0], stored)
+    assert np.isfinite(result.value)
+
+
 def test_the_stored_state_of_every_optimizer_loads(version):
     path = STORED / f"states-{version}.npz"
-    names = read(path)[0]["trees"]["state"]["children"]
+    with np.load(path) as file:
+        names = json.loads(file["header"].tobytes())["trees"]["state"]["children"]
     for state in js.load(path, like=jax.eval_shape(lambda: fresh_states(names))).values():
         assert (np.asarray(state.best_x) == 0.5).all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_stored_restarts_resume(version, tmp_path):
-    path = tmp_path / "runs.npz"
-    path.write_bytes((STORED / f"restarts-{version}.npz").read_bytes())
-    stored = read(path)[1]["runs/state/evals"]
-    runs = restarts(path, 600).runs
-    assert (runs.evals > stored).all()
+    (path, stored), seen = copy_of(f"restarts-{version}.npz", tmp_path), []
+    runs = restarts(path, 600, callback=seen.append).runs
+    assert_goes_on(seen[0], stored)
     np.testing.assert_allclose(runs.params, 0.5, atol=0.01)
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_every_stored_phase_goes_on(version):
     opt = js.Auto()
     like = [opt.init(KEY, np.full(10, 0.5))] * 3
@@ -92,3 +119,5 @@ if __name__ == "__main__":
     js.save(STORED / f"states-{VERSION}.npz", fresh_states(subjects()))
     js.save(STORED / f"phases-{VERSION}.npz", every_phase())
     restarts(STORED / f"restarts-{VERSION}.npz", 30)
+    for name, (call, stop) in CALLS.items():
+        call(checkpoint=STORED / f"calls-{VERSION}" / f"{name}.npz", callback=stop)

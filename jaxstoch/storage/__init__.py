@@ -1,0 +1,1 @@
+"""Checkpoint files: their format, and the migrations from earlier formats."""

@@ -1,0 +1,85 @@
+"""The calls whose checkpoints are in `stored/calls-<format>/`, each cut short in mid-run.
+
+They use the public API alone, so any release can run them: `python -m tests.run.stored_calls DIR`.
+"""
+
+import functools
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxstoch as js
+from jaxstoch.functions import rastrigin, sphere
+
+KEY = jax.random.key(0)
+MIXED = {"k": js.Integer(0, 9), "c": js.Choice([1.0, 2.0, 3.0])}
+
+
+def noisy(x, key):
+    return sphere(x) + jax.random.normal(key)
+
+
+def ripples(x):
+    return rastrigin(jnp.cumsum(x))
+
+
+def mixed(p):
+    return (p["k"] - 7.0) ** 2 + p["c"]
+
+
+def above_one(x):
+    return 1 - x[0]
+
+
+def call(optimizer, n=2, f=rastrigin, *, verb=js.minimize, params=None, **options):
+    params = np.linspace(1.3, 3.4, n, dtype=np.float32) if params is None else params
+    options = {"max_evals": 200_000} | options
+    return functools.partial(verb, KEY, f, params, optimizer, **options)
+
+
+def after(steps):
+    return lambda state: state.steps.max() >= steps
+
+
+def in_stage(stage):
+    return lambda state: state.method.stage == stage
+
+
+_PLAIN = """AdaptiveAnnealing BFGS CEM CMAES CSAES ConjugateGradient CoordinateDescent
+DifferentialEvolution ExactCMAES GeneticAlgorithm GradientDescent LBFGS MADS NES NelderMead Newton
+NoisyDescent OnePlusOneES OpenES ParticleSwarm Powell RandomSearch SGD SNES SepCMAES
+SimulatedAnnealing TrustRegion XNES"""
+_STOCHASTIC = js.Objective(noisy, stochastic=True)
+
+# Each name has its call, and the callback that cut it short.
+CALLS = {name: (call(getattr(js, name)()), after(3)) for name in _PLAIN.split()} | {
+    "Brent": (call(js.Brent(), 1), after(3)),
+    "GoldenSection": (call(js.GoldenSection(), 1), after(3)),
+    "FiniteDifference": (call(js.FiniteDifference(js.BFGS())), after(3)),
+    "UncertaintyHandling": (call(js.UncertaintyHandling(js.CMAES()), 2, _STOCHASTIC), after(3)),
+    "IPOP": (call(js.IPOP(js.OpenES(transform=optax.adam(0.1)))), in_stage(1)),
+    "BIPOP": (call(js.BIPOP(js.CMAES())), in_stage(1)),
+    "Auto-0": (call(js.Auto()), after(3)),
+    **{f"Auto-{stage}": (call(js.Auto(), 5, ripples), in_stage(stage)) for stage in range(1, 5)},
+    "Auto-quasi-newton": (call(js.Auto(), 10), after(15)),
+    "Auto-separable": (call(js.Auto(), 201), after(3)),
+    "Auto-noise": (call(js.Auto(), 2, _STOCHASTIC), after(3)),
+    "Auto-discrete": (call(js.Auto(), f=mixed, params=MIXED), in_stage(1)),
+    "Auto-constraints": (call(js.Auto(), inequality=above_one), in_stage(1)),
+    "constraints": (call(js.BFGS(), inequality=above_one), after(12)),
+    "neighbours": (
+        call(js.CMAES(), f=mixed, params=MIXED),
+        lambda state: state.status == js.Status.CONVERGED,
+    ),
+    "host": (call(js.CMAES(), 2, js.Objective(jnp.linalg.norm, host=True)), after(3)),
+    "multistart": (call(js.CMAES(), verb=js.multistart, starts=3), after(3)),
+}
+
+if __name__ == "__main__":
+    for name, (run, stop) in CALLS.items():
+        result = run(checkpoint=Path(sys.argv[1]) / f"{name}.npz", callback=stop)
+        print(name, int(result.steps), js.Status(int(result.status)).name)

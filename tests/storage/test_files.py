@@ -1,0 +1,56 @@
+import collections
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from jaxstoch.storage import files, migrations
+
+KEY, X = jax.random.key(0), np.zeros(3)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "state.npz"
+
+
+def header_of(path):
+    with np.load(path) as file:
+        return json.loads(file["header"].tobytes())
+
+
+def test_a_file_names_no_module(path):
+    opt = js.IPOP(js.OpenES())
+    js.save(path, opt.ask(KEY, opt.init(KEY, X))[1])
+    trees = json.dumps(header_of(path)["trees"])
+    assert "OpenESState" in trees
+    assert not [name for name in ("jaxstoch", "optax", "builtins") if name in trees]
+
+
+def test_a_class_may_move_and_change_its_name(path):
+    before = collections.namedtuple("Before", ["moved", "renamed"], module="gone")
+    fresh = js.CMAES().init(KEY, X)
+    js.save(path, fresh.replace(asked=before(X, X + 1)))
+    before._fields = None  # As good as deleted.
+    after = collections.namedtuple("After", ["moved", "renamed"])
+    asked = js.load(path, fresh).asked
+    assert type(asked) is after and asked.renamed.tolist() == [1, 1, 1]
+
+
+def test_migrations_apply_in_order_from_the_version_of_the_file(path, monkeypatch):
+    def rename(old, new):
+        def migration(root, notes):
+            fields = root.children["state"].children
+            fields[new] = fields.pop(old)
+
+        return migration
+
+    js.save(path, {"a": np.int32(7)})
+    before = path.read_bytes()
+    later = (*migrations._MIGRATIONS, rename("a", "b"), rename("b", "c"))
+    monkeypatch.setattr(migrations, "_MIGRATIONS", later)
+    monkeypatch.setattr(files, "VERSION", len(later) + 1)
+    assert js.load(path, {"c": np.int32(0)}) == {"c": 7}
+    assert path.read_bytes() == before
