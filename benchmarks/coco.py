@@ -27,7 +27,7 @@ import scipy
 from scipy import optimize
 
 import jaxstoch as js
-from jaxstoch.core.stages import STAY, Staged
+from jaxstoch.restarts.schedule import STAY, RestartSchedule
 
 TARGETS = np.logspace(2, -8, 51)
 SIGMA = 2.0
@@ -72,8 +72,8 @@ def tell_and_ask(optimizer, key, state, values):
     """Both in one call, which saves time; and whether to stop or restart, which needs the host."""
     state = optimizer.tell(state, values)
     pause = state.status != js.Status.RUNNING
-    if isinstance(optimizer, Staged):
-        pause |= state.method.wanted != STAY
+    if isinstance(optimizer, RestartSchedule):
+        pause |= state.method.next_stage != STAY
     return *optimizer.ask(key, state), pause
 
 

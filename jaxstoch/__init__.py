@@ -2,9 +2,9 @@
 
 from jaxstoch import functions, plot
 from jaxstoch.annealing import AdaptiveAnnealing, SimulatedAnnealing
-from jaxstoch.core.domains import Choice, Integer, Real
-from jaxstoch.core.objective import Objective
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.domains import Choice, Integer, Real
+from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status
 from jaxstoch.descent import (
@@ -16,6 +16,7 @@ from jaxstoch.descent import (
     Newton,
     NoisyDescent,
 )
+from jaxstoch.diagnosis import diagnose
 from jaxstoch.direct import (
     MADS,
     Brent,
@@ -26,9 +27,9 @@ from jaxstoch.direct import (
     TrustRegion,
 )
 from jaxstoch.populations import DifferentialEvolution, GeneticAlgorithm, ParticleSwarm
+from jaxstoch.restarts import BIPOP, IPOP, Auto
 from jaxstoch.run.api import minimize, multistart
-from jaxstoch.run.diagnosis import diagnose
-from jaxstoch.run.result import Result
+from jaxstoch.run.single.result import Result
 from jaxstoch.storage.files import load, save
 from jaxstoch.strategies import (
     CEM,
@@ -44,7 +45,7 @@ from jaxstoch.strategies import (
     RandomSearch,
     SepCMAES,
 )
-from jaxstoch.wrappers import BIPOP, IPOP, Auto, FiniteDifference, UncertaintyHandling
+from jaxstoch.wrappers import FiniteDifference, UncertaintyHandling
 
 __all__ = [
     "AdaptiveAnnealing",

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstoch.core.objective import Objective, as_objective, evaluate
-from jaxstoch.run.history import History
-from jaxstoch.run.result import Result
+from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.problem.objective import Objective, as_objective
+from jaxstoch.run.single.history import History
+from jaxstoch.run.single.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,21 +1,71 @@
-"""Imports go one way: run, wrappers, the families of algorithms, core."""
+"""The rules of docs/architecture.md that a program can check."""
 
+import ast
 import re
 from pathlib import Path
 
 import jaxstoch as js
 from tests.contract.subjects import exported
 
-LEVELS = {"core": 0, "wrappers": 2, "run": 3}
-FAMILY = 1
+PACKAGE = Path(js.__file__).parent
+FILES = {path.relative_to(PACKAGE).with_suffix(""): path for path in PACKAGE.rglob("*.py")}
+FAMILIES = "annealing descent direct populations strategies"
+
+# From the bottom up. Parts on one line do not import each other.
+LAYERS = [
+    "core",
+    FAMILIES + " functions storage",
+    "wrappers",
+    "restarts",
+    "run/devices",
+    "run/single",
+    "run/batch",
+    "run/host",
+    "run/api",
+    "diagnosis plot",
+]
+LEVELS = {part: level for level, line in enumerate(LAYERS) for part in line.split()}
 
 
-def test_imports_go_one_way():
-    for path in Path(js.__file__).parent.glob("*/*.py"):
-        own = path.parent.name
-        for other in re.findall(r"^\s*(?:from|import) jaxstoch\.?(\w*)", path.read_text(), re.M):
-            lower = other and LEVELS.get(other, FAMILY) < LEVELS.get(own, FAMILY)
-            assert other == own or lower, f"{own}/{path.name} imports jaxstoch.{other}"
+def part_of(module):
+    (part,) = (part for part in LEVELS if Path(module).is_relative_to(part))
+    return part
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_go_down():
+    for module, path in FILES.items():
+        if str(module) in ("__init__", "run/__init__"):
+            continue
+        own = part_of(module)
+        for name in imports(path):
+            if name.startswith("jaxstoch"):
+                other = part_of(name.removeprefix("jaxstoch.").replace(".", "/"))
+                assert other == own or LEVELS[other] < LEVELS[own], f"{module} imports {name}"
+
+
+def test_one_file_holds_the_unstable_parts_of_jax():
+    unstable = r"jax\.(_src|core|experimental|extend|custom_batching|interpreters|__version)|jaxlib"
+    users = [
+        str(module)
+        for module, path in FILES.items()
+        if re.search(unstable, " ".join([path.read_text(), *imports(path)]))
+    ]
+    assert users == ["core/xla"]
+
+
+def test_the_run_layer_reads_declarations_and_not_classes():
+    names = "|".join([*exported(), "RestartSchedule", "RestartState", "Lagrangian", "Wrapper"])
+    for path in (PACKAGE / "run").rglob("*.py"):
+        assert not re.search(rf"isinstance\(.*\b({names})\b", path.read_text()), path
 
 
 def test_no_algorithm_inherits_from_another():
@@ -24,5 +74,5 @@ def test_no_algorithm_inherits_from_another():
 
 
 def test_all_that_a_family_offers_is_exported():
-    for family in (js.annealing, js.descent, js.direct, js.populations, js.strategies, js.wrappers):
-        assert set(family.__all__) <= set(js.__all__)
+    for family in [*FAMILIES.split(), "wrappers", "restarts"]:
+        assert set(getattr(js, family).__all__) <= set(js.__all__)

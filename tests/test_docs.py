@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.contract.subjects import subjects
+from tests.contract.subjects import Traits, phases_of_auto, subjects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -29,7 +29,8 @@ def test_links_lead_somewhere():
 
 def test_every_optimizer_and_exemption_is_explained():
     text = " ".join(" ".join(page.read_text().split()) for page in PAGES)
-    for name, traits in subjects().items():
-        assert f"`{name}" in text
-        for reason in traits.exempt.values():
+    assert not [name for name in subjects() if f"`{name}" not in text]
+    for name, traits in (subjects() | phases_of_auto()).items():
+        assert bool(traits.rough) == (traits.accuracy_in_five > Traits.accuracy_in_five), name
+        for reason in [*traits.exempt.values(), traits.rough]:
             assert reason in text, f"{name}: {reason}"

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxstoch.annealing import chain as chains
 from jaxstoch.annealing.chain import Chain
 from jaxstoch.core import checks, sampling
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of
 
 

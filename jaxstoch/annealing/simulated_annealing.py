@@ -14,12 +14,11 @@ from jaxstoch.annealing import chain as chains
 from jaxstoch.annealing.chain import Chain
 from jaxstoch.annealing.transition import Transition, neighbour, whole, within_bounds
 from jaxstoch.core import checks, sampling, stopping
-from jaxstoch.core.domains import Choice, Integer
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations, index_of_best
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import select, static
-from jaxstoch.core.space import MAX_COUNT, Space
-from jaxstoch.core.state import index_of_best
 from jaxstoch.core.status import Status, first_of, has
 
 _ACCEPTANCE = 0.2

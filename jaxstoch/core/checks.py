@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxstoch.core.xla import is_tracer
+
 
 def number(
     name: str,
@@ -30,7 +32,7 @@ def number(
         raise ValueError(
             f"{name} must be one number, got shape {shape}. {cure} try several values use jax.vmap."
         )
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return
     x = float(value)
     rules = [

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core.kernels import apart
+from jaxstoch.core.xla import no_inline, with_batched_form
 
 Product = Callable[[Array, Array], Array]
 
@@ -34,7 +34,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 # Left alone, XLA folds a transpose into the product and then picks a kernel several times slower.
-_matrix_product = apart(_product)
+_matrix_product = no_inline(_product)
 
 
 def _library_product(a: Array, b: Array) -> Array:
@@ -57,13 +57,7 @@ def _on_cpu(product: Product) -> Product:
 
 def _either(alone: Product, in_batches: Product) -> Product:
     """A product that takes another form under `vmap`."""
-    mapped = jax.custom_batching.custom_vmap(lambda a, b: alone(a, b))
-
-    @mapped.def_vmap
-    def many(count: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
-        return jax.vmap(in_batches, [0 if each else None for each in batched])(a, b), True
-
-    # A `custom_vmap` has no reverse derivative of its own.
+    mapped = with_batched_form(alone, in_batches)
     product = jax.custom_jvp(lambda a, b: mapped(a, b))
     product.defjvps(lambda da, _, a, b: _product(da, b), lambda db, _, a, b: _product(a, db))
     return product

@@ -2,8 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstoch.core import checks, steps
-from jaxstoch.core.domains import Choice, Integer
-from jaxstoch.core.layout import Layout
-from jaxstoch.core.objective import (
-    Evaluations,
-    Objective,
-    as_objective,
-    evaluate_on_host,
-)
-from jaxstoch.core.pytree import Node, PyTree, under_trace
-from jaxstoch.core.region import Region
-from jaxstoch.core.space import Space
-from jaxstoch.core.state import State
-from jaxstoch.core.told import read_told
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem import host
+from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.objective import Objective, as_objective
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import Node, PyTree
+from jaxstoch.core.state import Method, State
+from jaxstoch.core.tell_arguments import read_told
+from jaxstoch.core.xla import under_trace
 
 
-class Optimizer(Node):
+class Optimizer(Node, Generic[Method]):
     """Immutable settings, with pure functions over a `State`.
 
     Users call `init`, then `step`, or `ask` and `tell`. An algorithm is a subclass whose fields
@@ -43,7 +41,7 @@ class Optimizer(Node):
         lower: PyTree = None,
         upper: PyTree = None,
         scale: PyTree = None,
-    ) -> State:
+    ) -> State[Method]:
         """Start a search at `params`.
 
         Args:
@@ -54,10 +52,12 @@ class Optimizer(Node):
             scale: The typical size of each parameter, in the same forms.
         """
         checks.key(key)
-        x, region = read_start(self, params, lower, upper, scale)
-        return steps.init(self, key, x, region)
+        x, bounds = read_start(self, params, lower, upper, scale)
+        return steps.init(self, key, x, bounds)
 
-    def step(self, key: Array, state: State, f: Callable[..., Any] | Objective) -> State:
+    def step(
+        self, key: Array, state: State[Method], f: Callable[..., Any] | Objective
+    ) -> State[Method]:
         """Take one step on `f`, whatever `state.status` says."""
         checks.key(key)
         _check_state(self, state)
@@ -65,10 +65,10 @@ class Optimizer(Node):
         if not objective.host or under_trace():
             return steps.step(self, key, state, objective).replace(space=state.space)
         request, asked = steps.ask_host(self, key, state.method, state.space, objective)
-        values = evaluate_on_host(objective, *request, layout=state.space.layout)
+        values = host.evaluate(objective, *request, layout=state.space.layout)
         return steps.tell(self, state.replace(asked=asked), values).replace(space=state.space)
 
-    def ask(self, key: Array, state: State) -> tuple[PyTree, State]:
+    def ask(self, key: Array, state: State[Method]) -> tuple[PyTree, State[Method]]:
         """Return candidates, with a leading axis on each leaf, and the state to `tell`."""
         checks.key(key)
         _check_state(self, state)
@@ -77,11 +77,11 @@ class Optimizer(Node):
 
     def tell(
         self,
-        state: State,
+        state: State[Method],
         values: ArrayLike,
         grads: PyTree = None,
         hessians: ArrayLike | None = None,
-    ) -> State:
+    ) -> State[Method]:
         """Finish the step that `ask` began.
 
         Args:
@@ -102,23 +102,25 @@ class Optimizer(Node):
         """How many points a step evaluates, in `n` dimensions."""
         raise NotImplementedError
 
-    def start(self, key: Array, x: Array, space: Space) -> Any:
+    def start(self, key: Array, x: Array, space: Space) -> Method:
         """The algorithm's state at the point `x`."""
         raise NotImplementedError
 
-    def propose(self, key: Array, method: Any, space: Space) -> tuple[Array, Any]:
+    def propose(self, key: Array, method: Method, space: Space) -> tuple[Array, Any]:
         """A `(batch, n)` array of points, and a draft: whatever else `update` will need."""
         raise NotImplementedError
 
-    def update(self, method: Any, draft: Any, told: Evaluations, space: Space) -> tuple[Any, Array]:
+    def update(
+        self, method: Method, draft: Any, told: Evaluations, space: Space
+    ) -> tuple[Method, Array]:
         """The next state, and a status. `told.points` are those proposed, after `space.clip`."""
         raise NotImplementedError
 
-    def estimate(self, method: Any, space: Space) -> Array:
+    def estimate(self, method: Method, space: Space) -> Array:
         """The current estimate of the minimum."""
         raise NotImplementedError
 
-    def spread(self, method: Any, space: Space) -> Array:
+    def spread(self, method: Method, space: Space) -> Array:
         """The current size of a step, as a scalar or for each coordinate."""
         raise NotImplementedError
 
@@ -127,17 +129,25 @@ class Optimizer(Node):
     def check(self) -> None:
         """Raise if a setting is invalid."""
 
-    def covariance_factor(self, method: Any, space: Space) -> Array | None:
+    def covariance_factor(self, method: Method, space: Space) -> Array | None:
         """A matrix A for which the samples have covariance AAᵀ, if the method learns one."""
         return None
 
-    def widen(self, method: Any, factor: Array, space: Space) -> Any:
+    def widen(self, method: Method, factor: Array, space: Space) -> Method:
         """The state with steps `factor` times as long; unchanged if that has no meaning."""
         return method
 
-    def multipliers(self, method: Any) -> Array | None:
+    def multipliers(self, method: Method) -> Array | None:
         """The Lagrange multipliers, if the method keeps any."""
         return None
+
+    def stages(self, space: Space) -> Sequence["Optimizer"]:
+        """The optimizers whose steps this one takes. Only a restart schedule has several."""
+        return [self]
+
+    def current_stage(self, method: Method, space: Space) -> "Optimizer":
+        """The one of `stages` that takes the next step."""
+        return self
 
     def default_budget(self, n: int) -> int:
         """The evaluations after which a run with no limits gives up."""
@@ -182,6 +192,16 @@ class Optimizer(Node):
         """Whether integer leaves of `params` stay integers."""
         return False
 
+    @property
+    def restarts(self) -> bool:
+        """Whether it is a `RestartSchedule`, whose state changes form between runs."""
+        return False
+
+    @property
+    def handles_constraints(self) -> bool:
+        """Whether it reads `told.constraints`. If not, an augmented Lagrangian is put around it."""
+        return False
+
     def __post_init__(self) -> None:
         self.check()
         checks.number("sigma", getattr(self, "sigma", None), above=0)
@@ -206,7 +226,7 @@ def check_optimizer(name: str, value: Any) -> None:
 
 def read_start(
     optimizer: Optimizer, params: PyTree, lower: PyTree, upper: PyTree, scale: PyTree
-) -> tuple[Array, Region]:
+) -> tuple[Array, Bounds]:
     """Flatten and check what a user gave to start from."""
     layout = Layout.of(params, keep_integers=optimizer.keeps_integers)
     if optimizer.smooth and layout.discrete:
@@ -215,9 +235,9 @@ def read_start(
             f"{name} is an Integer or a Choice, which has no slope for {optimizer.name} to follow. "
             "Make it a Real, or use CMAES."
         )
-    x, region = layout.first(params), Region.of(layout, lower, upper, scale)
-    region.check_start(x)
-    return x, region
+    x, bounds = layout.first(params), Bounds.of(layout, lower, upper, scale)
+    bounds.check_start(x)
+    return x, bounds
 
 
 def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> Objective:

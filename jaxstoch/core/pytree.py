@@ -1,16 +1,17 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
-import functools
-import importlib
 import operator
 from collections.abc import Callable, Iterable
-from types import ModuleType
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
+from jaxstoch.core.xla import is_tracer
+
 PyTree = Any
+Scalar = float | jax.Array
+"""A float setting, which may be traced."""
 T = TypeVar("T")
 
 
@@ -24,6 +25,7 @@ class Node:
     """Subclasses become frozen dataclasses and pytrees, with `static` fields in the structure."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         made: Any = dataclasses.dataclass(frozen=True)(cls)
         fields = dataclasses.fields(made)
         fixed = tuple(f.name for f in fields if f.metadata.get("static"))
@@ -82,14 +84,4 @@ def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def under_trace() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `scan` or another transformation."""
-    return type(_extended_core().find_top_trace(())).__name__ != "EvalTrace"
-
-
-@functools.cache
-def _extended_core() -> ModuleType:
-    return importlib.import_module("jax.extend.core")  # Too slow to import with the package.
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core.kernels import UNCHECKED
+from jaxstoch.core.xla import UNCHECKED
 
 # Up to this many values, comparing all pairs is faster than sorting them.
 _PAIRWISE = 128

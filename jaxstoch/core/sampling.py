@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxstoch.core.kernels import apart
+from jaxstoch.core.xla import no_inline
 
 Shape = tuple[int, ...]
 
@@ -128,20 +128,20 @@ def _open_unit(words: Array, dtype: DTypeLike) -> Array:
 @functools.lru_cache(maxsize=256)
 def _sampler(shaping: Callable[..., Array], count: int, dtype: np.dtype) -> Callable[..., Array]:
     """One flat kernel, which vectorizes however short the rows of the final shape are."""
-    return apart(lambda key: shaping(bits(key, (count,)), dtype))
+    return no_inline(lambda key: shaping(bits(key, (count,)), dtype))
 
 
 @functools.lru_cache(maxsize=256)
 def _normal_sampler(count: int, dtype: np.dtype) -> Callable[[Array], Array]:
     """Three short kernels, which keep a processor busier than one long chain of operations."""
 
-    @apart
+    @no_inline
     def draw(key: Array) -> Array:
         return uniform_pairs(*_threefry(*_words(key), lax.iota(jnp.uint32, (count + 1) // 2)))
 
-    @apart
+    @no_inline
     def unpair(pairs: Array) -> Array:
         return jnp.concatenate([pairs.real, pairs.imag[: count // 2]]).astype(dtype)
 
-    shape = apart(to_normal)
+    shape = no_inline(to_normal)
     return lambda key: unpair(shape(draw(key)))

@@ -1,19 +1,21 @@
 """The state that every optimizer returns, and the bookkeeping in it."""
 
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxstoch.core.kernels import apart
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations, beats, best_of
+from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Node, PyTree, select, static
-from jaxstoch.core.space import MAX_COUNT, Space
 from jaxstoch.core.status import Status, first_of, has
 
+Method = TypeVar("Method")
+"""An algorithm's own state."""
 
-class State(Node):
+
+class State(Node, Generic[Method]):
     """Where a search stands. It keeps its structure, shapes and dtypes from step to step.
 
     Attributes:
@@ -32,8 +34,7 @@ class State(Node):
     evals: Array
     steps: Array
     status: Array
-    method: Any
-    """The algorithm's own state."""
+    method: Method
     space: Space
     owner: str = static()
     """The name of the optimizer that made this state."""
@@ -55,56 +56,8 @@ class State(Node):
         return self.replace(asked=...)
 
 
-def tame(told: Evaluations) -> Evaluations:
-    """Make NaN rank last."""
-    return told._replace(values=_tamed(told.values))
-
-
-# Apart, so that the objective is computed once. Copied into each user of its values, it may round
-# differently in each, and a point then looks better than itself.
-_tamed = apart(lambda values: jnp.where(jnp.isnan(values), np.inf, values))
-
-
-def feasibility_tolerance(dtype: np.dtype) -> float:
-    """How far a constraint may be missed, in its own units, by a point that counts as feasible."""
-    return 1e-7 if dtype == np.float64 else 1e-4
-
-
-def excess(value: Array, violation: Array) -> Array:
-    """What decides between points before their values do: zero for any that is feasible."""
-    violation = jnp.where(violation > feasibility_tolerance(value.dtype), violation, 0)
-    return jnp.where(value < np.inf, violation, np.inf)
-
-
-def beats(
-    value: Array, violation: Array | None, other: Array, its_violation: Array | None
-) -> Array:
-    """Whether one point is better than another: more nearly feasible, or else lower."""
-    if violation is None or its_violation is None:
-        return value < other
-    own, its = excess(value, violation), excess(other, its_violation)
-    return (own < its) | ((own == its) & (value < other))
-
-
-def index_of_best(values: Array, violations: Array | None) -> Array:
-    """The first of the points that no other `beats`."""
-    if violations is not None:
-        missed = excess(values, violations)
-        values = jnp.where(missed == jnp.min(missed), values, np.inf)
-    index = lax.iota(jnp.int32, len(values))
-    return jnp.min(jnp.where(values == jnp.min(values), index, len(values) - 1))
-
-
-def best_of(told: Evaluations) -> tuple[Array, Array, Array | None]:
-    """The best point of a batch, its value and its violation."""
-    index = index_of_best(told.values, told.violations)
-    if told.violations is None:
-        return told.points[index], jnp.min(told.values), None
-    return told.points[index], told.values[index], told.violations[index]
-
-
-def record(state: State, told: Evaluations) -> State:
-    """Count tamed evaluations, and keep the best point."""
+def record(state: State[Method], told: Evaluations) -> State[Method]:
+    """Count the evaluations, and keep the best point."""
     found, held = best_of(told), (state.best_x, state.best_value, state.best_violation)
     x, value, violation = select(beats(*found[1:], *held[1:]), found, held)
     count = len(told.values)

@@ -9,24 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.kernels import apart, promptly
-from jaxstoch.core.objective import Evaluations, Objective, evaluate, host_request
+from jaxstoch.core import protocol
+from jaxstoch.core.evaluations import Evaluations, nan_to_inf
+from jaxstoch.core.problem import host
+from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.problem.objective import Objective
+from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import PyTree
-from jaxstoch.core.region import Region
-from jaxstoch.core.space import MAX_COUNT, Space
-from jaxstoch.core.state import State, judge, record, tame
+from jaxstoch.core.state import Method, State, judge, record
 from jaxstoch.core.status import Status, first_of
-from jaxstoch.core.told import on_log_scales
+from jaxstoch.core.tell_arguments import on_log_scales
+from jaxstoch.core.xla import jit_blocking, no_inline
 
 if TYPE_CHECKING:
     from jaxstoch.core.optimizer import Optimizer
 
 
-def begin(optimizer: Optimizer, key: Array, x: Array, region: Region, **known: Any) -> State:
+def begin(
+    optimizer: Optimizer[Method], key: Array, x: Array, bounds: Bounds, **known: Any
+) -> State[Method]:
     """`init` on a flat start. `known` are the fields of the space that only a whole run knows."""
-    optimizer = optimizer.cast(region.layout.dtype)
-    valid = region.is_valid(x, optimizer.first_step)
-    x, space = region.around(x, optimizer.first_step)
+    optimizer = optimizer.cast(bounds.layout.dtype)
+    valid = bounds.is_valid(x, optimizer.first_step)
+    x, space = bounds.around(x, optimizer.first_step)
     space = space.replace(**{"noisy": optimizer.noisy} | known)
     zero, inf = jnp.zeros((), jnp.int32), jnp.full((), np.inf, space.dtype)
     return State(
@@ -43,22 +49,33 @@ def begin(optimizer: Optimizer, key: Array, x: Array, region: Region, **known: A
     )
 
 
-def draw(optimizer: Optimizer, key: Array, method: Any, space: Space) -> tuple[Array, Any]:
+def propose(
+    optimizer: Optimizer[Method], key: Array, method: Method, space: Space
+) -> tuple[Array, Any]:
     """`ask`, for flat candidates and their draft."""
     points, draft = optimizer.cast(space.dtype).propose(key, method, space)
+    batch = optimizer.current_stage(method, space).batch(space.n)
+    like = jax.ShapeDtypeStruct((batch, space.n), space.dtype)
+    protocol.require(optimizer.name, "propose must return batch(n) × n points", points, like)
     return _clipped(space, points), draft
 
 
-# Apart, so that the point that is kept is, bit for bit, the point that was evaluated.
-_clipped = apart(Space.clip)
+# Not inlined, so that the point that is kept is, bit for bit, the point that was evaluated.
+_clipped = no_inline(Space.clip)
 
 
-def absorb(optimizer: Optimizer, state: State, draft: Any, told: Evaluations) -> State:
+def update(
+    optimizer: Optimizer[Method], state: State[Method], draft: Any, told: Evaluations
+) -> State[Method]:
     """`tell`, for flat evaluations."""
-    optimizer, told, space = optimizer.cast(state.space.dtype), tame(told), state.space
+    optimizer, told, space = optimizer.cast(state.space.dtype), nan_to_inf(told), state.space
     method, verdict = optimizer.update(state.method, draft, told, space)
+    x, name = optimizer.estimate(method, space), optimizer.name
+    protocol.require(name, "update must keep the form of the state", method, state.method)
+    protocol.require(name, "update must return one status, as first_of does", verdict, state.status)
+    protocol.require(name, "estimate must return one flat point", x, state.x)
     state = record(state, told).replace(
-        x=space.clip(optimizer.estimate(method, space)),
+        x=space.clip(x),
         steps=jnp.minimum(state.steps, MAX_COUNT - 1) + 1,
         method=method,
         asked=None,
@@ -73,31 +90,35 @@ init = jax.jit(begin)
 
 
 @jax.jit
-def step(optimizer: Optimizer, key: Array, state: State, objective: Objective) -> State:
-    points, draft = draw(optimizer, key, state.method, state.space)
+def step(
+    optimizer: Optimizer[Method], key: Array, state: State[Method], objective: Objective
+) -> State[Method]:
+    points, draft = propose(optimizer, key, state.method, state.space)
     told = evaluate(objective, key, points, state.space.layout, optimizer.derivatives)
-    return absorb(optimizer, state, draft, told).replace(space=None)
+    return update(optimizer, state, draft, told).replace(space=None)
 
 
-@promptly
-def ask(optimizer: Optimizer, key: Array, method: Any, space: Space) -> tuple[PyTree, Any]:
-    points, draft = draw(optimizer, key, method, space)
+@jit_blocking
+def ask(
+    optimizer: Optimizer[Method], key: Array, method: Method, space: Space
+) -> tuple[PyTree, Any]:
+    points, draft = propose(optimizer, key, method, space)
     return space.layout.numeric(points), (points, draft)
 
 
-@promptly
+@jit_blocking
 def ask_host(
-    optimizer: Optimizer, key: Array, method: Any, space: Space, objective: Objective
+    optimizer: Optimizer[Method], key: Array, method: Method, space: Space, objective: Objective
 ) -> tuple[Any, Any]:
-    points, draft = draw(optimizer, key, method, space)
-    return host_request(objective, key, points, space.layout), (points, draft)
+    points, draft = propose(optimizer, key, method, space)
+    return host.request(objective, key, points, space.layout), (points, draft)
 
 
-@promptly
-def tell(optimizer: Optimizer, state: State, *told: Array) -> State:
+@jit_blocking
+def tell(optimizer: Optimizer[Method], state: State[Method], *told: Any) -> State[Method]:
     assert state.asked is not None
     points, draft = state.asked
-    given = Evaluations(points, *(part.astype(points.dtype) for part in told))  # type: ignore[arg-type]
-    return absorb(optimizer, state, draft, on_log_scales(given, state.space.layout)).replace(
+    given = Evaluations(points, *(part.astype(points.dtype) for part in told))
+    return update(optimizer, state, draft, on_log_scales(given, state.space.layout)).replace(
         space=None
     )

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core.domains import Choice, Integer
+from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.ranking import median
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of
 
 _ROUNDING = 8

@@ -2,10 +2,11 @@
 
 from jax.typing import ArrayLike
 
-from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.optimizer import Optimizer, check_optimizer
+from jaxstoch.core.state import Method
 
 
-class Wrapper(Optimizer):
+class Wrapper(Optimizer[Method]):
     """An optimizer made of another, whose needs it passes on."""
 
     inner: Optimizer
@@ -36,3 +37,13 @@ class Wrapper(Optimizer):
     @property
     def keeps_integers(self) -> bool:
         return self.inner.keeps_integers
+
+
+def check_inner(inner: Optimizer, example: str) -> None:
+    """Require an optimizer that a wrapper can hold: one whose state keeps one form."""
+    check_optimizer("inner", inner)
+    if inner.restarts:
+        raise ValueError(
+            f"inner cannot be {inner.name}, which restarts. Restarts go outermost, and once, as in "
+            f"{example}."
+        )

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import checks
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select, static
-from jaxstoch.core.space import Space
 from jaxstoch.descent import lines
 
 

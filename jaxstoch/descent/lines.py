@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.descent import stationarity, wolfe
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import checks
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.space import Space
+from jaxstoch.core.problem.space import Space
 from jaxstoch.descent import lines
 
 

@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstoch.core import sampling
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
+from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import select, static
-from jaxstoch.core.space import MAX_COUNT, Space
 from jaxstoch.core.status import first_of
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines

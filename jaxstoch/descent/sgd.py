@@ -11,10 +11,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxstoch.core import checks
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select, static
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.descent import stationarity
 

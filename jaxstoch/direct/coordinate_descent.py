@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select, static
-from jaxstoch.core.space import Space
 from jaxstoch.direct import line, sweep
 from jaxstoch.direct.sweep import Sweep
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
-from jaxstoch.core.space import Space
 from jaxstoch.direct.progress import level, tolerance
 
 _GOLDEN = (1 + 5**0.5) / 2

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select, static
-from jaxstoch.core.space import Space
 from jaxstoch.direct import line, progress, sweep
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.objective import Evaluations
-from jaxstoch.core.space import Space
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.status import Status, first_of
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.space import Space
+from jaxstoch.core.problem.space import Space
 from jaxstoch.direct import line, progress
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstoch.core import checks
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
-from jaxstoch.core.space import Space
 from jaxstoch.direct import line, progress
 
 _ACCURACY = 0.03

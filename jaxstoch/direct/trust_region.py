@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.direct.quadratic import Interpolation, Walls, descend, unit
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxstoch.core import sampling
-from jaxstoch.core.kernels import apart
+from jaxstoch.core.xla import no_inline
 
 
 def roll(key: Array, count: int, *widths: int) -> list[Array]:
@@ -49,4 +49,4 @@ def _words(count: int) -> Callable[[Array], Array]:
         word = (word ^ (word >> np.uint32(13))) * np.uint32(0xC2B2AE35)
         return word ^ (word >> np.uint32(16))
 
-    return apart(mix)
+    return no_inline(mix)

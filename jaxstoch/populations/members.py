@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import sampling, stopping
-from jaxstoch.core.kernels import UNCHECKED
+from jaxstoch.core.evaluations import index_of_best
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
-from jaxstoch.core.space import Space
-from jaxstoch.core.state import index_of_best
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.xla import UNCHECKED
 
 _IDLE_STEPS = 12
 

@@ -9,19 +9,22 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxstoch.core import checks
-from jaxstoch.core.objective import Objective
 from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_objective, read_start
-from jaxstoch.core.pytree import PyTree, under_trace
+from jaxstoch.core.problem.constraints import Constraints
+from jaxstoch.core.problem.objective import Objective
+from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
-from jaxstoch.run import batch, blocks, devices
-from jaxstoch.run.checkpoint import Checkpoint
-from jaxstoch.run.constraints import Constraints
-from jaxstoch.run.driver import Driver
-from jaxstoch.run.plan import Plan
-from jaxstoch.run.result import Result
-from jaxstoch.run.starts import read_starts
-from jaxstoch.run.watch import Watch
-from jaxstoch.wrappers.auto import Auto
+from jaxstoch.core.xla import under_trace
+from jaxstoch.restarts.auto import Auto
+from jaxstoch.run import devices
+from jaxstoch.run.batch.runner import BatchRunner
+from jaxstoch.run.batch.starts import read_starts
+from jaxstoch.run.host.checkpoint import Checkpoint
+from jaxstoch.run.host.driver import Driver
+from jaxstoch.run.host.monitor import HostMonitor
+from jaxstoch.run.single.config import RunConfig
+from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.runner import Runner, Start, solve
 
 
 def minimize(
@@ -45,7 +48,7 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
-) -> Result:
+) -> Result[None]:
     """Minimize `f` from `params`, in a compiled loop that stops by itself.
 
     It works inside `jit`, `vmap` and `scan`, but for the last four arguments. On the host, Ctrl-C
@@ -72,7 +75,7 @@ def minimize(
         checkpoint: A file that is kept up to date, and from which the same call resumes.
         max_seconds: Stop after this long, compilation included, with the status `BUDGET`.
     """
-    return _run(single=True, starts=None, chunk_size=None, **locals())
+    return _run(stacked=False, starts=None, chunk_size=None, **locals())
 
 
 def multistart(
@@ -98,7 +101,7 @@ def multistart(
     callback: Callable[[State], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
-) -> Result:
+) -> Result[Result[None]]:
     """Run `minimize` from many starts at once. Returns the best run, with all of them in `runs`.
 
     The arguments are those of `minimize`. Limits count for each run, `mesh` spreads the runs, and
@@ -111,7 +114,7 @@ def multistart(
         chunk_size: Hold at most this many runs in memory at once. `runs.state` then lacks the
             algorithm's own part, such as a covariance.
     """
-    return _run(single=False, **locals())
+    return _run(stacked=True, **locals())
 
 
 def _run(
@@ -120,6 +123,7 @@ def _run(
     f: Any,
     params: PyTree,
     optimizer: Optimizer | None,
+    stacked: bool,
     starts: Any,
     chunk_size: int | None,
     args: tuple[Any, ...],
@@ -137,35 +141,32 @@ def _run(
 ) -> Result:
     checks.key(key)
     checks.size("chunk_size", chunk_size)
-    watch = Watch(progress, callback, max_seconds)
+    monitor = HostMonitor(progress, callback, max_seconds)
     optimizer = Auto() if optimizer is None else optimizer
     check_optimizer("optimizer", optimizer)
     objective = read_objective(optimizer, f, args)
-    x, region = read_start(optimizer, params, lower, upper, scale)
-    constraints = Constraints.of((equality, inequality), objective, x, region.layout)
-    mesh = devices.read_mesh(mesh)
-    plan = Plan.of(optimizer, objective, constraints, region.layout, mesh=mesh, **rest)
-    job = blocks.Job(key, x, region)
-    if not plan.single:
-        count, stack = read_starts(starts, region)
-        size = blocks.block_size(count, chunk_size, 1 if mesh is None else mesh.size)
-        job = job.replace(starts=stack, count=count, size=size)
-        numbers = plan.batch * len(x)
-        plan = plan.replace(tile=batch.tile_size(size, numbers, in_lanes=not under_trace()))
+    x, bounds = read_start(optimizer, params, lower, upper, scale)
+    constraints = Constraints.of((equality, inequality), objective, x, bounds.layout)
+    mesh = devices.read_mesh(mesh, objective)
+    config = RunConfig.of(
+        optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
+    )
+    given = {"progress": progress or None, "callback": callback}
+    given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}
+    need_host = [name for name, value in given.items() if value is not None]
+    traced = under_trace(if_unknown=not need_host)
+    if traced and need_host:
+        raise ValueError(
+            f"{need_host[0]} needs the host, and this call is under jit, vmap or scan. Leave it "
+            "out, or call from plain Python: the loop is compiled all the same."
+        )
 
-    if not under_trace():
-        keeper = None if checkpoint is None else Checkpoint(checkpoint, plan, job)
-        return Driver(plan, job, watch, keeper).run()
-    on_host = {
-        "progress": progress or None,
-        "callback": callback,
-        "checkpoint": checkpoint,
-        "max_seconds": max_seconds,
-    }
-    for name, value in on_host.items():
-        if value is not None:
-            raise ValueError(
-                f"{name} needs the host, and this call is under jit, vmap or scan. Leave it out, "
-                "or call from plain Python: the loop is compiled all the same."
-            )
-    return blocks.whole(plan, job)
+    runner, start = Runner(config, mesh), Start(key, x, bounds)
+    if stacked:
+        count, points = read_starts(starts, bounds)
+        runner = BatchRunner.of(config, mesh, count, chunk_size, len(x), host=not traced)
+        start = start._replace(points=points)
+    if traced:
+        return solve(runner, start)
+    file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
+    return Driver(runner, start, monitor, file).run()

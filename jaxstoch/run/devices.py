@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxstoch.core.layout import Layout
-from jaxstoch.core.objective import Evaluations, Objective, evaluate_with, noise_keys
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.evaluate import evaluate_with
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.objective import Objective, noise_keys
 from jaxstoch.core.pytree import PyTree
 
 _AXIS = "jaxstoch"
 SPLIT, WHOLE = PartitionSpec(_AXIS), PartitionSpec()
 
 
-def read_mesh(mesh: Any) -> Mesh | None:
+def read_mesh(mesh: Any, objective: Objective) -> Mesh | None:
     """All the devices of the user's mesh, along one axis."""
     if mesh is None:
         return None
@@ -26,6 +28,8 @@ def read_mesh(mesh: Any) -> Mesh | None:
             f"mesh must be a jax.sharding.Mesh, got {mesh!r}. Make one with "
             'jax.make_mesh((jax.device_count(),), ("devices",)).'
         )
+    if objective.host:
+        raise ValueError("mesh cannot spread a host objective. Give Objective an executor.")
     return Mesh(mesh.devices.reshape(-1), (_AXIS,))
 
 
@@ -51,10 +55,6 @@ def placed(mesh: Mesh | None, tree: PyTree, spec: PartitionSpec) -> PyTree:
     return jax.tree.map(
         lambda a: jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__), tree
     )
-
-
-def spans_processes(mesh: Mesh | None) -> bool:
-    return mesh is not None and mesh.is_multi_process
 
 
 def is_first_process(mesh: Mesh | None) -> bool:
@@ -87,7 +87,7 @@ def evaluate_across(
 
 def fetched(mesh: Mesh | None, tree: PyTree) -> PyTree:
     """As NumPy arrays, in every process. All processes must call this together."""
-    return jax.device_get(_gather(mesh, tree) if spans_processes(mesh) else tree)
+    return jax.device_get(_gather(mesh, tree) if mesh and mesh.is_multi_process else tree)
 
 
 _gather = jax.jit(gathered, static_argnums=0)

@@ -12,15 +12,28 @@ from jaxstoch.storage.trees import Stored
 
 
 def _from_format_1(root: Stored, notes: dict[str, Any]) -> None:
-    for node in root.walk():
+    for node in list(root.walk()):
         name = node.kind.removeprefix("jaxstoch.")
         node.kind = name.rpartition(":")[2]
         if name in _RENAMED_IN_2:
             node.kind, fields = _RENAMED_IN_2[name]
             node.children = {fields.get(old, old): child for old, child in node.children.items()}
+        if name == "run.loop:Run":
+            fields = {key: node.children.pop(key) for key in ("floor", "revisited", "poll")}
+            node.children["verification"] = Stored("Verification", fields)
 
 
-_RENAMED_IN_2: dict[str, tuple[str, dict[str, str]]] = {}
+_RENAMED_IN_2: dict[str, tuple[str, dict[str, str]]] = {
+    "core.stages:Staging": (
+        "RestartState",
+        {"present": "current", "champion": "incumbent", "former": "previous"}
+        | {"wanted": "next_stage", "ledger": "records"},
+    ),
+    "core.stages:Standing": ("RunSummary", {}),
+    "run.loop:Run": ("Run", {"tally": "workspace"}),
+    "wrappers.auto:Ledger": ("Records", {}),
+    "wrappers.bipop:Ledger": ("Records", {}),
+}
 """For a class of format 1, its name in format 2 and the new names of its fields."""
 
 _MIGRATIONS: tuple[Callable[[Stored, dict[str, Any]], None], ...] = (_from_format_1,)

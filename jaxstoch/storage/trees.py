@@ -96,7 +96,7 @@ def _build(kind: str, children: dict[str, Any]) -> Any:
     return tuple.__new__((named or fitting)[-1], children.values())
 
 
-def _subclasses(cls: type) -> Iterator[Any]:
-    for subclass in type.__subclasses__(cls):
+def _subclasses(cls: type[tuple[Any, ...]]) -> Iterator[Any]:
+    for subclass in cls.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

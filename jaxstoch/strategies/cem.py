@@ -10,11 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstoch.core import checks, sampling, stopping
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, is_traced, select, static
 from jaxstoch.core.ranking import order
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.strategies import gaussians
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import checks, stopping
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul, outer_sum
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.ranking import ranks
-from jaxstoch.core.space import Space
 from jaxstoch.strategies.constants import constants, default_population
 from jaxstoch.strategies.paths import fade, normal_rows, select
 

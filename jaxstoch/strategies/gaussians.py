@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxstoch.core import sampling
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.space import Space
+from jaxstoch.core.problem.space import Space
 
 _SHARPNESS = (1e6, 1, 1, 1)
 """One for each round of the fit. The first gives every point to its likeliest component alone:

@@ -7,11 +7,11 @@ import optax
 from jax import Array
 
 from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.strategies.gradients import ADAM, centered_ranks, check_descent, descend
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks, sampling
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.ranking import ranks
-from jaxstoch.core.space import Space
 from jaxstoch.strategies.constants import Constants
 
 _TREND_RATE = 0.3

@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks, sampling
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations, best_of
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
-from jaxstoch.core.space import Space
-from jaxstoch.core.state import best_of
 from jaxstoch.core.status import first_of
 
 

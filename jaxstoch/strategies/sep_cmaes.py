@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import stopping
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.ranking import ranks
-from jaxstoch.core.space import Space
 from jaxstoch.strategies import paths
 from jaxstoch.strategies.constants import default_population, diagonal_constants
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.objective import Evaluations
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.ranking import ranks
-from jaxstoch.core.space import Space
 from jaxstoch.strategies.constants import default_population, utilities
 
 

@@ -1,15 +1,6 @@
-"""Optimizers made of other optimizers."""
+"""One optimizer around another."""
 
-from jaxstoch.wrappers.auto import Auto
-from jaxstoch.wrappers.bipop import BIPOP
 from jaxstoch.wrappers.finite_difference import FiniteDifference
-from jaxstoch.wrappers.ipop import IPOP
 from jaxstoch.wrappers.uncertainty import UncertaintyHandling
 
-__all__ = [
-    "BIPOP",
-    "IPOP",
-    "Auto",
-    "FiniteDifference",
-    "UncertaintyHandling",
-]
+__all__ = ["FiniteDifference", "UncertaintyHandling"]

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import check_optimizer
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select, static
-from jaxstoch.core.space import Space
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines

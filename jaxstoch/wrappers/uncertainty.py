@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks, sampling
-from jaxstoch.core.objective import Evaluations
+from jaxstoch.core.averages import smoothed_median
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select, static
 from jaxstoch.core.ranking import median, ranks
-from jaxstoch.core.space import Space
-from jaxstoch.core.stages import check_inner
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.core.wrapper import Wrapper, check_inner
 
 _ACCEPTED = 0.5  # θ
 _FADING = 0.3  # c_s
@@ -132,9 +132,7 @@ class UncertaintyHandling(Wrapper):
         growth = jnp.where(disturbed, 1 + 2 / (space.n + 10), 1).astype(space.dtype)
         inner = self.inner.widen(inner, growth, space)
 
-        middle = median(values)
-        level = method.level + (middle - method.level) / 10
-        level = jnp.where(jnp.isfinite(level), level, middle)
+        middle, level = median(values), smoothed_median(method.level, values, 0.1)
         window = Window(
             method.window.generations + 1,
             method.window.disturbed + disturbed.astype(jnp.int32),

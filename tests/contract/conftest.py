@@ -1,9 +1,9 @@
 import jax
 import pytest
 
-from tests.contract.subjects import from_the_manual, subjects
+from tests.contract.subjects import from_the_manual, phases_of_auto, subjects
 
-SUBJECTS = subjects() | from_the_manual()
+SUBJECTS = subjects() | phases_of_auto() | from_the_manual()
 
 
 @pytest.fixture(

@@ -20,9 +20,13 @@ class Traits:
     """1 for methods of one variable."""
     accuracy: float = 1e-2
     """How near a minimum its default settings come, in each coordinate."""
+    accuracy_in_five: float = 1e-4
+    """How far above the minimum of a 5-D sphere they may end."""
     linear_memory: bool = True
     exempt: dict[str, str] = dataclasses.field(default_factory=dict)
     """Test names, each with the words in docs/ that explain the exemption."""
+    rough: str = ""
+    """The words in docs/ that explain an `accuracy_in_five` above the usual."""
 
 
 def exported():
@@ -46,6 +50,11 @@ def subjects():
         traits = known.get(name, Traits())
         chosen[name] = dataclasses.replace(traits, make=traits.make or cls)
     return chosen
+
+
+def phases_of_auto():
+    """Optimizers that users meet only inside `Auto`."""
+    return {name: t for name, t in all_traits().items() if name not in exported()}
 
 
 def from_the_manual():

@@ -6,15 +6,6 @@ import pytest
 
 from tests.contract.problems import solve, vector
 
-ROUGH = {
-    "SimulatedAnnealing",
-    "AdaptiveAnnealing",
-    "GeneticAlgorithm",
-    "NES",
-    "OpenES",
-    "NoisyDescent",
-}
-
 
 @pytest.mark.slow
 def test_a_shifted_sphere_in_five_dimensions(opt, traits):
@@ -25,7 +16,4 @@ def test_a_shifted_sphere_in_five_dimensions(opt, traits):
         value = solve(
             opt, n, start, key=jax.random.key(seed), center=center, lower=-5, upper=5
         ).value
-        if opt.name == "RandomSearch":
-            assert value < np.sum((start - center) ** 2)
-        else:
-            assert value <= (1e-2 if opt.name in ROUGH else 1e-4)
+        assert value <= traits.accuracy_in_five < np.sum((start - center) ** 2) / 2

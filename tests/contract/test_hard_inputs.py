@@ -36,7 +36,9 @@ def test_no_signal(opt, traits, kind):
     assert_finite(keep_stepping(opt, traits.n, 0.0, 2000, kind=kind))
     result = solve(opt, traits.n, 0.0, kind=kind, max_evals=None)
     assert_finite(result.state)
-    assert result.status != js.Status.RUNNING
+    ends = (js.Status.STALLED, js.Status.BUDGET)
+    # Where values are random, a point lower than all its neighbours is a true local minimum.
+    assert js.Status(int(result.status)) in ends + (js.Status.CONVERGED,) * (kind == "random")
 
 
 def test_no_minimum(opt, traits):
@@ -101,7 +103,7 @@ def test_very_different_scales(opt, traits):
 def test_one_dimension_in_a_narrow_box(traits):
     settings = {"sigma": 1} if hasattr(traits.make(), "sigma") else {}
     result = solve(traits.make(**settings), 1, 10.0, center=10.04, lower=9.9, upper=10.1)
-    np.testing.assert_allclose(result.params, 10.04, atol=traits.accuracy / 5)
+    np.testing.assert_allclose(result.params, 10.04, atol=min(traits.accuracy / 5, 0.004))
 
 
 def test_a_start_on_a_bound(opt, traits):

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core.layout import Layout
-from jaxstoch.core.objective import as_objective, evaluate
+from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.objective import as_objective
 
 KEY = jax.random.key(0)
 POINTS = np.random.default_rng(0).normal(size=(7, 3)).astype(np.float32)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rosenbrock
-from jaxstoch.run import engines
+from jaxstoch.run.host import engines
 
 KEY, X, OPT = jax.random.key(0), np.zeros(3), js.CMAES()
 MESH = jax.make_mesh((2, 2), ("a", "b"))

@@ -1,4 +1,3 @@
-import contextlib
 import os
 import subprocess
 import sys
@@ -11,7 +10,8 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rastrigin
-from jaxstoch.run import batch, lanes
+from jaxstoch.run.batch import tiles
+from jaxstoch.run.host import cores
 
 KEY, X, OPT = jax.random.key(0), np.full(2, 3.0), js.CMAES(0.3)
 
@@ -63,10 +63,10 @@ def test_a_run_is_minimize_with_its_own_key_whatever_the_others_do():
 
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     results = []
-    monkeypatch.setattr(batch, "tile_size", lambda *_, **__: 2)
-    monkeypatch.setattr(lanes, "_SLAB_BYTES", 1)  # Two slabs, which overlap.
+    monkeypatch.setattr(tiles, "tile_size", lambda *_, **__: 2)
+    monkeypatch.setattr(cores, "_SLICE_BYTES", 1)  # Two slices, which overlap.
     for count in (1, 3):
-        monkeypatch.setattr(lanes, "count", lambda *_, count=count: count)
+        monkeypatch.setattr(cores, "count", lambda *_, count=count: count)
         results.append(run(starts=101, history=True, max_steps=70).runs)
     chex.assert_trees_all_equal(*results)
     assert len(set(results[0].steps.tolist())) > 10
@@ -97,10 +97,6 @@ for mesh in (None, jax.make_mesh((2,), ("devices",))):
         assert (found.runs.steps == 200).all() and found.value < 1e-6"""
     settings = os.environ | {"XLA_FLAGS": "", "JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", program], env=settings, check=True, timeout=400)
-
-
-def test_jax_still_offers_the_streams_that_let_lanes_run_side_by_side():
-    assert lanes.stream is not contextlib.nullcontext
 
 
 def test_chunks_and_traces_change_nothing():

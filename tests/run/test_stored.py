@@ -20,7 +20,9 @@ STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
 QUICK = {"CMAES", "BFGS", "Auto-1", "neighbours"}
 
-pytestmark = pytest.mark.parametrize("version", sorted(path.stem[4:] for path in STORED.glob("run-*")))
+pytestmark = pytest.mark.parametrize(
+    "version", sorted(path.stem[4:] for path in STORED.glob("run-*"))
+)
 
 
 def run(path, steps, **options):
@@ -86,6 +88,7 @@ def test_a_stored_run_resumes(version, tmp_path):
 def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, tmp_path):
     (path, stored), seen = copy_of(f"calls-{version}/{name}.npz", tmp_path), []
     result = CALLS[name][0](checkpoint=path, callback=lambda state: seen.append(state) or True)
+    seen.append(result.state)  # A run that only had to be verified takes no more steps.
     assert_goes_on(seen[0], stored)
     assert np.isfinite(result.value)
 

@@ -16,7 +16,7 @@ TRAITS = {
     "SNES": Traits(accuracy=1e-3),
     "OpenES": Traits(accuracy=3e-2),
     "RandomSearch": Traits(
-        accuracy=0.3,
+        accuracy=0.1,
         exempt={"test_many_bounded_coordinates": "makes no progress in many dimensions"},
     ),
 }

@@ -10,10 +10,4 @@ def around(wrapper, **own):
     )
 
 
-# Under a trace every population size compiles, so the restarts get only two.
-TRAITS = {
-    "Auto": Traits(accuracy=1e-3),
-    "BIPOP": around(js.BIPOP, doublings=1),
-    "IPOP": around(js.IPOP, doublings=1),
-    "UncertaintyHandling": around(js.UncertaintyHandling),
-}
+TRAITS = {"UncertaintyHandling": around(js.UncertaintyHandling)}

@@ -1,0 +1,70 @@
+"""A batch of evaluated points, and which of two points is the better."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core.xla import no_inline
+
+
+class Evaluations(NamedTuple):
+    """A batch of flat points, and what the objective returned at them."""
+
+    points: Array
+    values: Array
+    """NaN has become +inf by the time an algorithm sees these."""
+    grads: Array | None = None
+    hessians: Array | None = None
+    constraints: tuple[Array, ...] | None = None
+    """Their values, equalities first, and as many of their derivatives as the objective has."""
+    violations: Array | None = None
+
+
+def nan_to_inf(told: Evaluations) -> Evaluations:
+    """Make NaN rank last."""
+    return told._replace(values=_nan_to_inf(told.values))
+
+
+# Not inlined, so that the objective is computed once. Copied into each user of its values, it may
+# round differently in each, and a point then looks better than itself.
+_nan_to_inf = no_inline(lambda values: jnp.where(jnp.isnan(values), np.inf, values))
+
+
+def feasibility_tolerance(dtype: np.dtype) -> float:
+    """How far a constraint may be missed, in its own units, by a point that counts as feasible."""
+    return 1e-7 if dtype == np.float64 else 1e-4
+
+
+def infeasibility(value: Array, violation: Array) -> Array:
+    """What decides between points before their values do: zero for any that is feasible."""
+    violation = jnp.where(violation > feasibility_tolerance(value.dtype), violation, 0)
+    return jnp.where(value < np.inf, violation, np.inf)
+
+
+def beats(
+    value: Array, violation: Array | None, other: Array, its_violation: Array | None
+) -> Array:
+    """Whether one point is better than another: more nearly feasible, or else lower."""
+    if violation is None or its_violation is None:
+        return value < other
+    own, its = infeasibility(value, violation), infeasibility(other, its_violation)
+    return (own < its) | ((own == its) & (value < other))
+
+
+def index_of_best(values: Array, violations: Array | None) -> Array:
+    """The first of the points that no other `beats`."""
+    if violations is not None:
+        missed = infeasibility(values, violations)
+        values = jnp.where(missed == jnp.min(missed), values, np.inf)
+    index = lax.iota(jnp.int32, len(values))
+    return jnp.min(jnp.where(values == jnp.min(values), index, len(values) - 1))
+
+
+def best_of(told: Evaluations) -> tuple[Array, Array, Array | None]:
+    """The best point of a batch, its value and its violation."""
+    index = index_of_best(told.values, told.violations)
+    if told.violations is None:
+        return told.points[index], jnp.min(told.values), None
+    return told.points[index], told.values[index], told.violations[index]

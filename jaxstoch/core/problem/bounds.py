@@ -1,0 +1,118 @@
+"""The bounds and the scale that a user gave: read, checked, and made into a `Space`."""
+
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstoch.core.problem.domains import Choice, Integer, Real
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.space import MAX_COUNT, Space
+from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+
+
+class Bounds(Node):
+    """The bounds and the scale that a user gave, as flat vectors."""
+
+    lower: Array
+    upper: Array
+    scale: Array
+    layout: Layout = static()
+    bounded: bool = static()
+
+    @classmethod
+    def of(cls, layout: Layout, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
+        """Flatten and check the arguments of these names."""
+        low = layout.spread_over("lower", lower, -np.inf)
+        high = layout.spread_over("upper", upper, np.inf)
+        size = layout.spread_over("scale", scale, 1.0)
+        if not is_traced(low):
+            _require(layout, low < np.inf, "lower must be a number or -inf", low)
+        if not is_traced(high):
+            _require(layout, high > -np.inf, "upper must be a number or inf", high)
+        if not is_traced((low, high)):
+            _require(layout, low <= high, "lower must not exceed upper; swap them", low, high)
+        if not is_traced(size):
+            _require(
+                layout, (size > 0) & (size < np.inf), "scale must be positive and finite", size
+            )
+        low, high = _with_domains(layout, low, high)
+        bounded = lower is not None or upper is not None or any(layout.domains())
+        return cls(low, high, size, layout, bounded)
+
+    def check_start(self, x: Any, name: str = "params") -> None:
+        """Refuse a start that is not finite, and warn of one outside the bounds."""
+        if is_traced(x):
+            return
+        _require(self.layout, np.isfinite(x), f"{name} must be finite; give a real start", x)
+        if not is_traced((self.lower, self.upper)):
+            outside = np.argwhere((x < self.lower) | (x > self.upper))
+            if len(outside):
+                _warn(
+                    f"{name} is outside lower and upper, first at "
+                    f"{self.layout.name_of(outside[0][-1])}, and was clipped to them."
+                )
+
+    def default_step(self) -> Array:
+        """A quarter of the box where that is finite, else the scale."""
+        width = self.upper - self.lower
+        # A third, folded at the ends, covers a domain almost evenly.
+        share = np.where(self.layout.mask(Real, Integer, Choice), 1 / 3, 1 / 4).astype(width.dtype)
+        return jnp.where(jnp.isfinite(width) & (width > 0), width * share, self.scale)
+
+    def around(self, x: Array, sigma: ArrayLike | None) -> tuple[Array, Space]:
+        """The start within the bounds, and the space for a search from there."""
+        x = jnp.clip(x, self.lower, self.upper)
+        info = np.finfo(self.layout.dtype)
+        step = self.default_step() if sigma is None else self.scale * sigma
+        reach = jnp.abs(jnp.stack([x, step, self.lower, self.upper]))
+        size = jnp.max(reach, where=reach < np.inf, initial=1)
+        # Far enough that no real problem gets there; near enough that squares stay finite.
+        horizon = jnp.minimum(size * (1e15 if info.bits == 32 else 1e30), float(info.max) / 64)
+        budget = jnp.int32(MAX_COUNT)
+        space = Space(self.lower, self.upper, step, horizon, budget, self.layout, self.bounded)
+        return x, space.with_step(x, step)
+
+    def is_valid(self, x: Array, sigma: ArrayLike | None) -> Array:
+        """What `of` and `check_start` require, for values that were traced and so unchecked."""
+        step = self.scale if sigma is None else sigma * self.scale
+        return jnp.all(jnp.isfinite(x) & (self.lower <= self.upper) & (step > 0))
+
+
+def _with_domains(layout: Layout, low: Any, high: Any) -> tuple[Any, Any]:
+    """The bounds, with those of each `Real`, `Integer` and `Choice` in its place."""
+    own = layout.mask(Real, Integer, Choice)
+    if not own.any():
+        return low, high
+    box = np.zeros((2, layout.size), layout.dtype)
+    for part, domain in layout.domains():
+        box[:, part] = np.array(domain.box())[:, None]
+        if isinstance(domain, Real | Integer) and not is_traced((low, high)):
+            ends = np.array([domain.low, domain.high], layout.dtype)
+            if np.any(low[part] > ends[0]) or np.any(high[part] < ends[1]):
+                raise ValueError(
+                    f"lower and upper cut into {layout.name_of(part.start)}, which is {domain}. "
+                    "Narrow that instead, and give None for it in lower and upper."
+                )
+    xp: Any = jnp if is_traced((low, high)) else np
+    return xp.where(own, box[0], low), xp.where(own, box[1], high)
+
+
+def _require(layout: Layout, holds: Any, rule: str, *vectors: Any) -> None:
+    if not holds.all():
+        place = tuple(np.argwhere(~holds)[0])
+        found = " and ".join(f"{v[place]:g}" for v in vectors)
+        raise ValueError(f"{rule}. Got {found} for {layout.name_of(place[-1])}.")
+
+
+def _warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package the caller is."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,47 @@
+"""Restarts with a population that doubles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import static
+from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.restarts.populations import check_restartable, doubled
+from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
+
+
+class IPOP(RestartSchedule, Wrapper[RestartState]):
+    """Restart `inner` whenever it stops, with twice the population, until the budget is spent.
+
+    A restart begins anywhere in the box, or a step from the start where there is none. Auger and
+    Hansen 2005, "A restart CMA evolution strategy with increasing population size".
+
+    Args:
+        inner: An optimizer with a `population`.
+        doublings: The population stops growing after this many. Under `jit` or `vmap` every size
+            is compiled, so fewer compile sooner.
+    """
+
+    doublings: int = static(9)
+
+    def check(self) -> None:
+        check_restartable("IPOP", self.inner, self.doublings)
+
+    def stages(self, space: Space) -> Sequence[Optimizer]:
+        return doubled(self.inner, space.n, self.doublings)
+
+    def review(
+        self, method: RestartState, told: Evaluations, space: Space
+    ) -> tuple[Any, Array, Array]:
+        run = method.current
+        larger = jnp.minimum(run.stage + 1, self.doublings)
+        return (), jnp.where(has(run.verdict, Status.RUNNING), STAY, larger), first_of()
+
+    def launch(self, key: Array, method: RestartState, space: Space) -> tuple[Any, Array, Array]:
+        return (), space.draw(key, method.origin), space.step

@@ -1,0 +1,286 @@
+"""The base of restart schedules: optimizers that run others one after another.
+
+Each of those others is a stage. Their states and batches differ in shape.
+
+A compiled step cannot change shapes, so it only says which stage it wants next. `ask` and `step`
+enter that stage on the host; `minimize` and `multistart` enter it between two compiled loops.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core import sampling, stopping
+from jaxstoch.core.averages import smoothed_median
+from jaxstoch.core.evaluations import Evaluations, beats, best_of
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.objective import Objective
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import Node, PyTree, is_traced, select, static
+from jaxstoch.core.state import State
+from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.wrappers.lagrangian import constrained
+
+STAY = -1
+"""In place of a stage: carry on with the current run."""
+
+
+class RunSummary(NamedTuple):
+    """How one run is doing."""
+
+    x: Array
+    """Its estimate; its best point, if it has converged on a worse one."""
+    best_x: Array
+    value: Array
+    """Its best value; with noise, a running average of its steps' medians."""
+    violation: Array | None
+    multipliers: Array | None
+    verdict: Array
+    """The first reason that it gave to stop."""
+    evals: Array
+    stage: Array
+
+
+class RestartState(Node):
+    """The state of a `RestartSchedule` optimizer."""
+
+    key: Array
+    origin: Array
+    """The user's start."""
+    runs: Array
+    """How many runs have begun."""
+    step: Array
+    """The current run's `space.step`."""
+    current: RunSummary
+    incumbent: RunSummary
+    """The best run so far, which may be the current one."""
+    previous: RunSummary
+    """The best of the runs before the current one."""
+    next_stage: Array
+    """The stage of the run that is to begin, or `STAY`."""
+    records: Any
+    """The subclass's own records."""
+    inner: Any
+    """The current run's state; `None` once parked."""
+    stage: int | None = static()
+
+    def parked(self) -> Self:
+        """Without the current run's state, and so in one form for all stages."""
+        return self.replace(inner=None, stage=None)
+
+    def rewound(self) -> Self:
+        """A state that has taken no step, parked and waiting to enter its first run anew."""
+        zero = jnp.zeros_like(self.runs)
+        return self.parked().replace(runs=zero, next_stage=zero)
+
+    def facts(self) -> dict[str, Any]:
+        return {"stage": self.stage}
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        stage = facts.get("stage")
+        return self if stage == self.stage else self.replace(inner=..., stage=stage)
+
+
+class RestartSchedule(Optimizer[RestartState]):
+    """A subclass supplies `stages`, `batch` (that of stage 0), `review` and `launch`.
+
+    The first run is stage 0, from the user's start. The stages may depend on what is static in the
+    space: `n`, `dtype`, `noisy`, `constraints` and `layout.discrete`. All need the same
+    derivatives. With constraints, each is wrapped in an augmented Lagrangian.
+    """
+
+    restarts = handles_constraints = True
+
+    def stages(self, space: Space) -> Sequence[Optimizer]:
+        """The optimizers that runs can use. Each compiles once; under a trace, all do."""
+        raise NotImplementedError
+
+    def first_records(self, key: Array, x: Array, space: Space) -> Any:
+        """Records of the subclass's own, in one form for all stages."""
+        return ()
+
+    def review(
+        self, method: RestartState, told: Evaluations, space: Space
+    ) -> tuple[Any, Array, Array]:
+        """After each step: the records, the next run's stage or `STAY`, and the overall status."""
+        raise NotImplementedError
+
+    def launch(self, key: Array, method: RestartState, space: Space) -> tuple[Any, Array, Array]:
+        """Before each run but the first: the records, the run's start and its `space.step`."""
+        raise NotImplementedError
+
+    def describe(self, stage: int, space: Space) -> str:
+        """The words for a stage in `Result.message`."""
+        optimizer = self.stages(space)[stage]
+        return f"{optimizer.name} with {optimizer.batch(space.n)} points a step"
+
+    # The protocol, by way of the current stage.
+
+    def current_stage(self, method: RestartState, space: Space) -> Optimizer:
+        return self.stages(space)[method.stage or 0]
+
+    def ask(self, key: Array, state: State) -> tuple[PyTree, State]:
+        return super().ask(key, self._move_on(state))
+
+    def step(self, key: Array, state: State, f: Callable[..., Any] | Objective) -> State:
+        return super().step(key, self._move_on(state), f)
+
+    def start(self, key: Array, x: Array, space: Space) -> RestartState:
+        ledger_key, runs_key = sampling.split(key)
+        inner, standing = self._begin(_run_keys(runs_key, 0)[1], x, space, 0)
+        return RestartState(
+            key=jax.random.key_data(runs_key),
+            origin=x,
+            runs=jnp.int32(1),
+            step=space.step,
+            current=standing,
+            incumbent=standing,
+            previous=standing,
+            next_stage=jnp.int32(STAY),
+            records=self.first_records(ledger_key, x, space),
+            inner=inner,
+            stage=0,
+        )
+
+    def propose(self, key: Array, method: RestartState, space: Space) -> tuple[Array, Any]:
+        optimizer, own = self._current(method, space)
+        return optimizer.propose(key, method.inner, own)
+
+    def update(
+        self, method: RestartState, draft: Any, told: Evaluations, space: Space
+    ) -> tuple[RestartState, Array]:
+        optimizer, own = self._current(method, space)
+        inner, verdict = optimizer.update(method.inner, draft, told, own)
+        before, x = method.current, space.clip(optimizer.estimate(inner, own))
+        best_x, value, violation = best_of(told)
+        if space.noisy:
+            value = smoothed_median(before.value, told.values, len(told.values) / 50)
+        else:
+            improved = beats(value, violation, before.value, before.violation)
+            held = before.best_x, before.value, before.violation
+            best_x, value, violation = select(improved, (best_x, value, violation), held)
+            if violation is None:
+                strayed = has(verdict, Status.CONVERGED) & stopping.has_strayed(
+                    x, stopping.floor(told.values, space), best_x, value, own
+                )
+                x = jnp.where(strayed, best_x, x)
+                verdict = first_of((strayed, Status.STALLED), (True, verdict))
+        current = before._replace(
+            x=x,
+            best_x=best_x,
+            value=value,
+            violation=violation,
+            multipliers=optimizer.multipliers(inner),
+            verdict=jnp.where(has(before.verdict, Status.RUNNING), verdict, before.verdict),
+            evals=before.evals + len(told.values),
+        )
+        previous = method.previous
+        leads = beats(value, violation, previous.value, previous.violation) | (method.runs == 1)
+        # A run that only ties the best is news if it converged there and the other did not.
+        leads |= has(current.verdict, Status.CONVERGED) & ~beats(
+            previous.value, previous.violation, value, violation
+        )
+        method = method.replace(
+            inner=inner, current=current, incumbent=select(leads, current, previous)
+        )
+        records, wanted, status = self.review(method, told, space)
+
+        # Only a step under a trace finds a new run already wanted. It cannot begin one, and says so
+        # by ending as the current run does.
+        overdue = method.next_stage != STAY
+        records, wanted = select(
+            overdue, (method.records, method.next_stage), (records, jnp.int32(wanted))
+        )
+        status = first_of((overdue & has(status, Status.RUNNING), current.verdict), (True, status))
+        return method.replace(records=records, next_stage=wanted), status
+
+    def estimate(self, method: RestartState, space: Space) -> Array:
+        return method.incumbent.x
+
+    def spread(self, method: RestartState, space: Space) -> Array:
+        optimizer, own = self._current(method, space)
+        return optimizer.spread(method.inner, own)
+
+    def covariance_factor(self, method: RestartState, space: Space) -> Array:
+        optimizer, own = self._current(method, space)
+        factor = optimizer.covariance_factor(method.inner, own)
+        # All stages must give a history one form.
+        spread = jnp.broadcast_to(self.spread(method, space), (space.n,))
+        return jnp.diag(spread) if factor is None else factor
+
+    def multipliers(self, method: RestartState) -> Array | None:
+        return method.incumbent.multipliers
+
+    def enter(self, method: RestartState, space: Space, stage: int) -> RestartState:
+        """Begin a run of `stage`, if that is the one wanted. If not, only the form changes."""
+        launch_key, run_key = _run_keys(sampling.from_words(method.key), method.runs)
+        records, x, step = select(
+            method.runs == 0,
+            (method.records, method.origin, space.step),
+            self.cast(space.dtype).launch(launch_key, method, space),
+        )
+        x = space.clip(x)
+        own = space.with_step(x, step)
+        inner, standing = self._begin(run_key, x, own, stage)
+        method = method.replace(inner=inner, stage=stage)
+        begun = method.replace(
+            runs=method.runs + 1,
+            step=own.step,
+            current=standing,
+            previous=method.incumbent,
+            next_stage=jnp.int32(STAY),
+            records=records,
+        )
+        return select(method.next_stage == stage, begun, method)
+
+    def _stage(self, stage: int, space: Space) -> Optimizer:
+        return constrained(self.stages(space)[stage], space.constraints).cast(space.dtype)
+
+    def _current(self, method: RestartState, space: Space) -> tuple[Optimizer, Space]:
+        if method.stage is None:
+            raise ValueError(
+                f"state is from a finished run of {self.name}, which cannot go on under jit or "
+                "vmap. Step it on the host, or start anew from state.best_params."
+            )
+        return self._stage(method.stage, space), space.replace(step=method.step, restarts=True)
+
+    def _begin(self, key: Array, x: Array, space: Space, stage: int) -> tuple[Any, RunSummary]:
+        optimizer = self._stage(stage, space)
+        inner, inf = optimizer.start(key, x, space), jnp.full((), np.inf, space.dtype)
+        violation = None if space.constraints is None else inf
+        zero = jnp.int32(0)
+        return inner, RunSummary(
+            x, x, inf, violation, optimizer.multipliers(inner), zero, zero, jnp.int32(stage)
+        )
+
+    def _move_on(self, state: State) -> State:
+        method = getattr(state, "method", None)
+        if (
+            not isinstance(method, RestartState)
+            or is_traced(method.next_stage)
+            or method.next_stage.ndim
+        ):
+            return state
+        wanted = int(method.next_stage)
+        if wanted == STAY and method.stage is None:
+            wanted = int(method.current.stage)
+            method = method.replace(next_stage=method.current.stage)
+        if wanted == STAY:
+            return state
+        return state.replace(method=_enter(self, method.parked(), state.space, wanted))
+
+
+def _run_keys(key: Array, number: Array | int) -> Array:
+    return sampling.split(sampling.fold_in(key, number))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _enter(
+    optimizer: RestartSchedule, method: RestartState, space: Space, stage: int
+) -> RestartState:
+    return optimizer.enter(method, space, stage)

@@ -1,0 +1,110 @@
+"""Shares the runs of a multistart among the cores of a CPU.
+
+Left alone, XLA shares each kernel, and most are too short for that to pay. Here each of k cores
+runs a program of its own on every k-th run. It steps the same tiles, so k changes no result.
+"""
+
+import functools
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core import xla
+from jaxstoch.run.single.runner import Runner
+from jaxstoch.run.single.state import EvaluationPhase, Run
+
+_MOST = 32
+_SLICE_BYTES = 1 << 24
+"""The cores work on a copy, so they take a slice of about this much of the runs at a time."""
+
+
+def count(runner: Runner) -> int:
+    """How many cores to use."""
+    if runner.mesh is not None or not xla.on_cpu():
+        return 1
+    return min(_available(), _MOST, runner.size // runner.tile)
+
+
+def advance(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32, cores: int) -> Run:
+    """`runner.advance`, on that many cores. It uses up `runs`."""
+    total, weight = len(runs.key), sum(leaf.nbytes for leaf in jax.tree.leaves(runs))
+    slices = max(1, min(weight // _SLICE_BYTES, total // (8 * cores * runner.tile)))
+    size, zero = -(-total // slices), np.int32(0)
+    call = runner, phase, size, cores
+    in_turn = xla.may_block_threads(_advance_share, *call, runs, ticks, zero, zero)
+    for first in np.arange(0, total, size, dtype=np.int32):
+        shares = []
+        for core in np.arange(cores, dtype=np.int32):
+            with xla.stream(int(core) + 1):
+                shares.append(_advance_share(*call, runs, ticks, first, core))
+            if in_turn:
+                shares[-1].key.block_until_ready()
+        runs = _join(runs, shares, first, size)
+        if slices > 1:
+            runs.key.block_until_ready()  # Or the copies of all slices would be made at once.
+    return runs
+
+
+def mesh_must_take_turns(runner: Runner, phase: EvaluationPhase, runs: Run) -> bool:
+    """Whether a mesh of CPU devices could hang, were all of them to step at once."""
+    mesh, zero = runner.mesh, np.int32(0)
+    if not runner.stacked or mesh is None or mesh.devices[0].platform != "cpu":
+        return False
+    crowded = len(mesh.local_devices) >= max(2, _available())
+    return crowded and xla.may_block_threads(_advance_half, runner, phase, runs, zero, zero)
+
+
+def advance_in_turns(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32) -> Run:
+    """`runner.advance`, on half the devices of the mesh at a time. It uses up `runs`."""
+    for half in np.arange(2, dtype=np.int32):
+        runs = jax.block_until_ready(_advance_half(runner, phase, runs, ticks, half))
+    return runs
+
+
+def _available() -> int:
+    allowed = getattr(os, "sched_getaffinity", None)
+    return len(allowed(0)) if allowed else os.cpu_count() or 1
+
+
+@functools.partial(jax.jit, static_argnums=1, donate_argnums=2)
+def _advance_half(
+    runner: Runner, phase: EvaluationPhase, runs: Run, ticks: Array, half: Array
+) -> Run:
+    assert runner.mesh is not None
+    device = lax.iota(jnp.int32, runner.size) // (runner.size // runner.mesh.size)
+    return runner.advance(phase, runs, jnp.where(device % 2 == half, ticks, 0))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _advance_share(
+    runner: Runner,
+    phase: EvaluationPhase,
+    size: int,
+    cores: int,
+    runs: Run,
+    ticks: Array,
+    first: Array,
+    core: Array,
+) -> Run:
+    """The last slice reaches back before `first`, and a core's share may reach past its slice."""
+    start = jnp.minimum(first, len(runs.key) - size)
+    rows = start + core + np.arange(0, size, cores, dtype=np.int32)
+    share = jax.tree.map(lambda a: a.at[rows].get(mode="clip"), runs)
+    due = (rows >= first) & (rows < start + size)
+    return runner.advance(phase, share, jnp.where(due, ticks, 0))
+
+
+@functools.partial(
+    jax.jit, static_argnums=3, donate_argnums=0, keep_unused=True, **xla.FAST_COMPILE
+)
+def _join(runs: Run, shares: list[Run], first: Array, size: int) -> Run:
+    def interleaved(whole: Array, *parts: Array) -> Array:
+        rows = jnp.stack(parts, axis=1)
+        rows = rows.reshape(len(rows) * len(parts), *whole.shape[1:])[:size]
+        start = jnp.minimum(first, len(whole) - size)
+        return lax.dynamic_update_slice_in_dim(whole, rows, start, 0)
+
+    return jax.tree.map(interleaved, runs, *shares)

@@ -1,0 +1,104 @@
+"""The loop of one run: ask, evaluate, tell."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstoch.core import sampling, steps
+from jaxstoch.core.evaluations import Evaluations, nan_to_inf
+from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.state import record
+from jaxstoch.core.status import Status, has
+from jaxstoch.run.single import history, limits, noise, restarting, verification
+from jaxstoch.run.single.config import RunConfig
+from jaxstoch.run.single.state import EvaluationPhase, Run
+
+
+def new_run(config: RunConfig, key: Array, x: Array, bounds: Bounds) -> Run:
+    """A run that has evaluated nothing."""
+    init_key, loop_key = sampling.split(key)
+    sizes = config.constraints.sizes if config.constraints else None
+    known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
+    state = steps.begin(config.optimizer, init_key, x, bounds, **known)
+    return Run(
+        key=jax.random.key_data(loop_key),
+        state=state,
+        history=history.begin(config, state),
+        start_x=state.x,
+        start_value=state.best_value,
+        level=state.best_value if config.noisy else None,
+        verification=verification.begin(config, state),
+    )
+
+
+def perform(
+    phase: EvaluationPhase,
+    config: RunConfig,
+    run: Run,
+    due: Array,
+    evaluator: Callable[..., Evaluations] = evaluate,
+) -> Run:
+    """Ask, evaluate and tell once, with an objective that JAX calls."""
+    key, points, draft = phase.ask(config, run)
+    layout = run.state.space.layout
+    told = evaluator(config.objective, key, points, layout, phase.derivatives(config))
+    return tell(phase, config, run, draft, told, due)
+
+
+def tell(
+    phase: EvaluationPhase, config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array
+) -> Run:
+    """What follows the evaluation of the objective."""
+    if config.constraints:
+        told = config.constraints.add_to(told, config.objective, run.state.space.layout)
+    return phase.tell(config, run, draft, nan_to_inf(told), due)
+
+
+def _start_is_due(config: RunConfig, run: Run) -> Array:
+    return (run.state.evals == 0) & ~has(run.state.status, Status.INTERRUPTED)
+
+
+def _ask_start(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
+    return run.key_for(-1), run.state.x[None], None
+
+
+def _tell_start(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -> Run:
+    return run.replace(state=record(run.state, told), start_value=told.values[0])
+
+
+def _step_is_due(config: RunConfig, run: Run) -> Array:
+    batch, in_stage = restarting.current_batch(config, run)
+    return in_stage & limits.allow_step(config, run, batch)
+
+
+def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
+    key = run.key_for(run.state.steps)
+    return key, *steps.propose(config.optimizer, key, run.state.method, run.state.space)
+
+
+def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
+    state = steps.update(config.optimizer, run.state, draft, told)
+    if not config.evaluates_start:
+        first = run.state.steps == 0
+        run = run.replace(start_value=jnp.where(first, told.values[0], run.start_value))
+    return run.replace(
+        state=state,
+        history=history.record(config, run.history, state, told, due),
+        level=noise.track_level(run.level, told),
+        verification=verification.observe(run, told),
+    )
+
+
+START = EvaluationPhase(_start_is_due, _ask_start, _tell_start)
+STEP = EvaluationPhase(
+    _step_is_due,
+    _ask_step,
+    _tell_step,
+    derivatives=lambda config: config.optimizer.derivatives,
+    is_step=True,
+    regroups=True,
+)

@@ -1,0 +1,113 @@
+"""What a run returns."""
+
+import collections
+import textwrap
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+from jaxstoch.core.state import State
+from jaxstoch.core.status import MESSAGES, Status, has
+from jaxstoch.run.single.history import History
+
+Runs = TypeVar("Runs")
+
+
+class Result(Node, Generic[Runs]):
+    """The outcome of `minimize` or `multistart`. A pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        params: The best point evaluated. For a stochastic objective, the final estimate.
+        value: The objective there. For a stochastic objective, a fresh average.
+        evals: How many points this run evaluated.
+        steps: How many steps it took.
+        status: Why it stopped: a `Status`, as an integer array.
+        success: Whether that is `CONVERGED` or `TARGET`.
+        message: The status in words, with what to try next. Not available under a trace.
+        state: The optimizer's last state.
+        history: A `History` if one was asked for, else `None`.
+        multipliers: With constraints, those of L = f + λ·h + μ·g, under "equality" and
+            "inequality"; else `None`.
+        violation: With constraints, the largest |h| or positive g at `params`; else `None`.
+        runs: From `multistart`, all runs as one `Result` with a leading axis; else `None`.
+    """
+
+    x: Array
+    value: Array
+    status: Array
+    state: State
+    start_x: Array
+    start_value: Array
+    history: History | None = None
+    multipliers: dict[str, Array] | None = None
+    violation: Array | None = None
+    runs: Runs = None  # type: ignore[assignment]
+    phases: tuple[str, ...] = static(())
+    """The words for each stage of an optimizer that has stages."""
+
+    @property
+    def params(self) -> PyTree:
+        return self.state.space.layout.decode(self.x)
+
+    @property
+    def evals(self) -> Array:
+        return self.state.evals
+
+    @property
+    def steps(self) -> Array:
+        return self.state.steps
+
+    @property
+    def success(self) -> Array:
+        return has(self.status, Status.CONVERGED, Status.TARGET)
+
+    @property
+    def message(self) -> str:
+        if is_traced(self.status):
+            raise TypeError("message is not available under jit or vmap. Use status there.")
+        if self.status.ndim:
+            tally = collections.Counter(np.ravel(self.status).tolist()).most_common()
+            return ", ".join(f"{count} {Status(status).name}" for status, count in tally)
+        message = MESSAGES[Status(int(self.status))]
+        if self.phases and self.state.method is not None and np.isfinite(self.value):
+            message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
+        return message
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Result(value={self.value!r}, status={self.status!r}, ...)"
+        evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
+        if value.ndim:
+            lines = {
+                "runs": f"{value.size}: {self.message}",
+                "value": f"best {value.min():.8g}, median {np.median(value):.8g}",
+                "evals": f"{evals.sum(dtype=np.int64):,} in all",
+            }
+        else:
+            with np.printoptions(precision=6, threshold=20):
+                params = jax.tree.map(_Text, self.params)
+                lines = {
+                    "status": f"{Status(int(self.status)).name}. {self.message}",
+                    "value": f"{value:.8g}",
+                    "params": repr(params),
+                    "evals": f"{evals:,} in {steps:,} steps",
+                }
+            if self.violation is not None:
+                lines["misses"] = f"the constraints by {np.asarray(self.violation):.3g}"
+            if isinstance(self.runs, Result):
+                lines["runs"] = f"best of {self.runs.status.size}: {self.runs.message}"
+        rows = (f"  {k + ':':<8}{textwrap.indent(v, ' ' * 10).lstrip()}" for k, v in lines.items())
+        return "\n".join([f"Result of {self.state.owner}", *rows])
+
+
+class _Text:
+    """Prints inside a container as its content prints alone."""
+
+    def __init__(self, content: object) -> None:
+        self.text = str(np.asarray(content)) if isinstance(content, Array) else repr(content)
+
+    def __repr__(self) -> str:
+        return self.text

@@ -1,0 +1,169 @@
+"""The order of a run's phases, and the compiled parts of `minimize`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.problem.space import MAX_COUNT
+from jaxstoch.core.pytree import Node, static
+from jaxstoch.core.status import first_of
+from jaxstoch.restarts.schedule import STAY
+from jaxstoch.run import devices
+from jaxstoch.run.single import loop, restarting, verification
+from jaxstoch.run.single.config import RunConfig
+from jaxstoch.run.single.estimate import FINAL
+from jaxstoch.run.single.loop import START, STEP
+from jaxstoch.run.single.outcome import conclude
+from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.state import EvaluationPhase, Run
+from jaxstoch.run.single.verification import VERIFY
+
+T = TypeVar("T")
+
+# What a run can need next. Of several runs' needs the least comes first, and the numbers from 0 up
+# are the restart stages to enter.
+TO_START, TO_STEP = -3, -2
+TO_VERIFY, TO_RESUME, TO_END = range(MAX_COUNT - 2, MAX_COUNT + 1)
+PHASES = {TO_START: START, TO_STEP: STEP, TO_VERIFY: VERIFY}
+
+
+class Start(NamedTuple):
+    """What the runs of a call begin from."""
+
+    key: Array
+    x: Array
+    bounds: Bounds
+    points: Array | None = None
+    """The `starts` of a multistart, if the user gave them."""
+
+
+class Progress(NamedTuple):
+    """What the host needs to know between two segments."""
+
+    need: Array
+    best_value: Array
+    evals: Array
+
+
+def _need(config: RunConfig, run: Run) -> Array:
+    stage = restarting.next_stage(config, run)
+    return first_of(
+        (config.evaluates_start & START.is_due(config, run), TO_START),
+        (STEP.is_due(config, run), TO_STEP),
+        (stage != STAY, stage),
+        (VERIFY.is_due(config, run), TO_VERIFY),
+        (verification.must_resume(config, run), TO_RESUME),
+        (True, TO_END),
+    )
+
+
+class Runner(Node):
+    """Takes one run through its phases. `BatchRunner` overrides what differs for stacked runs."""
+
+    config: RunConfig
+    mesh: Mesh | None = static()
+    count: int = static(1)
+    """How many runs the call has."""
+    size: int = static(1)
+    """How many are in a block: the runs that are in memory together."""
+    tile: int = static(1)
+    """How many step together."""
+
+    stacked = False
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.count // self.size)
+
+    @property
+    def sharding(self) -> PartitionSpec:
+        """How the runs lie on the mesh."""
+        return devices.WHOLE
+
+    def map(self, fn: Callable[..., T], *runs: Any, shared: tuple[Any, ...] = ()) -> T:
+        """`fn(config, *run, *shared)` for each run."""
+        return fn(self.config, *runs, *shared)
+
+    def create(self, start: Start, block: Array | int) -> Run:
+        """The runs of a block, before any evaluation."""
+        return devices.gathered(self.mesh, loop.new_run(self.config, *start[:3]))
+
+    def iterate(self, phase: EvaluationPhase, runs: Run, until: Array) -> Run:
+        """Repeat `phase` for each run, while it is due and its clock is short of `until`."""
+        mesh = self.mesh if phase.is_step else None
+        evaluator = functools.partial(devices.evaluate_across, mesh) if mesh else evaluate
+        return lax.while_loop(
+            lambda run: phase.is_due(self.config, run) & (phase.clock(run) < until),
+            lambda run: loop.perform(phase, self.config, run, jnp.bool_(True), evaluator),
+            runs,
+        )
+
+    def collect(self, earlier: Result | None, results: Result, block: Array | int) -> Result:
+        """Join the results of a block to those of the blocks before it."""
+        return results
+
+    def first(self, runs: T, count: int) -> T:
+        """Only the first `count` runs. Those past the call's last only pad a block."""
+        return runs
+
+    def solve(self, start: Start) -> Result:
+        """The whole call, with no help from the host."""
+        return self.solve_block(start, 0)
+
+    # The rest serves one run and many alike.
+
+    def open(self, start: Start, block: Array | int) -> Run:
+        """`create`, with each start evaluated unless the first step will do that."""
+        runs = self.create(start, block)
+        return self.advance(START, runs) if self.config.evaluates_start else runs
+
+    def advance(self, phase: EvaluationPhase, runs: Run, count: Any = MAX_COUNT) -> Run:
+        """Go on with `phase` for up to `count` ticks of its clock."""
+        runs = self.map(phase.prepare, runs)
+        until = phase.clock(runs) + jnp.minimum(count, MAX_COUNT - phase.clock(runs))
+        if phase.is_step:
+            return self.iterate(phase, runs, until)
+        # The large parts of a run stay out of the loop, which would copy them.
+        light = self.iterate(phase, runs.replace(history=None).with_state(method=None), until)
+        return light.replace(history=runs.history).with_state(method=runs.state.method)
+
+    def progress(self, runs: Run) -> Progress:
+        state, need = runs.state, jnp.min(self.map(_need, runs))
+        found = Progress(need, jnp.min(state.best_value), jnp.sum(state.evals.astype(float)))
+        return devices.gathered(self.mesh, found)
+
+    def enter(self, runs: Run, stage: int) -> Run:
+        return self.map(functools.partial(restarting.enter, stage=stage), runs)
+
+    def resume(self, runs: Run) -> Run:
+        return self.map(verification.resume, runs)
+
+    def close(self, runs: Run, interrupted: Array) -> Result:
+        """Evaluate the final estimates of parked runs, unless the host has, and conclude."""
+        if self.config.evaluates_estimate and runs.workspace is None:
+            runs = self.advance(FINAL, runs)
+        return self.map(conclude, runs, shared=(interrupted,))
+
+    def solve_block(self, start: Start, block: Array | int) -> Result:
+        def one_pass(runs: Run) -> Run:
+            # A stage that no run waits for takes no step.
+            for stage in range(len(self.config.optimizer.stages(runs.state.space))):
+                runs = restarting.park(self.config, self.advance(STEP, self.enter(runs, stage)))
+            return self.resume(self.advance(VERIFY, runs).replace(workspace=None))
+
+        def unfinished(runs: Run) -> Array:
+            return self.progress(runs).need != TO_END
+
+        # The first stage is also entered inside the loop, so that it compiles only once.
+        runs = restarting.rewind(self.config, self.open(start, block))
+        return self.close(lax.while_loop(unfinished, one_pass, runs), jnp.bool_(False))
+
+
+solve = jax.jit(lambda runner, start: runner.solve(start))

@@ -1,0 +1,250 @@
+"""Constraints for any optimizer, by the method of multipliers.
+
+Birgin and Martínez 2014, "Practical augmented Lagrangian methods for constrained optimization",
+algorithm 4.1, with a penalty for each constraint and first penalties that suit the problem's units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core import sampling
+from jaxstoch.core.evaluations import Evaluations, feasibility_tolerance
+from jaxstoch.core.linalg import matmul
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import select
+from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.wrapper import Wrapper
+
+_PROBES = 8
+"""Points around the start that measure how much the objective and each constraint vary."""
+_SETBACKS = 8
+"""Rounds in a row that may fail to halve the residual, at tenfold penalties, before giving up."""
+
+
+class Point(NamedTuple):
+    x: Array
+    merit: Array
+    constraints: Array
+
+
+class Round(NamedTuple):
+    """One minimization of the merit function, at fixed multipliers and penalties."""
+
+    inner: Any
+    step: Array
+    origin: Array
+    best: Point
+    wander: Array
+    """How far the constraints at recent points have been from those at `best`, in `units`."""
+    evals: Array
+
+
+class LagrangianState(NamedTuple):
+    round: Round
+    multipliers: Array
+    penalties: Array
+    units: Array
+    """How much each constraint changes over a first step."""
+    probes: Array
+    """Rows of the objective and the constraints."""
+    probed: Array
+    residual: Array
+    """The least with which a round has ended, in `units`."""
+    setbacks: Array
+    status: Array
+
+
+class Lagrangian(Wrapper[LagrangianState]):
+    """Has `inner` minimize f + λ·c + ½ρc² in rounds, and moves λ and ρ between them."""
+
+    handles_constraints = True
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    @property
+    def asks_start(self) -> bool:
+        return False
+
+    @property
+    def asks_estimate(self) -> bool:
+        return False
+
+    def default_budget(self, n: int) -> int:
+        return 4 * self.inner.default_budget(n)
+
+    def start(self, key: Array, x: Array, space: Space) -> LagrangianState:
+        ones = jnp.ones(sum(space.constraints or ()), space.dtype)
+        zero = jnp.int32(0)
+        return LagrangianState(
+            round=self._open_round(key, Point(x, ones[0], 0 * ones), space),
+            multipliers=0 * ones,
+            penalties=ones,
+            units=ones,
+            probes=jnp.zeros((_PROBES, 1 + len(ones)), space.dtype),
+            probed=zero,
+            residual=np.inf * ones[0],
+            setbacks=zero,
+            status=zero,
+        )
+
+    def propose(self, key: Array, method: LagrangianState, space: Space) -> tuple[Array, Any]:
+        now = method.round
+        inner_key, probe_key, round_key = sampling.split(key, 3)
+        points, draft = self.inner.propose(inner_key, now.inner, space.replace(step=now.step))
+        if not self.keeps_integers:
+            around = space.step[None] * sampling.normal(probe_key, points.shape, space.dtype)
+            points = jnp.where(method.probed < _PROBES, now.origin[None] + around, points)
+        return points, (draft, round_key)
+
+    def update(
+        self, method: LagrangianState, draft: Any, told: Evaluations, space: Space
+    ) -> tuple[LagrangianState, Array]:
+        draft, key = draft
+        merits = _merits(method, told, space)
+        now = method.round
+        inner, verdict = self.inner.update(now.inner, draft, merits, space.replace(step=now.step))
+        now = _track(now._replace(inner=inner), told, merits.values, method.units, space)
+        stepped = self._maybe_close_round(key, method._replace(round=now), verdict, space)
+        method = select(method.probed < _PROBES, _calibrate(method, told, space), stepped)
+        return method, method.status
+
+    def estimate(self, method: LagrangianState, space: Space) -> Array:
+        now = method.round
+        own = self.inner.estimate(now.inner, space.replace(step=now.step))
+        return own if space.noisy else now.best.x
+
+    def spread(self, method: LagrangianState, space: Space) -> Array:
+        return self.inner.spread(method.round.inner, space.replace(step=method.round.step))
+
+    def covariance_factor(self, method: LagrangianState, space: Space) -> Array | None:
+        now = method.round
+        return self.inner.covariance_factor(now.inner, space.replace(step=now.step))
+
+    def multipliers(self, method: LagrangianState) -> Array:
+        return method.multipliers
+
+    def _open_round(self, key: Array, at: Point, space: Space) -> Round:
+        inf = jnp.full((), np.inf, space.dtype)
+        inner = self.inner.start(key, at.x, space)
+        return Round(inner, space.step, at.x, at._replace(merit=inf), inf, jnp.int32(0))
+
+    def _maybe_close_round(
+        self, key: Array, method: LagrangianState, verdict: Array, space: Space
+    ) -> LagrangianState:
+        now, tolerance = method.round, feasibility_tolerance(space.dtype)
+        gaps = _gaps(method, now.best.constraints[None], space)[0]
+        residual = jnp.max(jnp.abs(gaps) / method.units)
+        met = jnp.all(jnp.abs(gaps) <= tolerance)
+        moved = jnp.max(jnp.abs(now.best.x - now.origin) / space.step)
+        found = now.best.merit < np.inf
+
+        # Under too small a penalty the merit function may have no minimum.
+        runaway = ~met & (moved > 1e3) & (residual > 1e3 * jnp.clip(method.residual, 1, 1e3))
+        stopped = ~has(verdict, Status.RUNNING)
+        # The multipliers need only the first digits of the residual. After setbacks a round runs
+        # to its end, so that haste is not taken for infeasibility.
+        known = ~met & (now.wander < residual / 30) & (method.setbacks < 2)
+        overdue = ~met & (now.evals > space.budget // 10)
+        closes = stopped | known | overdue | runaway
+
+        slow = runaway | (residual > method.residual / 4)
+        setbacks = jnp.where(runaway | (residual > method.residual / 2), method.setbacks + 1, 0)
+        status = first_of(
+            (~found, Status.STALLED),
+            (met, verdict),
+            (setbacks >= _SETBACKS, Status.STALLED),
+        )
+        # Each constraint that holds the residual up gets a larger penalty, short of overflow.
+        lags = slow & (jnp.abs(gaps) > tolerance) & (jnp.abs(gaps) / method.units > residual / 10)
+        lags &= method.penalties < float(np.finfo(space.dtype).max) ** 0.6
+        # A smaller first step would leave the next round no room to show that it has converged.
+        step = space.step * jnp.clip(moved, space.eps**0.25, 1)
+        at = now.best._replace(x=jnp.where(runaway, now.origin, now.best.x))
+        closed = method._replace(
+            round=self._open_round(key, at, space.with_step(at.x, step)),
+            multipliers=jnp.where(
+                runaway | ~found, method.multipliers, _pulls(method, gaps[None], space)[0]
+            ),
+            penalties=jnp.where(lags, 10 * method.penalties, method.penalties),
+            residual=jnp.where(runaway, method.residual, jnp.minimum(residual, method.residual)),
+            setbacks=setbacks,
+            status=status,
+        )
+        return select(closes & has(method.status, Status.RUNNING), closed, method)
+
+
+def constrained(optimizer: Optimizer, constraints: tuple[int, int] | None) -> Optimizer:
+    """`optimizer`, made to heed constraints if there are any."""
+    return (
+        optimizer if constraints is None or optimizer.handles_constraints else Lagrangian(optimizer)
+    )
+
+
+def _is_inequality(space: Space) -> np.ndarray:
+    return np.repeat([False, True], space.constraints or ())[None]
+
+
+def _gaps(method: LagrangianState, constraints: Array, space: Space) -> Array:
+    """The constraints, with each inequality cut off where its multiplier would fall to zero."""
+    slack = (-method.multipliers / method.penalties)[None]
+    return jnp.where(_is_inequality(space), jnp.maximum(constraints, slack), constraints)
+
+
+def _pulls(method: LagrangianState, gaps: Array, space: Space) -> Array:
+    """The slope of the merit in each constraint, which is also the next multiplier."""
+    pulls = method.multipliers[None] + method.penalties[None] * gaps
+    slack = _is_inequality(space) & (gaps <= (-method.multipliers / method.penalties)[None])
+    return jnp.where(slack, 0, pulls)
+
+
+def _merits(method: LagrangianState, told: Evaluations, space: Space) -> Evaluations:
+    assert told.constraints is not None
+    constraints, *derivatives = told.constraints
+    gaps = _gaps(method, constraints, space)
+    extra = jnp.sum(gaps * (method.multipliers[None] + method.penalties[None] * gaps / 2), axis=1)
+    values = jnp.where(jnp.isnan(told.values + extra), np.inf, told.values + extra)
+    grads, hessians, pulls = told.grads, told.hessians, _pulls(method, gaps, space)
+    if grads is not None:
+        grads += jnp.sum(pulls[:, :, None] * derivatives[0], axis=1)
+    if hessians is not None:
+        active = jnp.where(_is_inequality(space) & (pulls == 0), 0, method.penalties[None])
+        weighted = jnp.swapaxes(active[:, :, None] * derivatives[0], 1, 2)
+        hessians += matmul(weighted, derivatives[0])
+        hessians += jnp.sum(pulls[:, :, None, None] * derivatives[1], axis=1)
+    return Evaluations(told.points, values, grads, hessians)
+
+
+def _track(now: Round, told: Evaluations, merits: Array, units: Array, space: Space) -> Round:
+    assert told.constraints is not None
+    constraints, index = told.constraints[0], jnp.argmin(merits)
+    # With noise the least merit ever is mostly luck, and the latest is the better guide.
+    improved = merits[index] < (np.inf if space.noisy else now.best.merit)
+    best = select(improved, Point(told.points[index], merits[index], constraints[index]), now.best)
+    away = jnp.abs(constraints - best.constraints[None]) / units[None]
+    away = jnp.max(away, where=jnp.isfinite(away), initial=0)
+    # It fades over a few times n evaluations, so one short trial step does not pass for rest.
+    fading = max(0.5, 1 - len(merits) / (2 * space.n + 4))
+    earlier = jnp.where(now.evals == 0, jnp.max(now.step / space.step), fading * now.wander)
+    return now._replace(best=best, wander=jnp.maximum(earlier, away), evals=now.evals + len(merits))
+
+
+def _calibrate(method: LagrangianState, told: Evaluations, space: Space) -> LagrangianState:
+    """Set each penalty so that a step's worth of violation costs a step's worth of objective."""
+    assert told.constraints is not None
+    rows = jnp.concatenate([told.values[:, None], told.constraints[0]], axis=1)
+    probes = jnp.concatenate([rows, method.probes])[:_PROBES]
+    changes = jnp.log(jnp.abs(probes[1:] - probes[:-1]))
+    typical = jnp.exp(jnp.mean(changes, axis=0, where=jnp.isfinite(changes)))
+    typical = jnp.where(jnp.isfinite(typical), typical, 1)
+    return method._replace(
+        probes=probes,
+        probed=method.probed + len(rows),
+        units=typical[1:],
+        penalties=10 * typical[0] / typical[1:] / typical[1:],
+    )

@@ -1,0 +1,64 @@
+"""Without JAX's unstable features the results stay the same."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from jaxstoch.core import xla
+from jaxstoch.functions import rosenbrock
+
+KEY, X = jax.random.key(0), np.zeros(3)
+
+
+def outcomes():
+    opt, host = js.CMAES(), js.Objective(lambda x: float(np.sum((x - 1) ** 2)), host=True)
+    candidates, state = opt.ask(KEY, opt.init(KEY, X))
+    state = opt.step(KEY, opt.tell(state, np.sum(candidates, axis=1)), host)
+    call, seen = (KEY, rosenbrock, X, opt), []
+    return [
+        state.params,
+        js.multistart(*call, starts=32, max_steps=5, max_seconds=600).runs.params,
+        js.minimize(*call, max_steps=5, callback=seen.append).params,
+        len(seen),
+        jax.vmap(lambda key: js.minimize(key, *call[1:], max_steps=5).params)(KEY[None]),
+    ]
+
+
+def test_the_fallbacks_give_the_same_results(monkeypatch):
+    usual, missed = outcomes(), set()
+    monkeypatch.setattr(xla, "_find", lambda module, name: missed.add(name))
+    jax.clear_caches()
+    for found, expected in zip(outcomes(), usual, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+    jax.clear_caches()
+    assert missed >= {"Tracer", "find_top_trace", "set_xla_metadata", "custom_vmap"}
+    assert xla._unchecked() == {"mode": "promise_in_bounds"}
+    with xla.stream(1):
+        assert "execution_stream_id" in missed
+
+
+def test_an_unknown_version_gets_no_compiler_options(monkeypatch):
+    monkeypatch.delattr(jax, "__version_info__")
+    assert xla._fast_compile() == {}
+
+
+def test_a_program_that_cannot_be_read_may_block():
+    assert xla.may_block_threads(jnp.sin.__wrapped__, 1.0)
+    assert xla.may_block_threads(jax.jit(jnp.linalg.cholesky), jnp.eye(3))
+    assert not xla.may_block_threads(jax.jit(jnp.sin), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("jax.extend.core", "find_top_trace"),
+        ("jax.experimental.xla_metadata", "set_xla_metadata"),
+        ("jax.custom_batching", "custom_vmap"),
+        ("jaxlib.xla_client", "execution_stream_id"),
+    ],
+)
+def test_this_version_of_jax_needs_no_fallback(module, name):
+    assert xla._find(module, name) is not None
+    assert xla._find(module, "gone") is xla._find("jax.gone", name) is None

@@ -1,0 +1,14 @@
+import jaxstoch as js
+from jaxstoch.restarts.axis_search import AxisSearch
+from jaxstoch.restarts.quasi_newton import QuasiNewton
+from tests.contract.subjects import Traits
+from tests.wrappers.traits import around
+
+# Under a trace every population size compiles, so the restarts get only two.
+TRAITS = {
+    "Auto": Traits(accuracy=1e-3),
+    "BIPOP": around(js.BIPOP, doublings=1),
+    "IPOP": around(js.IPOP, doublings=1),
+    "QuasiNewton": Traits(make=QuasiNewton, accuracy=1e-3, linear_memory=False),
+    "AxisSearch": Traits(make=AxisSearch),
+}
