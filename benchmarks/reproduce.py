@@ -15,7 +15,7 @@ import numpy as np
 import jaxstoch as js
 from jaxstoch import functions
 from jaxstoch.strategies.constants import constants
-from jaxstoch.strategies.paths import Control
+from jaxstoch.strategies.paths import StepSizeControl
 
 KEY = jax.random.key(0)
 
@@ -154,7 +154,7 @@ def drift(cls, runs, n=5):
         if cls is js.CMAES:
             method = method._replace(step_size_path=path, whitened_shape_path=shape_path)
         else:
-            method = method._replace(control=Control(path, jnp.ones(())))
+            method = method._replace(control=StepSizeControl(path, jnp.ones(())))
         state = opt.tell(opt.ask(key, state.replace(method=method))[1], values)
         path = state.method.step_size_path if cls is js.CMAES else state.method.control.path
         return state.params, path, opt.covariance_factor(state.method, state.space)
@@ -166,7 +166,7 @@ def drift(cls, runs, n=5):
     )
     # The states hold σ²C. Equation 44 of arXiv:1604.00772 tells which part of a change is σ's.
     c = constants(n, opt.batch(n))
-    log_sigma = c.step_path_rate / c.damping * (np.linalg.norm(path, axis=1) / c.normal_length - 1)
+    log_sigma = c.step_path_rate / c.damping * (np.linalg.norm(path, axis=1) / c.expected_norm - 1)
     change = factor @ factor.swapaxes(1, 2) / np.exp(2 * log_sigma)[:, None, None] - np.eye(n)
     errors = [np.abs(a.mean(0) / a.std(0)).max() * runs**0.5 for a in (mean, log_sigma, change)]
     return *errors, np.trace(change.mean(axis=0)) / n

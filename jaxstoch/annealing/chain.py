@@ -8,25 +8,27 @@ from jax import Array
 
 from jaxstoch.core.problem.space import Space
 
-_GAUGED = 32
+_CALIBRATION_MOVES = 32
 """How many changes of the value set the default temperature."""
 
 
 class Chain(NamedTuple):
+    """The current and the best point, and the statistics that calibrate the temperature."""
+
     x: Array
     value: Array
     best_x: Array
     best_value: Array
-    gauged: Array
-    """How many changes `log_change` has averaged."""
-    log_change: Array
+    change_count: Array
+    """How many changes `mean_log_change` has averaged."""
+    mean_log_change: Array
     recent_change: Array
     """The largest change among the last few moves."""
 
     @property
     def typical_change(self) -> Array:
         """The geometric mean of the first moves' changes, which a rare huge one cannot sway."""
-        return jnp.exp(self.log_change)
+        return jnp.exp(self.mean_log_change)
 
 
 def chain_at(x: Array, space: Space) -> Chain:
@@ -35,22 +37,29 @@ def chain_at(x: Array, space: Space) -> Chain:
     return Chain(x, inf, x, inf, zero, zero, zero)
 
 
-def gauge(chain: Chain, value: Array) -> Chain:
+def record_change(chain: Chain, value: Array) -> Chain:
     """Learn the scale of the objective from the value of a proposed point."""
     change = jnp.abs(value - chain.value)
     change = jnp.where(change < np.inf, change, 0)
-    counts = (change > 0) & (chain.gauged < _GAUGED)
-    log_change = chain.log_change + (jnp.log(change) - chain.log_change) / (chain.gauged + 1)
+    counts = (change > 0) & (chain.change_count < _CALIBRATION_MOVES)
+    mean_log_change = chain.mean_log_change + (jnp.log(change) - chain.mean_log_change) / (
+        chain.change_count + 1
+    )
     return chain._replace(
-        gauged=jnp.where(counts, chain.gauged + 1, chain.gauged),
-        log_change=jnp.where(counts, log_change, chain.log_change),
+        change_count=jnp.where(counts, chain.change_count + 1, chain.change_count),
+        mean_log_change=jnp.where(counts, mean_log_change, chain.mean_log_change),
         recent_change=jnp.maximum(change, chain.recent_change / 2),
     )
 
 
-def passes(chain: Chain, values: Array, temperature: Array, luck: Array) -> Array:
-    """The Metropolis criterion: with exponential `luck`, a rise Δ passes at the rate exp(−Δ/T)."""
-    return (values <= chain.value) | (values - chain.value < temperature * luck)
+def metropolis_accepts(
+    chain: Chain, values: Array, temperature: Array, exponential_draw: Array
+) -> Array:
+    """The Metropolis criterion: accept an increase Δ with probability exp(−Δ/T).
+
+    `exponential_draw` is a sample of the standard exponential distribution.
+    """
+    return (values <= chain.value) | (values - chain.value < temperature * exponential_draw)
 
 
 def move(chain: Chain, point: Array, value: Array, accepted: Array) -> Chain:
@@ -69,7 +78,7 @@ def back_to_best(chain: Chain, wanted: Array) -> Chain:
 
 
 def is_noisy(chain: Chain, space: Space) -> Array:
-    """For a chain whose moves have become tiny: whether they still change the value."""
+    """Whether moves that have become tiny still change the value, which indicates noise."""
     if space.layout.discrete:
         return jnp.bool_(space.noisy)  # Moves to other discrete values go on, and are not noise.
     rounding = space.eps ** (2 / 3) * jnp.abs(chain.value)

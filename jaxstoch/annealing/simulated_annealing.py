@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxstoch.annealing import chain as chains
 from jaxstoch.annealing.chain import Chain
-from jaxstoch.annealing.transition import Transition, neighbour, whole, within_bounds
+from jaxstoch.annealing.transition import Transition, integer_mask, neighbour, within_bounds
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations, index_of_best
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.status import Status, first_of, has
 
 _ACCEPTANCE = 0.2
@@ -32,7 +32,7 @@ class AnnealingState(NamedTuple):
     spread: Array
     steps: Array
     """Steps so far. The first evaluates the start."""
-    idle: Array
+    unchanged_steps: Array
     """Steps since the chain's value changed."""
     frozen_x: Array
     frozen_value: Array
@@ -40,8 +40,8 @@ class AnnealingState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class SimulatedAnnealing(Optimizer):
-    """A random walk that accepts a rise Δ with probability exp(−Δ/T), while T falls.
+class SimulatedAnnealing(Optimizer[AnnealingState]):
+    """A random walk that accepts an increase Δ with probability exp(−Δ/T), while T falls.
 
     Kirkpatrick, Gelatt and Vecchi 1983, "Optimization by simulated annealing". At the k-th move:
 
@@ -53,29 +53,39 @@ class SimulatedAnnealing(Optimizer):
     freezes again and has gained nothing.
 
     Args:
-        sigma: The first standard deviation of a move, in parameter units times `scale`. By default
-            a quarter of the box, else `scale`, else 1.
-        population: Moves tried a step, of which the best faces the test; 1 by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of moves proposed per step, of which the best is put to the Metropolis
+            test; 1 by default.
         temperature: T₁, in the units of the objective. By default it is measured from the changes
             that the first moves cause, so that the scale of the objective does not matter.
         schedule: One of the names above, or an optax schedule: a function from the number of
             moves made to the temperature itself. Each new function compiles anew.
-        decay: For the exponential schedule, the factor a step. By default T falls by a factor of
-            e in 200n evaluations.
+        decay: For the exponential schedule, the cooling factor per step. By default T falls by a
+            factor of e in 200n evaluations.
         adaptation_rate: How fast the size of a move adapts, so that a fifth are accepted. At 0 it
             stays `sigma`.
         transition: `transition(key, params)` returns a random neighbour, in place of a Gaussian
             move. Integer and boolean leaves of `params` then keep their dtype. Integers must stay
             below 2²⁴ in size (2⁵³ in float64), or the run ends as `DIVERGED`. Each new function
             compiles anew.
+
+    Examples:
+        >>> def swap(key, order):
+        ...     pair = jax.random.choice(key, len(order), (2,), replace=False)
+        ...     return order.at[pair].set(order[pair[::-1]])
+        >>> f = lambda order: jnp.sum(jnp.abs(order - jnp.arange(5.0)))
+        >>> opt = js.SimulatedAnnealing(transition=swap)
+        >>> js.minimize(jax.random.key(0), f, jnp.array([3, 0, 4, 1, 2]), opt).params.tolist()
+        [0, 1, 2, 3, 4]
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
-    temperature: float | None = None
+    temperature: Scalar | None = None
     schedule: str | Callable[[Array], ArrayLike] = static("exponential")
-    decay: float | None = None
-    adaptation_rate: float = 0.2
+    decay: Scalar | None = None
+    adaptation_rate: Scalar = 0.2
     transition: Transition | None = static(None)
 
     def check(self) -> None:
@@ -121,33 +131,36 @@ class SimulatedAnnealing(Optimizer):
         x, count, transition = method.chain.x, self.batch(space.n), self.transition
         if transition is None:
             z = sampling.normal(key, (count * space.n + 2,), space.dtype)
-            luck = (z[-1] ** 2 + z[-2] ** 2) / 2  # Exponential, which saves a second draw.
+            # Half the sum of two squared normals is exponential, which saves a second draw.
+            exponential_draw = (z[-1] ** 2 + z[-2] ** 2) / 2
             moves = method.spread[None] * z[:-2].reshape(count, space.n)
             points, exact = space.fold(space.unfold(x)[None] + moves), jnp.bool_(True)
         else:
             keys = sampling.split(key, count + 1)
-            luck = -jnp.log(sampling.uniform(keys[count], (), space.dtype))
+            exponential_draw = -jnp.log(sampling.uniform(keys[count], (), space.dtype))
             points, exact = jax.vmap(lambda k: neighbour(transition, k, x, space))(keys[:count])
         is_start = (method.steps == 0) & (lax.iota(jnp.int32, count) == 0)
-        return jnp.where(is_start[:, None], x[None], points), (luck, jnp.all(exact))
+        return jnp.where(is_start[:, None], x[None], points), (exponential_draw, jnp.all(exact))
 
     def update(
         self, method: AnnealingState, draft: tuple[Array, Array], told: Evaluations, space: Space
     ) -> tuple[AnnealingState, Array]:
-        (luck, exact), count = draft, len(told.values)
+        (exponential_draw, exact), count = draft, len(told.values)
         value, index = jnp.min(told.values), index_of_best(told.values, None)
-        before = chains.gauge(method.chain, value)
-        passed = chains.passes(before, told.values, self._heat(before, method.steps, space), luck)
+        before = chains.record_change(method.chain, value)
+        passed = chains.metropolis_accepts(
+            before, told.values, self._temperature(before, method.steps, space), exponential_draw
+        )
         chain = chains.move(before, told.points[index], value, jnp.any(passed))
-        idle = jnp.where(chain.value == before.value, method.idle + 1, 0)
+        unchanged_steps = jnp.where(chain.value == before.value, method.unchanged_steps + 1, 0)
 
         if self.transition is None:
-            share = jnp.mean(passed.astype(space.dtype))
+            acceptance_rate = jnp.mean(passed.astype(space.dtype))
             spread = method.spread * jnp.exp(
-                self.adaptation_rate * min(count, 5) * (share - _ACCEPTANCE)
+                self.adaptation_rate * min(count, 5) * (acceptance_rate - _ACCEPTANCE)
             )
-            # A hot chain accepts anything and would fly apart, so only records lengthen the
-            # first step.
+            # A hot chain accepts every move, so the step size would grow without limit. It may
+            # exceed its initial value only on a move that improves on the best value.
             capped = jnp.minimum(spread, jnp.maximum(method.spread, space.step))
             spread = jnp.where(value < before.best_value, spread, capped)
             spread = space.limit_spread(chain.x, spread)
@@ -155,16 +168,18 @@ class SimulatedAnnealing(Optimizer):
             monitor, verdict = stopping.watch(
                 method.monitor, told.values, chain.x, spread, space, patience=patience
             )
-            closed_in = has(verdict, Status.CONVERGED)
+            contracted = has(verdict, Status.CONVERGED)
             # While the chain is hot, a lack of progress means nothing.
-            frozen = closed_in | (has(verdict, Status.STALLED) & (idle >= patience // 10))
-            at_minimum = closed_in & ~chains.is_noisy(chain, space)
+            frozen = contracted | (
+                has(verdict, Status.STALLED) & (unchanged_steps >= patience // 10)
+            )
+            at_minimum = contracted & ~chains.is_noisy(chain, space)
         else:
             # Long enough to try each of about n² neighbours several times.
             spread, monitor = method.spread, method.monitor
-            frozen = idle >= min((1000 + 5 * space.n**2) // count + 10, 2**30)
-            discrete = whole(space) | space.layout.mask(Integer, Choice)
-            at_minimum = (chain.gauged > 0) & bool(discrete.all())
+            frozen = unchanged_steps >= min((1000 + 5 * space.n**2) // count + 10, 2**30)
+            discrete = integer_mask(space) | space.layout.mask(Integer, Choice)
+            at_minimum = (chain.change_count > 0) & bool(discrete.all())
 
         gain = method.frozen_value - chain.best_value
         moved = jnp.any(jnp.abs(chain.best_x - method.frozen_x) > space.tolerance(chain.best_x))
@@ -178,37 +193,45 @@ class SimulatedAnnealing(Optimizer):
             (frozen & ~gained, Status.STALLED),
         )
         steps = jnp.minimum(method.steps, MAX_COUNT - 1) + 1
-        going = method._replace(chain=chain, spread=spread, steps=steps, idle=idle, monitor=monitor)
-        again = AnnealingState(
+        continued = method._replace(
+            chain=chain,
+            spread=spread,
+            steps=steps,
+            unchanged_steps=unchanged_steps,
+            monitor=monitor,
+        )
+        restarted = AnnealingState(
             chain=chains.back_to_best(chain, frozen),
             spread=space.step,
             steps=steps,
-            idle=jnp.zeros_like(idle),
+            unchanged_steps=jnp.zeros_like(unchanged_steps),
             frozen_x=chain.best_x,
             frozen_value=chain.best_value,
             monitor=stopping.monitor(space),
         )
-        return select(frozen, again, going), status
+        return select(frozen, restarted, continued), status
 
-    def _heat(self, chain: Chain, count: Array, space: Space) -> Array:
+    def _temperature(self, chain: Chain, count: Array, space: Space) -> Array:
         """The temperature at move number `count`, from 1."""
         count = jnp.maximum(count, 1)
         if callable(self.schedule):
             return jnp.asarray(self.schedule(count - 1)).astype(space.dtype)
         if self.temperature is not None:
-            first = jnp.asarray(self.temperature)
+            initial_temperature = jnp.asarray(self.temperature)
         else:
-            # A Gaussian move sums the changes of n coordinates, and each of them feels all the
-            # heat. In many dimensions that would melt the start.
-            first = chain.typical_change * (min(1, 5 / space.n) if self.transition is None else 1)
+            # A Gaussian move sums the changes of n coordinates, but each coordinate fluctuates at
+            # the full temperature. In many dimensions that would lose the start.
+            initial_temperature = chain.typical_change * (
+                min(1, 5 / space.n) if self.transition is None else 1
+            )
         k = count.astype(space.dtype)
         if self.schedule == "fast":
-            return first / k
+            return initial_temperature / k
         if self.schedule == "logarithmic":
-            return first * math.log(2) / jnp.log(k + 1)
+            return initial_temperature * math.log(2) / jnp.log(k + 1)
         if self.decay is not None:
-            return first * jnp.exp((k - 1) * jnp.log(self.decay))
-        return first * jnp.exp((1 - k) * (self.batch(space.n) / (_COOLING * space.n)))
+            return initial_temperature * jnp.exp((k - 1) * jnp.log(self.decay))
+        return initial_temperature * jnp.exp((1 - k) * (self.batch(space.n) / (_COOLING * space.n)))
 
     def estimate(self, method: AnnealingState, space: Space) -> Array:
         return method.chain.x

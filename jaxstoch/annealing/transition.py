@@ -1,4 +1,4 @@
-"""A user's own moves, on the user's own pytree, with its integers intact."""
+"""Applies a user's `transition` to the pytree of parameters, and keeps its integers exact."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from jaxstoch.core.pytree import PyTree
 Transition = Callable[[Array, PyTree], PyTree]
 
 
-def whole(space: Space) -> np.ndarray:
+def integer_mask(space: Space) -> np.ndarray:
     """Which coordinates are integers or booleans."""
     leaves = space.layout.leaves
     return np.repeat([leaf.dtype.kind != "f" for leaf in leaves], [leaf.size for leaf in leaves])
@@ -23,14 +23,16 @@ def within_bounds(x: Array, space: Space) -> Array:
     """Clip integers to whole bounds. At a fractional one, decoding would round them outside."""
     if not space.bounded:
         return x
-    return jnp.where(whole(space), jnp.clip(x, jnp.ceil(space.lower), jnp.floor(space.upper)), x)
+    return jnp.where(
+        integer_mask(space), jnp.clip(x, jnp.ceil(space.lower), jnp.floor(space.upper)), x
+    )
 
 
 def is_exact(x: Array, space: Space) -> Array:
-    """Whether the flat vector `x` is finite, and its integers survive the trip to their leaves."""
+    """Whether `x` is finite, and its integers are unchanged by decoding and encoding."""
     survives = space.layout.encode(space.layout.decode(x)) == x
     distinct = jnp.abs(x) < 2 / space.eps  # From here on, two integers round to one float.
-    return jnp.all(jnp.where(whole(space), survives & distinct, jnp.isfinite(x)))
+    return jnp.all(jnp.where(integer_mask(space), survives & distinct, jnp.isfinite(x)))
 
 
 def neighbour(transition: Transition, key: Array, x: Array, space: Space) -> tuple[Array, Array]:

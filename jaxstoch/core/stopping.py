@@ -1,4 +1,17 @@
-"""When a stochastic search is over, by tests that no scale or offset of the objective affects."""
+"""The termination criteria of the stochastic methods.
+
+They adapt those of Hansen 2016, "The CMA Evolution Strategy: A Tutorial" (arXiv:1604.00772),
+appendix B.3, so that none needs a tolerance in the units of the objective:
+
+- TolX and NoEffectCoord are one test: in every coordinate, the standard deviation is below
+  `space.tolerance`, which allows for both the initial step size and the rounding of x.
+- TolFun and EqualFunValues are one test: all recent values are equal up to rounding.
+- Stagnation: a whole window of steps brings no improvement on the earlier windows.
+- ConditionCov is tested by `CMAES`, `ExactCMAES` and `XNES`, and passed in as `stuck`.
+- TolXUp is not used, since the initial step size may be far too small. `space.limit_spread` caps
+  the step size, and the core reports `DIVERGED` when the estimate passes `space.horizon`.
+- NoEffectAxis is not used, since it needs an eigendecomposition.
+"""
 
 from typing import NamedTuple
 
@@ -20,10 +33,12 @@ class Monitor(NamedTuple):
     """What `watch` remembers, packed in two arrays: each leaf of a state costs a kernel a step."""
 
     counts: Array
-    """The steps seen, that at which the present flat stretch began, and the window's last."""
-    marks: Array
-    """The value of the flat stretch; the largest that the narrowest spread has been, in first
-    steps; the lowest and the negated highest best value of the window; and their records."""
+    """The number of steps so far, the step at which the values became equal, and the step at which
+    the current stagnation window ends."""
+    statistics: Array
+    """The value that recent steps share; the peak so far of the smallest standard deviation,
+    relative to the initial one; the minimum and the negated maximum, over this window, of each
+    step's best value; and the best of each of those two in earlier windows."""
 
     @property
     def age(self) -> Array:
@@ -37,7 +52,7 @@ def monitor(space: Space) -> Monitor:
 
 
 def watch(
-    seen: Monitor,
+    previous: Monitor,
     values: Array,
     center: Array,
     spread: Array,
@@ -46,79 +61,84 @@ def watch(
     patience: int | None = None,
     stuck: ArrayLike = False,
 ) -> tuple[Monitor, Array]:
-    """Take in one step, and say whether to stop: on small steps, flat values or stagnation.
+    """Apply the termination criteria to one step, and return the new monitor and a status.
 
-    Each counts as `CONVERGED` only if the search has closed in on a point, else as `STALLED`.
+    TolX means `CONVERGED`. The other criteria mean `CONVERGED` only if the distribution has
+    contracted around a point, and `STALLED` otherwise.
 
     Args:
-        seen: The monitor so far.
+        previous: The monitor so far.
         values: This step's values.
-        center: Where the search is.
+        center: The mean of the search distribution.
         spread: The standard deviation of its next points, for each coordinate.
         space: The space.
-        patience: The least steps over which progress is judged. Values must be flat for a tenth
-            of that. The default is that of Hansen 2016 (arXiv:1604.00772), appendix B.3.
-        stuck: A reason of the method's own to stop, judged like stagnation.
+        patience: The minimum length of the stagnation window, in steps. TolFun looks back over a
+            tenth of that. The default is that of Hansen 2016 (arXiv:1604.00772), appendix B.3.
+        stuck: A criterion of the method's own, such as ConditionCov. It is treated like Stagnation.
     """
     if patience is None:
         patience = 120 + 30 * space.n // len(values)
-    age, flat_since, window_end = jnp.unstack(seen.counts)
-    flat_value, widest, low, high, record_low, record_high = jnp.unstack(seen.marks)
+    age, flat_since, window_end = jnp.unstack(previous.counts)
+    flat_value, peak_spread, low, high, record_low, record_high = jnp.unstack(previous.statistics)
     age += 1
     best, worst = jnp.min(values), jnp.max(values)
     discrete = space.layout.mask(Integer, Choice)
     if discrete.any():
-        # A few samples always try other discrete values. They need time, and are not the level.
+        # A few samples always try other discrete values, so the worst value never settles.
         worst = median(values)
 
+    # TolFun and EqualFunValues, with the rounding of the values as the tolerance.
     span = jnp.maximum(worst, flat_value) - jnp.minimum(best, flat_value)
-    level = span <= _ROUNDING * space.eps * jnp.abs(best)
-    level = jnp.where(jnp.isfinite(best), level, best == flat_value)
-    flat_since = jnp.where(level, flat_since, age)
-    flat = age - flat_since >= (patience if discrete.any() else patience // 10)
+    equal = span <= _ROUNDING * space.eps * jnp.abs(best)
+    equal = jnp.where(jnp.isfinite(best), equal, best == flat_value)
+    flat_since = jnp.where(equal, flat_since, age)
+    tol_fun = age - flat_since >= (patience if discrete.any() else patience // 10)
 
-    # Stagnation: neither the best nor the worst step of a window beat those of any before.
-    # The worst keeps one lucky early value from ending a run that is still closing in.
+    # Stagnation: neither the best nor the worst step of this window improves on earlier windows.
+    # Testing the worst too keeps one early outlier from ending a run that is still converging.
     typical = median(values) if space.noisy else best
     low, high = jnp.minimum(low, typical), jnp.minimum(high, -typical)
-    closes = age >= jnp.maximum(window_end, patience)
-    stagnant = closes & (low >= record_low) & (high <= record_high)
+    window_ends = age >= jnp.maximum(window_end, patience)
+    stagnant = window_ends & (low >= record_low) & (high <= record_high)
 
+    # TolX and NoEffectCoord, over the continuous coordinates that are not fixed.
     tolerance = space.tolerance(center)
-    whole = spread
+    all_spreads = spread
     if space.bounded:
         spread = jnp.where(space.free & ~discrete, spread, 0)
-    coarsest = jnp.max(spread / tolerance)
+    spread_to_tolerance = jnp.max(spread / tolerance)
     narrowest = jnp.min(jnp.where(spread > 0, spread / space.step, np.inf))
-    widest = jnp.maximum(widest, jnp.where(narrowest < np.inf, narrowest, 0))
-    closed_in, small = narrowest < widest / 10, coarsest < 1
+    peak_spread = jnp.maximum(peak_spread, jnp.where(narrowest < np.inf, narrowest, 0))
+    contracted, tol_x = narrowest < peak_spread / 10, spread_to_tolerance < 1
     if discrete.any():
         any_real = jnp.any(space.free & ~discrete)
-        at_floor = (whole <= 4 * space.discrete_floor(center)) | ~space.layout.mask(Integer)
-        closed_in, small = closed_in | (~any_real & jnp.all(at_floor)), small & any_real
+        at_floor = (all_spreads <= 4 * space.discrete_floor(center)) | ~space.layout.mask(Integer)
+        contracted, tol_x = contracted | (~any_real & jnp.all(at_floor)), tol_x & any_real
     # Rounding inside the objective leaves noise far above the last place of its value, in which
     # a run stagnates at the minimum.
-    settled = (worst - best <= space.eps ** (2 / 3) * jnp.abs(best)) | (coarsest < space.eps**-0.25)
+    near_rounding = (worst - best <= space.eps ** (2 / 3) * jnp.abs(best)) | (
+        spread_to_tolerance < space.eps**-0.25
+    )
     halted = stagnant | stuck
 
     status = first_of(
-        (small | (closed_in & (flat | (halted & settled))), Status.CONVERGED),
-        (flat | halted, Status.STALLED),
+        (tol_x | (contracted & (tol_fun | (halted & near_rounding))), Status.CONVERGED),
+        (tol_fun | halted, Status.STALLED),
     )
-    window_end = jnp.where(closes, age + jnp.maximum(patience, age // 5), window_end)
-    marks = [
-        jnp.where(level, flat_value, best),
-        widest,
-        jnp.where(closes, np.inf, low),
-        jnp.where(closes, np.inf, high),
-        jnp.where(closes, jnp.minimum(low, record_low), record_low),
-        jnp.where(closes, jnp.maximum(high, record_high), record_high),
+    window_end = jnp.where(window_ends, age + jnp.maximum(patience, age // 5), window_end)
+    statistics = [
+        jnp.where(equal, flat_value, best),
+        peak_spread,
+        jnp.where(window_ends, np.inf, low),
+        jnp.where(window_ends, np.inf, high),
+        jnp.where(window_ends, jnp.minimum(low, record_low), record_low),
+        jnp.where(window_ends, jnp.maximum(high, record_high), record_high),
     ]
-    return Monitor(jnp.stack([age, flat_since, window_end]), jnp.stack(marks)), status
+    return Monitor(jnp.stack([age, flat_since, window_end]), jnp.stack(statistics)), status
 
 
 def floor(values: Array, space: Space) -> Array:
-    """A value below any in the minimum on which a step with these values has converged."""
+    """A lower bound on the local minimum at which a step with these values has converged."""
     best = jnp.min(values)
     typical = median(values[:7])  # Ranking them all once more would show in a large population.
     return best - 10 * (typical - best) - 2 * _ROUNDING * space.eps * jnp.abs(best)

@@ -10,17 +10,18 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import Scalar
 from jaxstoch.descent import lines
 
 
 class BFGSState(NamedTuple):
-    line: lines.Line
+    line: lines.DescentState
     inverse_hessian: Array  # H
-    informed: Array
+    initialized: Array
     """Whether H has been updated since the last restart. If not, it is ignored."""
 
 
-class BFGS(Optimizer):
+class BFGS(Optimizer[BFGSState]):
     """Steps along −Hg, with an inverse Hessian H that is learned from the gradients.
 
     After a step s that changed the gradient by y, with ρ = 1 / sᵀy:
@@ -32,11 +33,17 @@ class BFGS(Optimizer):
     "Numerical experience with a class of self-scaling quasi-Newton algorithms").
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. By default a
-            quarter of the box, else `scale`, else 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. The default is
+            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.BFGS())
+        >>> np.allclose(result.params, 1, atol=1e-3)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
 
     derivatives = 1
     asks_start = asks_estimate = True
@@ -55,29 +62,31 @@ class BFGS(Optimizer):
     def update(
         self, method: BFGSState, draft: None, told: Evaluations, space: Space
     ) -> tuple[BFGSState, Array]:
-        line, move = lines.advance(method.line, told, space)
-        s, y, learns = move.step, move.change, move.curved
+        line, move = lines.process_evaluation(method.line, told, space)
+        s, y, updates = move.step, move.change, move.has_curvature
 
         first = lines.inverse_curvature(move)  # H₀, eq. 6.20.
-        mapped = jnp.where(method.informed, matmul(method.inverse_hessian, y), first * y)
+        mapped = jnp.where(method.initialized, matmul(method.inverse_hessian, y), first * y)
         ratio = jnp.sum(y * mapped) / move.curvature
-        growth = jnp.maximum(1, 1 / ratio)  # τ
+        tau = jnp.maximum(1, 1 / ratio)
 
         # Eq. 6.17, multiplied out as τH + uvᵀ + vuᵀ.
-        u, v = s / move.curvature, (1 + growth * ratio) / 2 * s - growth * mapped
-        learns &= (ratio > 0) & jnp.all(jnp.isfinite(u * v))
-        u, v = jnp.where(learns, u, 0), jnp.where(learns, v, 0)
-        kept = jnp.where(learns, jnp.where(method.informed, growth, 0), 1)
-        diagonal = jnp.where(learns & ~method.informed, first, 0)
+        u, v = s / move.curvature, (1 + tau * ratio) / 2 * s - tau * mapped
+        updates &= (ratio > 0) & jnp.all(jnp.isfinite(u * v))
+        u, v = jnp.where(updates, u, 0), jnp.where(updates, v, 0)
+        kept = jnp.where(updates, jnp.where(method.initialized, tau, 0), 1)
+        diagonal = jnp.where(updates & ~method.initialized, first, 0)
         inverse_hessian = (
             kept * method.inverse_hessian
             + diagonal * jnp.eye(space.n, dtype=space.dtype)
             + (u[:, None] * v[None] + v[:, None] * u[None])
         )
-        informed = (method.informed | learns) & ~move.restarts
+        initialized = (method.initialized | updates) & ~move.restarts
 
-        step = jnp.where(informed, -matmul(inverse_hessian, move.grad), move.steepest)
-        return BFGSState(lines.aim(line, move, step, space), inverse_hessian, informed), move.status
+        step = jnp.where(initialized, -matmul(inverse_hessian, move.grad), move.steepest)
+        return BFGSState(
+            lines.set_direction(line, move, step, space), inverse_hessian, initialized
+        ), move.status
 
     def estimate(self, method: BFGSState, space: Space) -> Array:
         return method.line.x

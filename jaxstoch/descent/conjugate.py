@@ -9,35 +9,41 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.descent import lines
 
 
 class ConjugateGradientState(NamedTuple):
     """The direction of the present line, and the gradient at its origin."""
 
-    line: lines.Line
+    line: lines.DescentState
     direction: Array
     grad: Array
 
 
-class ConjugateGradient(Optimizer):
+class ConjugateGradient(Optimizer[ConjugateGradientState]):
     """Steps along d ← −g + βd, which on a quadratic is conjugate to all earlier directions.
 
     This is algorithm 5.4 of Nocedal and Wright 2006, "Numerical Optimization", whose equations the
     comments cite. It starts again from −g when the active set changes.
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. By default a
-            quarter of the box, else `scale`, else 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. The default is
+            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
         formula: For β: "polak-ribiere" or "fletcher-reeves".
-        curvature: c₂, the share of its first slope at which a line search ends. Near zero the
+        curvature: The constant c₂ of the strong Wolfe curvature condition. Near zero the
             searches are exact.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(jnp.arange(1.0, 6.0) * (x - 2) ** 2)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(5), js.ConjugateGradient())
+        >>> np.allclose(result.params, 2, atol=1e-3)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     formula: str = static("polak-ribiere")
-    curvature: float = 0.1
+    curvature: Scalar = 0.1
 
     derivatives = 1
     asks_start = asks_estimate = True
@@ -60,7 +66,7 @@ class ConjugateGradient(Optimizer):
     def update(
         self, method: ConjugateGradientState, draft: None, told: Evaluations, space: Space
     ) -> tuple[ConjugateGradientState, Array]:
-        line, move = lines.advance(method.line, told, space, setting=self.curvature)
+        line, move = lines.process_evaluation(method.line, told, space, setting=self.curvature)
 
         size = jnp.max(jnp.abs(method.grad))  # Keeps the squares in range.
         new, old = move.grad / size, method.grad / size
@@ -68,7 +74,7 @@ class ConjugateGradient(Optimizer):
         if self.formula == "polak-ribiere":
             beta = jnp.maximum(square - overlap, 0) / jnp.sum(old * old)  # Eq. 5.44-45.
         else:
-            # Eq. 5.41a. Without the restart of eq. 5.52, one short step begets many more.
+            # Eq. 5.41a. Without the restart of eq. 5.52, one short step leads to many more.
             beta = jnp.where(jnp.abs(overlap) < 0.2 * square, square / jnp.sum(old * old), 0)
         direction = beta * method.direction - move.grad
         conjugate = (jnp.sum(new * direction) < 0) & ~move.restarts
@@ -81,10 +87,12 @@ class ConjugateGradient(Optimizer):
         heading = direction / jnp.max(jnp.abs(direction))
         length = -move.curvature / jnp.sum(move.grad * heading)
         length = jnp.minimum(length, 10 * jnp.max(jnp.abs(move.step)))
-        step = jnp.where(move.curved, length, jnp.max(jnp.abs(move.steepest))) * heading
+        step = jnp.where(move.has_curvature, length, jnp.max(jnp.abs(move.steepest))) * heading
 
-        kept = select(move.turns, (direction, move.grad), (method.direction, method.grad))
-        return ConjugateGradientState(lines.aim(line, move, step, space), *kept), move.status
+        kept = select(move.new_search, (direction, move.grad), (method.direction, method.grad))
+        return ConjugateGradientState(
+            lines.set_direction(line, move, step, space), *kept
+        ), move.status
 
     def estimate(self, method: ConjugateGradientState, space: Space) -> Array:
         return method.line.x

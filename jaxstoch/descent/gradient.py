@@ -9,30 +9,37 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import Scalar
 from jaxstoch.descent import lines, wolfe
 
 
 class GradientDescentState(NamedTuple):
-    line: lines.Line
+    line: lines.DescentState
 
 
-class GradientDescent(Optimizer):
+class GradientDescent(Optimizer[GradientDescentState]):
     """Steps along −g, and shortens a step s until f(x + s) ≤ f(x) + c₁ gᵀs.
 
     The rule is from Armijo 1966, "Minimization of functions having Lipschitz continuous first
-    partial derivatives". The first trial on each line suits the curvature met on the last
+    partial derivatives". The first trial of each line search uses the curvature of the last step
     (Barzilai and Borwein 1988), so there is no learning rate to tune. For a fixed one, use `SGD`.
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. By default a
-            quarter of the box, else `scale`, else 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. The default is
+            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
         shrink: The factor by which a rejected step is shortened.
-        decrease: c₁, the share of the predicted decrease that a step must gain.
+        decrease: The constant c₁: the fraction of the predicted decrease that a step must achieve.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - 2) ** 2)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(3), js.GradientDescent())
+        >>> np.allclose(result.params, 2, atol=1e-3)
+        True
     """
 
-    sigma: float | None = None
-    shrink: float = 0.5
-    decrease: float = 1e-4
+    sigma: Scalar | None = None
+    shrink: Scalar = 0.5
+    decrease: Scalar = 1e-4
 
     derivatives = 1
     asks_start = asks_estimate = True
@@ -53,11 +60,13 @@ class GradientDescent(Optimizer):
     def update(
         self, method: GradientDescentState, draft: None, told: Evaluations, space: Space
     ) -> tuple[GradientDescentState, Array]:
-        line, move = lines.advance(
+        line, move = lines.process_evaluation(
             method.line, told, space, wolfe.backtrack, self.shrink, self.decrease
         )
-        step = jnp.where(move.curved, -lines.inverse_curvature(move) * move.grad, move.steepest)
-        return GradientDescentState(lines.aim(line, move, step, space)), move.status
+        step = jnp.where(
+            move.has_curvature, -lines.inverse_curvature(move) * move.grad, move.steepest
+        )
+        return GradientDescentState(lines.set_direction(line, move, step, space)), move.status
 
     def estimate(self, method: GradientDescentState, space: Space) -> Array:
         return method.line.x

@@ -10,33 +10,39 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.descent import lines
 
 
 class LBFGSState(NamedTuple):
     """The last pairs, newest first. Rows of zeros stand for pairs not yet seen."""
 
-    line: lines.Line
+    line: lines.DescentState
     steps: Array  # s
     changes: Array  # y
     initial: Array
     """H₀ as a multiple of the identity; zero while there is no pair."""
 
 
-class LBFGS(Optimizer):
+class LBFGS(Optimizer[LBFGSState]):
     """Limited-memory BFGS: the inverse Hessian is rebuilt from the last few steps.
 
     This is algorithms 7.4 and 7.5 of Nocedal and Wright 2006, "Numerical Optimization". With
     bounds, the pairs are restricted to the coordinates outside the active set.
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. By default a
-            quarter of the box, else `scale`, else 1.
-        memory: How many steps to remember.
+        sigma: The length of the first trial step, in parameter units times `scale`. The default is
+            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        memory: The number of correction pairs (s, y) to store.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - 2) ** 2)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(1000), js.LBFGS(), upper=1.5)
+        >>> np.allclose(result.params, 1.5)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     memory: int = static(10)
 
     derivatives = 1
@@ -58,7 +64,7 @@ class LBFGS(Optimizer):
     def update(
         self, method: LBFGSState, draft: None, told: Evaluations, space: Space
     ) -> tuple[LBFGSState, Array]:
-        line, move = lines.advance(method.line, told, space)
+        line, move = lines.process_evaluation(method.line, told, space)
         remembered = (method.steps, method.changes, method.initial)
         extended = (
             jnp.concatenate([move.step[None], method.steps[:-1]]),
@@ -66,14 +72,17 @@ class LBFGS(Optimizer):
             lines.inverse_curvature(move),  # Eq. 7.20.
         )
         steps, changes, initial = (
-            jnp.where(move.restarts, 0, part) for part in select(move.curved, extended, remembered)
+            jnp.where(move.restarts, 0, part)
+            for part in select(move.has_curvature, extended, remembered)
         )
 
         s, y = steps, changes
         if space.bounded:
             s, y = jnp.where(move.free[None], s, 0), jnp.where(move.free[None], y, 0)
         step = jnp.where(initial > 0, -_two_loops(s, y, initial, move.grad), move.steepest)
-        return LBFGSState(lines.aim(line, move, step, space), steps, changes, initial), move.status
+        return LBFGSState(
+            lines.set_direction(line, move, step, space), steps, changes, initial
+        ), move.status
 
     def estimate(self, method: LBFGSState, space: Space) -> Array:
         return method.line.x
@@ -83,14 +92,14 @@ class LBFGS(Optimizer):
 
 
 def _two_loops(steps: Array, changes: Array, initial: Array, grad: Array) -> Array:
-    """H times `grad`. Pairs without positive curvature are passed over."""
+    """The two-loop recursion for H times `grad`. It skips pairs without positive curvature."""
     curvatures = jnp.sum(steps * changes, axis=1)
     scaled = jnp.where(curvatures[:, None] > 0, steps / curvatures[:, None], 0)  # ρs
-    shares = []
+    alphas = []
     for i in range(len(steps)):
-        shares.append(matmul(scaled[i], grad))  # α
-        grad = grad - shares[i] * changes[i]
+        alphas.append(matmul(scaled[i], grad))
+        grad = grad - alphas[i] * changes[i]
     product = initial * grad
     for i in reversed(range(len(steps))):
-        product = product + shares[i] * steps[i] - matmul(changes[i], product) * scaled[i]
+        product = product + alphas[i] * steps[i] - matmul(changes[i], product) * scaled[i]
     return product

@@ -1,11 +1,12 @@
-"""What the line-search methods share: the iterate, its bounds, its line and when to stop.
+"""What the line-search methods share: the iterate, its bounds, the line search and termination.
 
-A method's `update` calls `advance`, learns from the `Move`, and gives `aim` its next direction.
-Bounds are met by projecting the line onto the box (Bertsekas 1982, "Projected Newton methods").
+A method's `update` calls `process_evaluation`, updates its model from the `StepInfo` that this
+returns, and passes its next search direction to `set_direction`. Bounds are met by projecting the
+search path onto the box (Bertsekas 1982, "Projected Newton methods").
 
-Descent halts when a search fails or makes no measurable progress, and a probe is then evaluated.
-Unless that shows a stationary point, the method starts afresh, in units that the probe has
-equalized. The run ends if it halts again with nothing gained.
+Descent halts when a line search fails or makes no measurable progress. One nearby point, the probe,
+is then evaluated to test for stationarity. If the test fails, the method restarts with a diagonal
+scaling estimated from the probe. The run ends if it halts again without a decrease.
 """
 
 from collections.abc import Callable
@@ -22,51 +23,53 @@ from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.descent import stationarity, wolfe
 
-# What the next evaluation is for. A jump, the first of which is to the start, is always accepted.
+# What the next evaluation is for. A jump is a step that is accepted without a line search, such as
+# the evaluation of the start.
 _JUMP, _SEARCH, _PROBE = range(3)
 
-_MOST_IDLE = 6
-_MOST_TRIALS = 100
+_MAX_STAGNANT_STEPS = 6
+_MAX_TRIALS = 100
 
-Rule = Callable[[wolfe.Search, wolfe.Trial, Array, ArrayLike], tuple[wolfe.Search, Array]]
+Rule = Callable[[wolfe.LineSearch, wolfe.Trial, Array, ArrayLike], tuple[wolfe.LineSearch, Array]]
 
 
-class Line(NamedTuple):
-    """The next point is `x + search.length * direction`."""
+class DescentState(NamedTuple):
+    """The iterate and its line search. The next point is `x + search.length * direction`."""
 
     x: Array
     value: Array
     grad: Array
     unit: Array
-    """A method measures each coordinate in these, `space.step` at first."""
+    """The diagonal scaling: the unit of each coordinate, which is `space.step` at first."""
     direction: Array
-    search: wolfe.Search
-    shortest: Array
+    search: wolfe.LineSearch
+    min_length: Array
     """The length below which a step is lost in rounding."""
     phase: Array
-    idle: Array
-    """Evaluations since the value last fell below `lowest`, or the gradient to half `flattest`."""
+    stagnant_steps: Array
+    """Evaluations since the value last fell below `lowest`, or the gradient to half
+    `smallest_gradient`."""
     lowest: Array
-    flattest: Array
-    probed: Array
+    smallest_gradient: Array
+    probe_value: Array
     """The value at the last probe."""
 
 
-class Move(NamedTuple):
-    """What one evaluation brought. Vectors are in the units of `Line.unit`."""
+class StepInfo(NamedTuple):
+    """The outcome of one evaluation. Vectors are scaled by `DescentState.unit`."""
 
     step: Array  # s
     change: Array  # y, without the coordinates that stayed on a bound
     curvature: Array  # sᵀy
-    curved: Array
+    has_curvature: Array
     """Whether the step was taken, and its curvature is positive: a pair to learn from."""
     grad: Array
     """At the iterate, and zero in the active set."""
     free: Array
     steepest: Array
-    """A step down the gradient, for a method that knows no better."""
-    turns: Array
-    """Whether a new line begins. If not, `aim` ignores its direction."""
+    """A steepest-descent step, for when a method has no curvature information."""
+    new_search: Array
+    """Whether a new line search begins. If not, `set_direction` ignores its direction."""
     taken: Array
     """Whether the evaluated point became the iterate."""
     jumped: Array
@@ -76,67 +79,67 @@ class Move(NamedTuple):
     status: Array
 
 
-def start(x: Array, space: Space) -> Line:
-    """A line whose first point is `x`."""
+def start(x: Array, space: Space) -> DescentState:
+    """The state whose first evaluation is at `x`."""
     zero, inf = jnp.zeros((), space.dtype), jnp.full((), np.inf, space.dtype)
-    return Line(
+    return DescentState(
         x=x,
         value=inf,
         grad=jnp.zeros_like(x),
         unit=space.step,
         direction=jnp.zeros_like(x),
         search=wolfe.begin(zero + 1, zero, inf),
-        shortest=zero,
+        min_length=zero,
         phase=jnp.full((), _JUMP, jnp.int32),
-        idle=jnp.zeros((), jnp.int32),
+        stagnant_steps=jnp.zeros((), jnp.int32),
         lowest=inf,
-        flattest=inf,
-        probed=inf,
+        smallest_gradient=inf,
+        probe_value=inf,
     )
 
 
-def propose(line: Line) -> tuple[Array, None]:
+def propose(line: DescentState) -> tuple[Array, None]:
     """The batch of one point to evaluate next."""
     return (line.x + line.search.length * line.direction)[None], None
 
 
-def spread(line: Line) -> Array:
+def spread(line: DescentState) -> Array:
     """The size of the next step."""
     return line.search.length * jnp.max(jnp.abs(line.direction) / line.unit) * line.unit
 
 
-def jump(line: Line, step: Array) -> Line:
-    """A line that moves by `step` next, up or down. A step of zero evaluates the iterate anew."""
+def jump(line: DescentState, step: Array) -> DescentState:
+    """Move by `step` next, even if the value rises. A step of zero evaluates the iterate again."""
     return line._replace(
         direction=step,
         search=line.search._replace(length=jnp.ones_like(line.search.length)),
         phase=jnp.full_like(line.phase, _JUMP),
-        probed=jnp.full_like(line.probed, np.inf),
+        probe_value=jnp.full_like(line.probe_value, np.inf),
     )
 
 
-def has_ended(before: Line, after: Line) -> Array:
+def has_ended(before: DescentState, after: DescentState) -> Array:
     """Whether the evaluation between these two ended a search or a probe."""
     return (before.phase != _JUMP) & (after.search.trials == 0) & (after.search.low.length == 0)
 
 
-def advance(
-    line: Line,
+def process_evaluation(
+    line: DescentState,
     told: Evaluations,
     space: Space,
     rule: Rule = wolfe.strong_wolfe,
     setting: ArrayLike = 0.9,
     decrease: ArrayLike = 1e-4,
-) -> tuple[Line, Move]:
-    """Take in the point that `propose` gave.
+) -> tuple[DescentState, StepInfo]:
+    """Process the evaluation of the point that `propose` gave: accept it, or go on searching.
 
     Args:
-        line: The line so far.
+        line: The state before the evaluation.
         told: The evaluation.
         space: The space.
         rule: `wolfe.strong_wolfe` or `wolfe.backtrack`.
         setting: The last argument of `rule`.
-        decrease: The share of the decrease that the gradient predicts that a step must gain, c₁.
+        decrease: The constant c₁ of Armijo's sufficient-decrease condition.
     """
     assert told.grads is not None
     point, value, length = told.points[0], told.values[0], line.search.length
@@ -148,57 +151,66 @@ def advance(
     # (Hager and Zhang 2005). So an offset of the objective costs no accuracy.
     noise = stationarity.noise(line.value, space)
     predicted, curvature = jnp.sum(line.grad * step), jnp.sum(change * step)
-    level = jnp.abs(value - line.value) <= noise
-    rise = jnp.where(
-        usable, jnp.where(level, predicted + curvature / 2, value - line.value), np.inf
+    within_noise = jnp.abs(value - line.value) <= noise
+    value_change = jnp.where(
+        usable, jnp.where(within_noise, predicted + curvature / 2, value - line.value), np.inf
     )
-    heading = line.direction
+    projected_direction = line.direction
     if space.bounded:
         inside = (space.lower < point) & (point < space.upper)
-        heading = jnp.where(inside, heading, 0)
-    trial = wolfe.Trial(length, rise, jnp.sum(grad * heading))
-    decreased = rise <= jnp.minimum(predicted, 0) * decrease
+        projected_direction = jnp.where(inside, projected_direction, 0)
+    trial = wolfe.Trial(length, value_change, jnp.sum(grad * projected_direction))
+    decreased = value_change <= jnp.minimum(predicted, 0) * decrease
     search, accepted = rule(line.search, trial, decreased, setting)
     accepted |= decreased & (jnp.max(jnp.abs(point)) >= space.horizon)
     # A probe from a maximum may be too short for the values to show that it went down.
-    escapes = probing & jnp.where(level, (predicted == 0) & (curvature < 0), rise < 0)
+    escapes = probing & jnp.where(
+        within_noise, (predicted == 0) & (curvature < 0), value_change < 0
+    )
     moves = usable & (jumped | (searching & accepted) | escapes)
 
-    sharp, rough = stationarity.judge(line.x, line.value, line.grad, step, change, space)
-    spent = probing & ~moves & ~(line.value < line.probed - noise)
+    stationary, stationary_along_probe = stationarity.is_stationary(
+        line.x, line.value, line.grad, step, change, space
+    )
+    no_decrease = probing & ~moves & ~(line.value < line.probe_value - noise)
     status = first_of(
-        (probing & usable & ~moves & (sharp | (spent & rough)), Status.CONVERGED),
-        (spent, Status.STALLED),
+        (
+            probing & usable & ~moves & (stationary | (no_decrease & stationary_along_probe)),
+            Status.CONVERGED,
+        ),
+        (no_decrease, Status.STALLED),
     )
 
     x, value, grad = select(moves, (point, value, grad), (line.x, line.value, line.grad))
-    unit = jnp.where(probing & usable, _equalized(step, change, line.grad, space), line.unit)
-    free = stationarity.movable(x, grad, space)
+    unit = jnp.where(probing & usable, _diagonal_scaling(step, change, line.grad, space), line.unit)
+    free = stationarity.inactive_mask(x, grad, space)
     slopes = jnp.where(free, grad * unit, 0)
-    steepness = jnp.max(jnp.abs(slopes))
+    gradient_norm = jnp.max(jnp.abs(slopes))
 
-    flatter = steepness < line.flattest / 2
-    gains = ~searching | flatter | (value < line.lowest)
-    counts = moves | (level & (search.trials > 0))
-    idle = jnp.where(gains, 0, line.idle + counts.astype(jnp.int32))
-    lost = (length <= line.shortest) & (length < search.wall)
-    failed = (search.high.length <= line.shortest) | (search.trials >= _MOST_TRIALS)
-    halts = searching & (jnp.where(moves, lost, failed) | (idle >= _MOST_IDLE))
+    gradient_halved = gradient_norm < line.smallest_gradient / 2
+    progress = ~searching | gradient_halved | (value < line.lowest)
+    counts = moves | (within_noise & (search.trials > 0))
+    stagnant_steps = jnp.where(progress, 0, line.stagnant_steps + counts.astype(jnp.int32))
+    below_rounding = (length <= line.min_length) & (length < search.breakpoint_length)
+    failed = (search.high.length <= line.min_length) | (search.trials >= _MAX_TRIALS)
+    halts = searching & (
+        jnp.where(moves, below_rounding, failed) | (stagnant_steps >= _MAX_STAGNANT_STEPS)
+    )
 
     step, change = step / unit, change * unit
     if space.bounded:
         change = jnp.where(inside | (step != 0), change, 0)
     first = line.value == np.inf
-    reach = jnp.where(first, 1, jnp.where(searching, 2 * length, space.eps**0.25))
-    move = Move(
+    trial_length = jnp.where(first, 1, jnp.where(searching, 2 * length, space.eps**0.25))
+    move = StepInfo(
         step=step,
         change=change,
         curvature=curvature,
-        curved=moves & ~probing & (curvature > -space.eps * predicted) & (curvature > 0),
+        has_curvature=moves & ~probing & (curvature > -space.eps * predicted) & (curvature > 0),
         grad=slopes,
         free=free,
-        steepest=-reach * (slopes / jnp.where(steepness > 0, steepness, 1)),
-        turns=moves | halts | ~searching,
+        steepest=-trial_length * (slopes / jnp.where(gradient_norm > 0, gradient_norm, 1)),
+        new_search=moves | halts | ~searching,
         taken=moves,
         jumped=jumped,
         restarts=first | probing,
@@ -211,16 +223,18 @@ def advance(
         grad=grad,
         unit=unit,
         search=search,
-        idle=idle,
-        lowest=jnp.where(gains, value, line.lowest),
-        flattest=jnp.where(flatter | ~searching, steepness, line.flattest),
-        probed=jnp.where(probing, line.value, line.probed),
+        stagnant_steps=stagnant_steps,
+        lowest=jnp.where(progress, value, line.lowest),
+        smallest_gradient=jnp.where(
+            gradient_halved | ~searching, gradient_norm, line.smallest_gradient
+        ),
+        probe_value=jnp.where(probing, line.value, line.probe_value),
     )
     return line, move
 
 
-def aim(line: Line, move: Move, step: Array, space: Space) -> Line:
-    """If a new line begins, lay it along `step`, which is in units and is tried first."""
+def set_direction(line: DescentState, move: StepInfo, step: Array, space: Space) -> DescentState:
+    """If a new line search begins, direct it along `step`, which is scaled and is tried first."""
     x = line.x
     if space.bounded:
         room = jnp.where(step > 0, space.upper - x, x - space.lower)
@@ -228,34 +242,36 @@ def aim(line: Line, move: Move, step: Array, space: Space) -> Line:
     length = jnp.max(jnp.abs(step))
     direction = step / length * line.unit
     slope = jnp.sum(line.grad * direction)
-    shortest = 1 / jnp.max(jnp.abs(direction) / stationarity.resolution(x, space))
-    wall = jnp.full_like(length, np.inf)
+    min_length = 1 / jnp.max(jnp.abs(direction) / stationarity.resolution(x, space))
+    breakpoint_length = jnp.full_like(length, np.inf)
     if space.bounded:
         # A little beyond, so that rounding cannot leave the point short of the bound.
-        wall = jnp.min(jnp.where(step != 0, room / jnp.abs(direction), np.inf))
-        wall = wall * (1 + 4 * space.eps)
+        breakpoint_length = jnp.min(jnp.where(step != 0, room / jnp.abs(direction), np.inf))
+        breakpoint_length = breakpoint_length * (1 + 4 * space.eps)
 
     halts = move.halts | ~(slope < 0)
-    length = jnp.clip(length, shortest, space.horizon)
+    length = jnp.clip(length, min_length, space.horizon)
     aimed = line._replace(
         direction=jnp.where(halts, stationarity.probe(x, line.grad, space), direction),
         search=wolfe.begin(
-            jnp.where(halts, 1, length), jnp.where(halts, 0, slope), jnp.where(halts, np.inf, wall)
+            jnp.where(halts, 1, length),
+            jnp.where(halts, 0, slope),
+            jnp.where(halts, np.inf, breakpoint_length),
         ),
-        shortest=jnp.where(halts, 0, shortest),
+        min_length=jnp.where(halts, 0, min_length),
         phase=jnp.where(halts, np.int32(_PROBE), np.int32(_SEARCH)),
     )
-    return select(move.turns, aimed, line)
+    return select(move.new_search, aimed, line)
 
 
-def inverse_curvature(move: Move) -> Array:
+def inverse_curvature(move: StepInfo) -> Array:
     """sᵀy / yᵀy, the multiple of the identity that best maps y to s."""
     size = jnp.max(jnp.abs(move.change))  # Keeps the squares in range.
     return move.curvature / size / jnp.sum((move.change / size) ** 2) / size
 
 
-def _equalized(step: Array, change: Array, grad: Array, space: Space) -> Array:
-    """Units in which the curvature that the probe met is the same in every coordinate."""
+def _diagonal_scaling(step: Array, change: Array, grad: Array, space: Space) -> Array:
+    """The scaling in which the curvature at the probe is the same in every coordinate."""
     change = jnp.maximum(jnp.abs(change), space.eps * jnp.abs(grad))
     ratio = jnp.sqrt(jnp.abs(step) / change) / space.step
     known = (ratio > 0) & (ratio < np.inf)

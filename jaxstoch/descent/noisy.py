@@ -1,7 +1,7 @@
 """Descent with noise, which leaves saddle points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import first_of
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
@@ -27,12 +27,12 @@ _NOISY_STEPS = 1000
 
 
 class NoisyDescentState(NamedTuple):
-    inner: Any
+    inner: PyTree
     steps: Array
-    """Those of `inner`, with a whole line search as one."""
+    """The number of steps of `inner`, where a whole line search counts as one."""
 
 
-class NoisyDescent(Wrapper):
+class NoisyDescent(Wrapper[NoisyDescentState]):
     """Adds Gaussian noise, of a size that decays, after each step of a descent method.
 
     This is algorithm 8.1 of Kochenderfer and Wheeler 2019, "Algorithms for Optimization". A whole
@@ -40,16 +40,22 @@ class NoisyDescent(Wrapper):
 
     Args:
         inner: `GradientDescent`, `ConjugateGradient`, `BFGS`, `LBFGS`, `Newton` or `SGD`.
-        sigma: The first standard deviation of the noise, in parameter units times `scale`. It takes
-            the place of the `sigma` of `inner`. By default that, else a quarter of the box, else
-            `scale`, else 1.
+        sigma: The initial standard deviation of the noise, in parameter units times `scale`. It
+            takes the place of the `sigma` of `inner`. By default that, else a quarter of the box,
+            else `scale`, else 1.
         schedule: The factor on `sigma` after step k = 0, 1, …, such as an optax schedule. It is
             static, and each new one compiles anew. By default 1 / (k + 1) for 1,000 steps, and
             then zero, as Hinton and Roweis 2003 also end their noise.
+
+    Examples:
+        >>> f = lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2  # The start is a saddle point.
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(2), js.NoisyDescent())
+        >>> bool(result.value < 1e-4)
+        True
     """
 
     inner: Optimizer = GradientDescent()
-    sigma: float | None = None
+    sigma: Scalar | None = None
     schedule: Callable[[Array], ArrayLike] | None = static(None)
 
     asks_start = True

@@ -1,7 +1,7 @@
 """Descent by any optax transform."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,14 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import PyTree, select, static
+from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.descent import stationarity
 
 _PATIENCE = 50
 """Steps without a change in the value, after which the probe is evaluated."""
 
-# Adam's steps grow again as the gradients fade, so it never settles; those of AMSGrad do not. Its
+# Adam's steps grow again as the gradients shrink, so it never settles; those of AMSGrad do not. Its
 # usual ε of 1e-8 would depend on the scale of the objective.
 _DEFAULT = optax.chain(
     optax.scale_by_amsgrad(eps=1e-30),
@@ -31,15 +31,15 @@ _DEFAULT = optax.chain(
 
 class SGDState(NamedTuple):
     x: Array
-    transform: Any
+    transform: optax.OptState
     last: Array
     """The last point at which the value and the gradient were finite."""
     value: Array
     grad: Array
-    idle: Array
+    stagnant_steps: Array
 
 
-class SGD(Optimizer):
+class SGD(Optimizer[SGDState]):
     """Follows the gradient of each evaluation, without a line search.
 
     This suits minibatches, which a stochastic `Objective` draws from its key (Robbins and Monro
@@ -53,10 +53,17 @@ class SGD(Optimizer):
             By default AMSGrad (Reddi et al. 2018), at a rate that falls as (1 + k / 1000)^−½.
         learning_rate: The first step of that default, as a share of a quarter of the box, else of
             `scale`; 0.1 if left out.
+
+    Examples:
+        >>> import optax
+        >>> key, opt = jax.random.key(0), js.SGD(optax.sgd(0.1, momentum=0.5))
+        >>> result = js.minimize(key, js.functions.sphere, jnp.ones(3), opt, max_steps=100)
+        >>> bool(result.value < 1e-6)
+        True
     """
 
     transform: optax.GradientTransformation | None = static(None)
-    learning_rate: float | None = None
+    learning_rate: Scalar | None = None
 
     derivatives = 1
     asks_start = True
@@ -84,16 +91,16 @@ class SGD(Optimizer):
             transform = (self.transform or _DEFAULT).init(_as_tree(x, space))
         return SGDState(
             x=x,
-            transform=jax.tree.map(lambda leaf: _settled(leaf, space), transform),
+            transform=jax.tree.map(lambda leaf: _in_state_dtype(leaf, space), transform),
             last=x,
             value=jnp.full((), np.inf, space.dtype),
             grad=jnp.zeros_like(x),
-            idle=jnp.zeros((), jnp.int32),
+            stagnant_steps=jnp.zeros((), jnp.int32),
         )
 
     def propose(self, key: Array, method: SGDState, space: Space) -> tuple[Array, None]:
         probe = method.last + stationarity.probe(method.last, method.grad, space)
-        return jnp.where(method.idle == _PATIENCE, probe, method.x)[None], None
+        return jnp.where(method.stagnant_steps == _PATIENCE, probe, method.x)[None], None
 
     def update(
         self, method: SGDState, draft: None, told: Evaluations, space: Space
@@ -102,28 +109,30 @@ class SGD(Optimizer):
         x, value = told.points[0], told.values[0]
         grad, usable = stationarity.read_gradient(x, value, told.grads[0], space)
 
-        free_grad = jnp.where(stationarity.movable(x, grad, space), grad, 0)
+        free_grad = jnp.where(stationarity.inactive_mask(x, grad, space), grad, 0)
         step, transform = self._step(method.transform, x, value, free_grad, space)
         following = x + step
         finite = [~jnp.any(jnp.isnan(leaf)) for leaf in _floats((following, transform))]
         usable &= jnp.all(jnp.stack(finite))
-        level = ~usable | (jnp.abs(value - method.value) <= space.eps * jnp.abs(value))
-        idle = jnp.where(level, method.idle + 1, 0)
+        unchanged = ~usable | (jnp.abs(value - method.value) <= space.eps * jnp.abs(value))
+        stagnant_steps = jnp.where(unchanged, method.stagnant_steps + 1, 0)
         stepped = select(
             usable,
-            SGDState(space.clip(following), transform, x, value, grad, idle),
-            method._replace(x=(method.last + x) / 2, idle=idle),
+            SGDState(space.clip(following), transform, x, value, grad, stagnant_steps),
+            method._replace(x=(method.last + x) / 2, stagnant_steps=stagnant_steps),
         )
 
         # The value also stops changing when the rate has decayed, far from a minimum.
-        probing = method.idle == _PATIENCE
-        _, stationary = stationarity.judge(
+        probing = method.stagnant_steps == _PATIENCE
+        _, stationary = stationarity.is_stationary(
             method.last, method.value, method.grad, x - method.last, grad - method.grad, space
         )
         status = first_of(
             (probing & usable & stationary, Status.CONVERGED), (probing, Status.STALLED)
         )
-        return select(probing, method._replace(idle=jnp.zeros_like(idle)), stepped), status
+        return select(
+            probing, method._replace(stagnant_steps=jnp.zeros_like(stagnant_steps)), stepped
+        ), status
 
     def estimate(self, method: SGDState, space: Space) -> Array:
         return method.x
@@ -132,8 +141,8 @@ class SGD(Optimizer):
         return jnp.max(jnp.abs(method.x - method.last) / space.step) * space.step
 
     def _step(
-        self, state: Any, x: Array, value: Array, grad: Array, space: Space
-    ) -> tuple[Array, Any]:
+        self, state: optax.OptState, x: Array, value: Array, grad: Array, space: Space
+    ) -> tuple[Array, optax.OptState]:
         """The step that the transform takes, and its next state."""
         transform = optax.with_extra_args_support(self.transform or _DEFAULT)
         if self.transform is None:
@@ -160,7 +169,7 @@ def _floats(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
 
 
-def _settled(leaf: Any, space: Space) -> Array:
+def _in_state_dtype(leaf: jax.typing.ArrayLike, space: Space) -> Array:
     """A leaf of a transform's state, in a type that steps will not change."""
     leaf = jnp.asarray(leaf)
     return leaf.astype(space.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

@@ -11,7 +11,7 @@ from jax import Array
 from jaxstoch.core.problem.space import Space
 
 
-def movable(x: Array, grad: Array, space: Space) -> Array:
+def inactive_mask(x: Array, grad: Array, space: Space) -> Array:
     """False for the active set: coordinates that are fixed, or that descent presses on a bound."""
     if not space.bounded:
         return jnp.ones(x.shape, bool)
@@ -24,7 +24,7 @@ def read_gradient(x: Array, value: Array, grad: Array, space: Space) -> tuple[Ar
     if space.bounded:
         # Of a slope against a bound, such as that of √x at 0, only the sign matters.
         sign = jnp.where(grad > 0, 1, -1).astype(grad.dtype) * float(np.finfo(grad.dtype).tiny)
-        grad, finite = jnp.where(finite, grad, sign), finite | ~movable(x, grad, space)
+        grad, finite = jnp.where(finite, grad, sign), finite | ~inactive_mask(x, grad, space)
     usable = jnp.isfinite(value) & jnp.all(finite)
     return jnp.where(usable, grad, 0), usable
 
@@ -35,7 +35,7 @@ def noise(value: Array, space: Space) -> Array:
 
 
 def resolution(x: Array, space: Space) -> Array:
-    """For each coordinate, the step that is lost: relative, unless `x` is as good as zero."""
+    """The step that rounding would lose in each coordinate: relative, unless `x` is near zero."""
     return jnp.where(_is_zero(x, space), space.tolerance(x), 4 * space.eps * jnp.abs(x))
 
 
@@ -49,10 +49,10 @@ def probe(x: Array, grad: Array, space: Space) -> Array:
     if not space.bounded:
         return jnp.where(grad > 0, -size, size)
     backward = (grad > 0) | (x >= space.upper)
-    return jnp.where(movable(x, grad, space), jnp.where(backward, -size, size), 0)
+    return jnp.where(inactive_mask(x, grad, space), jnp.where(backward, -size, size), 0)
 
 
-def judge(
+def is_stationary(
     x: Array, value: Array, grad: Array, step: Array, change: Array, space: Space
 ) -> tuple[Array, Array]:
     """Whether `x` is stationary in every coordinate, and whether it is so along the probe's step.
@@ -68,9 +68,11 @@ def judge(
         change: The gradient at the probe, less `grad`.
         space: The space.
     """
-    free = movable(x, grad, space)
-    fall, curvature = jnp.abs(jnp.sum(grad * step)), jnp.sum(change * step)
-    near = (fall <= curvature / 16) | (fall * (fall / curvature) <= noise(value, space))
+    free = inactive_mask(x, grad, space)
+    predicted_decrease, curvature = jnp.abs(jnp.sum(grad * step)), jnp.sum(change * step)
+    near = (predicted_decrease <= curvature / 16) | (
+        predicted_decrease * (predicted_decrease / curvature) <= noise(value, space)
+    )
     along = ((curvature > 0) & near) | ~jnp.any(free)
 
     distance = jnp.abs(grad / change * step)  # To where this entry of the gradient vanishes.

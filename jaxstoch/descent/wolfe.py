@@ -14,93 +14,114 @@ from jax.typing import ArrayLike
 from jaxstoch.core.pytree import select
 
 _PATIENCE = 8
-"""Trials inside a bracket after which a decrease is enough: at a kink no slope is small."""
+"""The number of zoom trials after which sufficient decrease alone is accepted, because at a kink
+the curvature condition cannot be met."""
 
 
 class Trial(NamedTuple):
     """A point on the line."""
 
     length: Array
-    rise: Array
+    value_change: Array
     """The value there less that at the origin; inf if it, or its gradient, is not finite."""
     slope: Array
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     """An acceptable length lies between `low` and `high`."""
 
     length: Array
     """The length to try next."""
     slope: Array
     """The slope at the origin, which is negative."""
-    wall: Array
+    breakpoint_length: Array
     """The length at which the line meets a bound, and bends to follow it."""
     low: Trial
     high: Trial
     """Its length is inf until a trial has gone too far."""
     trials: Array
-    """Counted from the first that went too far."""
+    """The number of trials since a minimum was bracketed."""
 
 
-def begin(length: Array, slope: Array, wall: Array) -> Search:
+def begin(length: Array, slope: Array, breakpoint_length: Array) -> LineSearch:
     """A search that will try `length` first."""
     zero, inf = jnp.zeros_like(length), jnp.full_like(length, np.inf)
     low, high = Trial(zero, zero, slope), Trial(inf, inf, zero)
-    return Search(length, slope, wall, low, high, jnp.zeros((), jnp.int32))
+    return LineSearch(length, slope, breakpoint_length, low, high, jnp.zeros((), jnp.int32))
 
 
 def backtrack(
-    search: Search, trial: Trial, decreased: Array, shrink: ArrayLike
-) -> tuple[Search, Array]:
-    """Armijo's rule: the search after `trial`, and whether to accept that."""
+    search: LineSearch, trial: Trial, decreased: Array, shrink: ArrayLike
+) -> tuple[LineSearch, Array]:
+    """Armijo backtracking. Return the updated search, and whether to accept `trial`."""
     length = trial.length * shrink
     return search._replace(length=length, high=trial, trials=search.trials + 1), decreased
 
 
 def strong_wolfe(
-    search: Search, trial: Trial, decreased: Array, curvature: ArrayLike
-) -> tuple[Search, Array]:
-    """The search after `trial`, and whether to accept that.
+    search: LineSearch, trial: Trial, decreased: Array, curvature: ArrayLike
+) -> tuple[LineSearch, Array]:
+    """One step of bracketing or zoom. Return the updated search, and whether to accept `trial`.
 
     Args:
         search: The search so far.
         trial: What was found at `search.length`.
         decreased: Whether it meets Armijo's condition.
-        curvature: The share of the first slope that may remain, c₂.
+        curvature: The constant c₂ of the curvature condition.
     """
     allowed = -search.slope * curvature
-    steep, bent = trial.slope < -allowed, trial.length >= search.wall
-    flat = ~steep & (trial.slope <= allowed)
+    steep, past_breakpoint = trial.slope < -allowed, trial.length >= search.breakpoint_length
+    curvature_met = ~steep & (trial.slope <= allowed)
     # Past a bound the minimum may be a kink, so only a steep slope is reason to go on.
-    enough = flat | (bent & (~steep | (search.trials > 0))) | (search.trials >= _PATIENCE)
+    acceptable = (
+        curvature_met
+        | (past_breakpoint & (~steep | (search.trials > 0)))
+        | (search.trials >= _PATIENCE)
+    )
 
-    too_far = ~decreased | (trial.rise > search.low.rise) | (trial.slope > 0)
+    too_far = ~decreased | (trial.value_change > search.low.value_change) | (trial.slope > 0)
     low, high = select(too_far, search.low, trial), select(too_far, trial, search.high)
     bracketed = high.length < np.inf
     trials = search.trials + bracketed.astype(jnp.int32)
 
     near, far = select(bracketed, low, search.low), select(bracketed, high, trial)
     cubic, parabola = _minimizers(near, far)
-    beyond = jnp.where(cubic > 1, jnp.clip(cubic, 1.1, 100), 5)
+    extrapolated = jnp.where(cubic > 1, jnp.clip(cubic, 1.1, 100), 5)
     # A cubic shrinks too slowly from a far end that is very high.
-    within = jnp.where((far.rise > near.rise) & (parabola < cubic), (cubic + parabola) / 2, cubic)
-    within = jnp.where((within >= 0) & (far.rise < np.inf), within, 0.25)
-    within = jnp.minimum(jnp.where(too_far, within.clip(1e-3), within.clip(0.1)), 0.9)
-    length = near.length + jnp.where(bracketed, within, beyond) * (far.length - near.length)
+    interpolated = jnp.where(
+        (far.value_change > near.value_change) & (parabola < cubic), (cubic + parabola) / 2, cubic
+    )
+    interpolated = jnp.where((interpolated >= 0) & (far.value_change < np.inf), interpolated, 0.25)
+    interpolated = jnp.minimum(
+        jnp.where(too_far, interpolated.clip(1e-3), interpolated.clip(0.1)), 0.9
+    )
+    length = near.length + jnp.where(bracketed, interpolated, extrapolated) * (
+        far.length - near.length
+    )
 
     # Landing on the bound makes it active; stopping just short of it would jam the next search.
-    straddles = bracketed & (low.length < search.wall) & (search.wall < high.length)
-    length = jnp.where(straddles & ((trials > 2) | (length < search.wall)), search.wall, length)
+    straddles = (
+        bracketed
+        & (low.length < search.breakpoint_length)
+        & (search.breakpoint_length < high.length)
+    )
+    length = jnp.where(
+        straddles & ((trials > 2) | (length < search.breakpoint_length)),
+        search.breakpoint_length,
+        length,
+    )
     length = jnp.where((trials >= _PATIENCE) & (low.length > 0), low.length, length)
-    return Search(length, search.slope, search.wall, low, high, trials), decreased & enough
+    return LineSearch(
+        length, search.slope, search.breakpoint_length, low, high, trials
+    ), decreased & acceptable
 
 
 def _minimizers(near: Trial, far: Trial) -> tuple[Array, Array]:
-    """Those of the cubic and the parabola through two trials, with `near` at 0 and `far` at 1.
+    """The minimizers of the interpolating cubic and parabola, with `near` at 0 and `far` at 1.
 
     The cubic's is NaN or negative if it has none ahead.
     """
-    chord = (far.rise - near.rise) / (far.length - near.length)
+    chord = (far.value_change - near.value_change) / (far.length - near.length)
     size = jnp.maximum(jnp.abs(chord), jnp.maximum(jnp.abs(near.slope), jnp.abs(far.slope)))
     first, last, chord = near.slope / size, far.slope / size, chord / size  # Squares stay finite.
     square, cube = 3 * chord - 2 * first - last, first + last - 2 * chord

@@ -5,24 +5,30 @@ from jax import Array
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.direct import line, sweep
 from jaxstoch.direct.sweep import Sweep
 
 
-class CoordinateDescent(Optimizer):
+class CoordinateDescent(Optimizer[Sweep]):
     """Minimizes along each coordinate in turn, in linear memory.
 
-    It is quick where the parameters hardly interact, and crawls along a valley that follows no
+    It is quick where the parameters hardly interact, and is slow in a valley that follows no
     axis. See Wright 2015, "Coordinate descent algorithms".
 
     Args:
-        sigma: The first stride, in parameter units times `scale`. By default a quarter of the box,
-            else `scale`, else 1.
+        sigma: The initial step length, in parameter units times `scale`. The default is a quarter
+            of the width between the bounds; without bounds it is `scale`, or 1.
         line_search: "brent" or "golden".
+
+    Examples:
+        >>> f = lambda x: jnp.sum(jnp.abs(x - 2))
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(3), js.CoordinateDescent())
+        >>> np.allclose(result.params, 2, atol=1e-3)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     line_search: str = static("brent")
 
     asks_start = True
@@ -43,13 +49,13 @@ class CoordinateDescent(Optimizer):
     def update(
         self, method: Sweep, draft: line.Trial, told: Evaluations, space: Space
     ) -> tuple[Sweep, Array]:
-        method, done = sweep.take_in(method, draft, told, method.place, self.line_search, space)
-        method, status = sweep.turn(method, method.place == space.n, space)
-        search = sweep.along(method, sweep.axis(method.place, space), method.place)
+        method, done = sweep.update(method, draft, told, method.position, self.line_search, space)
+        method, status = sweep.finish_sweep(method, method.position == space.n, space)
+        search = sweep.next_search(method, sweep.axis(method.position, space), method.position)
         return method._replace(search=select(done, search, method.search)), status
 
     def estimate(self, method: Sweep, space: Space) -> Array:
         return method.search.x
 
     def spread(self, method: Sweep, space: Space) -> Array:
-        return method.strides * space.step
+        return method.step_lengths * space.step

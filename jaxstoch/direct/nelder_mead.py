@@ -10,12 +10,13 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import first_of
 from jaxstoch.direct import progress
 
-# What the next point is for.
-REFLECT, EXPAND, CONTRACT_OUTSIDE, CONTRACT_INSIDE, COAST, SHRINK, BUILD, PROBE = range(8)
+# What the next point is for. After the four standard moves: a momentum step, a shrink, a vertex of
+# a new simplex, and a probe of O'Neill's test for a minimum.
+REFLECT, EXPAND, CONTRACT_OUTSIDE, CONTRACT_INSIDE, MOMENTUM, SHRINK, BUILD, PROBE = range(8)
 
 _RESTART = 1 / 16
 """The size of a new simplex, as a share of the first."""
@@ -32,26 +33,26 @@ class NelderMeadState(NamedTuple):
     phase: Array
     tried: Array
     """How many points this phase has had."""
-    held: Array
+    anchor: Array
     """The point that the phase began with: the reflection, the new vertex or the best one."""
-    held_value: Array
-    held_row: Array
+    anchor_value: Array
+    anchor_row: Array
     edge: Array
     """The signed length of a new simplex's edges, in units of `space.step`."""
-    reach: Array
-    """The length of a probe, likewise."""
+    probe_length: Array
+    """The length of a probe, in units of `space.step`."""
     velocity: Array
     """The last change to a vertex."""
-    seen: progress.Round
+    round_info: progress.Round
 
 
 class Move(NamedTuple):
     row: Array
-    """The vertex at stake."""
+    """The index of the vertex that the move may replace."""
     collapsed: Array
 
 
-class NelderMead(Optimizer):
+class NelderMead(Optimizer[NelderMeadState]):
     """Moves the worst of n + 1 points through the centroid of the others.
 
     The moves are those of Lagarias et al. 1998, "Convergence properties of the Nelder-Mead simplex
@@ -61,15 +62,22 @@ class NelderMead(Optimizer):
     When that gains nothing, probes along the axes check the point (O'Neill 1971, algorithm AS 47).
 
     Args:
-        sigma: The edge of the first simplex, in parameter units times `scale`. By default a quarter
-            of the box, else `scale`, else 1.
-        momentum: In [0, 1). Each new vertex but a best one slides on by this share of the move
-            before, uphill too, which can carry the simplex out of a shallow minimum (Gershenfeld
-            1999, "The nature of mathematical modeling"). A slide costs an evaluation.
+        sigma: The edge of the first simplex, in parameter units times `scale`. The default is a
+            quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        momentum: In [0, 1). Each new vertex, unless it is the best, moves on by this fraction of
+            the previous move, uphill too, which can carry the simplex out of a shallow minimum
+            (Gershenfeld 1999, "The nature of mathematical modeling"). Each such move costs an
+            evaluation.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.NelderMead(sigma=0.5))
+        >>> np.allclose(result.params, 1, atol=1e-2)
+        True
     """
 
-    sigma: float | None = None
-    momentum: float = 0.0
+    sigma: Scalar | None = None
+    momentum: Scalar = 0.0
 
     asks_start = True
     asks_estimate = True
@@ -90,24 +98,24 @@ class NelderMead(Optimizer):
             value=one * np.inf,
             phase=zero + BUILD,
             tried=zero,
-            held=x,
-            held_value=one * np.inf,
-            held_row=zero,
+            anchor=x,
+            anchor_value=one * np.inf,
+            anchor_row=zero,
             edge=one,
-            reach=one,
+            probe_length=one,
             velocity=jnp.zeros_like(x),
-            seen=progress.begin(x),
+            round_info=progress.begin(x),
         )
 
     def propose(self, key: Array, method: NelderMeadState, space: Space) -> tuple[Array, Move]:
-        n, phase, tried, x, held = space.n, method.phase, method.tried, method.x, method.held
+        n, phase, tried, x, anchor = space.n, method.phase, method.tried, method.x, method.anchor
         rows, axes = lax.iota(jnp.int32, n + 1), lax.iota(jnp.int32, n)
         highest = jnp.max(method.values)
         worst = jnp.max(jnp.where(method.values == highest, rows, 0))
         row = first_of(
             (phase == BUILD, tried),
-            (phase == SHRINK, (method.held_row + 1 + tried) % (n + 1)),
-            (phase == COAST, method.held_row),
+            (phase == SHRINK, (method.anchor_row + 1 + tried) % (n + 1)),
+            (phase == MOMENTUM, method.anchor_row),
             (True, worst),
         )
 
@@ -120,12 +128,12 @@ class NelderMead(Optimizer):
         point = x + (centroid + factors[jnp.minimum(phase, 3)] * (centroid - vertex))
 
         edge = method.edge * space.step
-        edge = jnp.where((held + edge > space.upper) | (held + edge < space.lower), -edge, edge)
-        probe = jnp.where(tried % 2 == 0, method.reach, -method.reach) * space.step
+        edge = jnp.where((anchor + edge > space.upper) | (anchor + edge < space.lower), -edge, edge)
+        probe = jnp.where(tried % 2 == 0, method.probe_length, -method.probe_length) * space.step
         for other, candidate in (
-            (COAST, held + self.momentum * method.velocity),
-            (SHRINK, held + shrinkage * (method.vertices[row] - held)),
-            (BUILD, jnp.where(axes == tried - 1, held + edge, held)),
+            (MOMENTUM, anchor + self.momentum * method.velocity),
+            (SHRINK, anchor + shrinkage * (method.vertices[row] - anchor)),
+            (BUILD, jnp.where(axes == tried - 1, anchor + edge, anchor)),
             (PROBE, jnp.where(axes == tried // 2, x + probe, x)),
         ):
             point = jnp.where(phase == other, candidate, point)
@@ -133,7 +141,9 @@ class NelderMead(Optimizer):
         # In n dimensions, rounding stops a shrinking edge at n / 2 units in the last place.
         extent = jnp.maximum(jnp.abs(vertex), jnp.abs(centroid))
         tiny = jnp.all(extent <= max(1, n / 4) * progress.tolerance(x, space))
-        collapsed = (phase == REFLECT) & (tiny | progress.level(highest, method.value, space))
+        collapsed = (phase == REFLECT) & (
+            tiny | progress.equal_to_rounding(highest, method.value, space)
+        )
         return point[None], Move(row, collapsed)
 
     def update(
@@ -145,22 +155,22 @@ class NelderMead(Optimizer):
             method.values[row],
             jnp.max(jnp.where(rows == row, -np.inf, method.values)),
         )
-        record = value < method.value
-        x, lowest = jnp.where(record, point, method.x), jnp.minimum(value, method.value)
+        new_best = value < method.value
+        x, lowest = jnp.where(new_best, point, method.x), jnp.minimum(value, method.value)
 
         # Accept the point, or choose the next move: steps 2 to 5 of Lagarias et al.
         reflected = phase == REFLECT
         accepted = (
-            (reflected & ~record & (value < second_worst))
+            (reflected & ~new_best & (value < second_worst))
             | (phase == EXPAND)
-            | ((phase == CONTRACT_OUTSIDE) & (value <= method.held_value))
+            | ((phase == CONTRACT_OUTSIDE) & (value <= method.anchor_value))
             | ((phase == CONTRACT_INSIDE) & (value < worst))
         )
-        coasts = accepted & (self.momentum > 0) & ~record & (phase != EXPAND)
-        following = first_of(
-            (coasts, COAST),
+        adds_momentum = accepted & (self.momentum > 0) & ~new_best & (phase != EXPAND)
+        next_phase = first_of(
+            (adds_momentum, MOMENTUM),
             (accepted, REFLECT),
-            (reflected & record, EXPAND),
+            (reflected & new_best, EXPAND),
             (reflected & (value < worst), CONTRACT_OUTSIDE),
             (reflected, CONTRACT_INSIDE),
             (phase <= CONTRACT_INSIDE, SHRINK),
@@ -170,47 +180,51 @@ class NelderMead(Optimizer):
             (True, REFLECT),
         )
 
-        # A failed expansion falls back on the reflection, and a slide on where it began.
-        falls_back = ((phase == EXPAND) & ~record) | ((phase == COAST) & (value == np.inf))
-        new, new_value = select(falls_back, (method.held, method.held_value), (point, value))
-        writes = (accepted & ~coasts) | ((phase >= COAST) & (phase != PROBE))
+        # A failed expansion falls back on the reflection, and a momentum step on where it began.
+        falls_back = ((phase == EXPAND) & ~new_best) | ((phase == MOMENTUM) & (value == np.inf))
+        new, new_value = select(falls_back, (method.anchor, method.anchor_value), (point, value))
+        writes = (accepted & ~adds_momentum) | ((phase >= MOMENTUM) & (phase != PROBE))
         old = method.vertices[row]
         vertices = lax.dynamic_update_index_in_dim(
             method.vertices, jnp.where(writes, new, old), row, 0
         )
         values = jnp.where(writes & (rows == row), new_value, method.values)
-        velocity = jnp.where(writes, jnp.where(phase <= COAST, new - old, 0), method.velocity)
+        velocity = jnp.where(writes, jnp.where(phase <= MOMENTUM, new - old, 0), method.velocity)
 
         # A round ends when the simplex has collapsed, or the probes are as short as can be.
-        seen = progress.observe(method.seen, method.x, method.value, told, space)
-        circled = (phase == PROBE) & (tried == 2 * n)
-        probed = circled & progress.resolved(method.reach, x, space)
-        idle = ~progress.gained(seen, x, lowest, space)
-        following = first_of(
-            (draft.collapsed & idle, PROBE), (draft.collapsed | probed, BUILD), (True, following)
+        round_info = progress.observe(method.round_info, method.x, method.value, told, space)
+        all_axes_probed = (phase == PROBE) & (tried == 2 * n)
+        probed = all_axes_probed & progress.resolved(method.probe_length, x, space)
+        no_progress = ~progress.has_improved(round_info, x, lowest, space)
+        next_phase = first_of(
+            (draft.collapsed & no_progress, PROBE),
+            (draft.collapsed | probed, BUILD),
+            (True, next_phase),
         )
 
-        changes = following != phase
+        changes = next_phase != phase
         best_row = jnp.min(jnp.where(values == jnp.min(values), rows, n))
         # Of several equally good vertices, the one that the simplex shrinks to is the best point.
-        x = jnp.where(changes & (following == SHRINK), vertices[best_row], x)
-        around_best = (following == SHRINK) | (following == BUILD)
-        held = select(around_best, (x, lowest, best_row), (point, value, row))
-        held = select(changes, held, (method.held, method.held_value, method.held_row))
-        restarts = changes & (following == BUILD)
+        x = jnp.where(changes & (next_phase == SHRINK), vertices[best_row], x)
+        around_best = (next_phase == SHRINK) | (next_phase == BUILD)
+        anchor = select(around_best, (x, lowest, best_row), (point, value, row))
+        anchor = select(changes, anchor, (method.anchor, method.anchor_value, method.anchor_row))
+        restarts = changes & (next_phase == BUILD)
         return NelderMeadState(
             vertices,
             values,
             x,
             lowest,
-            following,
-            jnp.where(changes | circled | reflected, 0, tried),
-            *held,
+            next_phase,
+            jnp.where(changes | all_axes_probed | reflected, 0, tried),
+            *anchor,
             edge=jnp.where(restarts, -jnp.sign(method.edge) * _RESTART, method.edge),
-            reach=jnp.where(changes, 1, jnp.where(circled, method.reach / 8, method.reach)),
+            probe_length=jnp.where(
+                changes, 1, jnp.where(all_axes_probed, method.probe_length / 8, method.probe_length)
+            ),
             velocity=velocity,
-            seen=select(draft.collapsed | probed, progress.begin(x, lowest), seen),
-        ), progress.verdict(seen, probed & idle, space)
+            round_info=select(draft.collapsed | probed, progress.begin(x, lowest), round_info),
+        ), progress.termination_status(round_info, probed & no_progress, space)
 
     def estimate(self, method: NelderMeadState, space: Space) -> Array:
         return method.x

@@ -10,7 +10,7 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.direct import line, progress, sweep
 
 
@@ -25,11 +25,11 @@ class PowellState(NamedTuple):
     """The slots, oldest direction first."""
     line_value: Array
     """The value at which the present line search began."""
-    largest_drop: Array  # Δ
-    largest_place: Array  # m
+    largest_decrease: Array  # Δ
+    largest_position: Array  # m
 
 
-class Powell(Optimizer):
+class Powell(Optimizer[PowellState]):
     """Minimizes along n directions in turn, and replaces one by the net move of each sweep.
 
     On a quadratic the directions become conjugate. From Powell 1964, "An efficient method for
@@ -37,12 +37,18 @@ class Powell(Optimizer):
     directions return to the axes when a sweep gains nothing or meets a new bound.
 
     Args:
-        sigma: The first stride, in parameter units times `scale`. By default a quarter of the box,
-            else `scale`, else 1.
+        sigma: The initial step length, in parameter units times `scale`. The default is a quarter
+            of the width between the bounds; without bounds it is `scale`, or 1.
         line_search: "brent" or "golden".
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.Powell())
+        >>> np.allclose(result.params, 1, atol=1e-2)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     line_search: str = static("brent")
 
     asks_start = True
@@ -62,8 +68,8 @@ class Powell(Optimizer):
             learned=jnp.zeros(space.n, bool),
             order=lax.iota(jnp.int32, space.n),
             line_value=jnp.full((), np.inf, space.dtype),
-            largest_drop=jnp.zeros((), space.dtype),
-            largest_place=jnp.zeros((), jnp.int32),
+            largest_decrease=jnp.zeros((), space.dtype),
+            largest_position=jnp.zeros((), jnp.int32),
         )
 
     def propose(self, key: Array, method: PowellState, space: Space) -> tuple[Array, line.Trial]:
@@ -72,60 +78,60 @@ class Powell(Optimizer):
     def update(
         self, method: PowellState, draft: line.Trial, told: Evaluations, space: Space
     ) -> tuple[PowellState, Array]:
-        n, place, places = space.n, method.lines.place, lax.iota(jnp.int32, space.n)
-        origin, searched = method.lines.seen, method.lines.search
+        n, position, positions = space.n, method.lines.position, lax.iota(jnp.int32, space.n)
+        origin, searched = method.lines.round_info, method.lines.search
 
         # Search along each direction, and note the one that lowers the value most.
-        slot = jnp.where(place < n, method.order[jnp.minimum(place, n - 1)], n)
-        lines, done = sweep.take_in(method.lines, draft, told, slot, self.line_search, space)
+        slot = jnp.where(position < n, method.order[jnp.minimum(position, n - 1)], n)
+        lines, done = sweep.update(method.lines, draft, told, slot, self.line_search, space)
         x, value = lines.search.x, lines.search.value
         line_value = jnp.where(searched.started, method.line_value, value)
-        largest = done & (place < n) & (line_value - value > method.largest_drop)
-        largest_drop = jnp.where(largest, line_value - value, method.largest_drop)
-        largest_place = jnp.where(largest, place, method.largest_place)
+        largest = done & (position < n) & (line_value - value > method.largest_decrease)
+        largest_decrease = jnp.where(largest, line_value - value, method.largest_decrease)
+        largest_position = jnp.where(largest, position, method.largest_position)
 
         # Then search along the net move, on which the sweep's origin is a known point.
-        onwards = done & (lines.place == n) & progress.gained(origin, x, value, space)
+        extrapolates = done & (lines.position == n) & progress.has_improved(origin, x, value, space)
         length = jnp.maximum(jnp.max(jnp.abs(x - origin.x) / space.step), space.eps**2)
-        behind = line.Mark(-length, origin.value)
+        behind = line.LinePoint(-length, origin.value)
         net = line.begin(x, value, (x - origin.x) / length, length)
         net = net._replace(low=behind, second=behind)
-        ended = done & (lines.place >= n) & ~onwards
+        ended = done & (lines.position >= n) & ~extrapolates
 
         # The net move replaces that direction, unless this would bring the set nearer to linear
         # dependence: Powell's test, in its form for a finished search.
         stretch = length / (length - lines.search.travelled)
-        replace = ended & (place == n) & (stretch**2 * largest_drop >= origin.value - value)
-        slot = method.order[largest_place]
-        chosen = replace & (places == slot)
+        replace = ended & (position == n) & (stretch**2 * largest_decrease >= origin.value - value)
+        slot = method.order[largest_position]
+        chosen = replace & (positions == slot)
         row = jnp.where(replace, searched.direction, method.directions[slot])
         directions = lax.dynamic_update_index_in_dim(method.directions, row, slot, 0)
-        moved_up = jnp.where(places < largest_place, method.order, jnp.roll(method.order, -1))
-        order = jnp.where(replace, jnp.where(places == n - 1, slot, moved_up), method.order)
-        lines = lines._replace(strides=jnp.where(chosen, length, lines.strides))
+        moved_up = jnp.where(positions < largest_position, method.order, jnp.roll(method.order, -1))
+        order = jnp.where(replace, jnp.where(positions == n - 1, slot, moved_up), method.order)
+        lines = lines._replace(step_lengths=jnp.where(chosen, length, lines.step_lengths))
 
         # Directions that lead into a bound cannot slide along it.
-        lines, status = sweep.turn(lines, ended, space)
-        reset = lines.thorough
+        lines, status = sweep.finish_sweep(lines, ended, space)
+        reset = lines.verifying
         if space.bounded:
             reset |= jnp.any(progress.on_bound(x, space) & ~progress.on_bound(origin.x, space))
         learned = (method.learned | chosen) & ~(ended & reset)
 
-        slot = order[jnp.minimum(lines.place, n - 1)]
+        slot = order[jnp.minimum(lines.position, n - 1)]
         direction = jnp.where(learned[slot], directions[slot], sweep.axis(slot, space))
-        search = select(onwards, net, sweep.along(lines, direction, slot))
+        search = select(extrapolates, net, sweep.next_search(lines, direction, slot))
         return PowellState(
             lines=lines._replace(search=select(done, search, lines.search)),
             directions=directions,
             learned=learned,
             order=order,
             line_value=jnp.where(done, value, line_value),
-            largest_drop=jnp.where(ended, 0, largest_drop),
-            largest_place=largest_place,
+            largest_decrease=jnp.where(ended, 0, largest_decrease),
+            largest_position=largest_position,
         ), status
 
     def estimate(self, method: PowellState, space: Space) -> Array:
         return method.lines.search.x
 
     def spread(self, method: PowellState, space: Space) -> Array:
-        return jnp.max(method.lines.strides) * space.step
+        return jnp.max(method.lines.step_lengths) * space.step

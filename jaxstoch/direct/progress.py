@@ -1,4 +1,4 @@
-"""When a direct search is over.
+"""The termination test of the direct search methods.
 
 A search goes in rounds, each from long steps down to the shortest that precision allows. It ends
 when a round that tries every axis finds nothing better.
@@ -20,13 +20,13 @@ class Round(NamedTuple):
 
     x: Array
     value: Array
-    sloped: Array
+    saw_slope: Array
     """Whether the objective changed by a little, or over a short way. A plateau does neither."""
-    walled: Array
-    """Whether it was not finite a short way off. Such a wall can stop a search anywhere."""
+    saw_barrier: Array
+    """Whether it was not finite a short way off. Such a barrier can stop a search anywhere."""
 
 
-def level(a: Array, b: Array, space: Space) -> Array:
+def equal_to_rounding(a: Array, b: Array, space: Space) -> Array:
     """Whether values differ by no more than their rounding."""
     return (a == b) | (jnp.abs(a - b) <= 4 * space.eps * jnp.minimum(jnp.abs(a), jnp.abs(b)))
 
@@ -47,30 +47,35 @@ def begin(x: Array, value: Array | float = np.inf) -> Round:
     return Round(x, jnp.asarray(value, x.dtype), no, no)
 
 
-def observe(seen: Round, x: Array, value: Array, told: Evaluations, space: Space) -> Round:
-    """Take in the points tried around `x`, which has `value`."""
+def observe(round_info: Round, x: Array, value: Array, told: Evaluations, space: Space) -> Round:
+    """Record whether the points tried around `x`, which has `value`, show a slope or a barrier."""
     distance = jnp.max(jnp.abs(told.points - x[None]) / space.step[None], axis=1)
     change = jnp.abs(told.values - value)
     gentle = (distance < 1 / 32) | (change < space.eps**0.5 * jnp.abs(value))
-    sloped = gentle & (change < np.inf) & ~level(told.values, value, space)
+    saw_slope = gentle & (change < np.inf) & ~equal_to_rounding(told.values, value, space)
     touching = jnp.all(
         jnp.abs(told.points - x[None]) <= (space.eps**-0.25 * tolerance(x, space))[None], axis=1
     )
-    walled = touching & (told.values == np.inf)
-    return seen._replace(sloped=seen.sloped | jnp.any(sloped), walled=seen.walled | jnp.any(walled))
+    saw_barrier = touching & (told.values == np.inf)
+    return round_info._replace(
+        saw_slope=round_info.saw_slope | jnp.any(saw_slope),
+        saw_barrier=round_info.saw_barrier | jnp.any(saw_barrier),
+    )
 
 
-def gained(seen: Round, x: Array, value: Array, space: Space) -> Array:
+def has_improved(round_info: Round, x: Array, value: Array, space: Space) -> Array:
     """Whether the round has come further than rounding explains, both in x and in the value."""
-    moved = jnp.any(jnp.abs(x - seen.x) > 4 * tolerance(x, space))
-    return moved & ~level(value, seen.value, space)
+    moved = jnp.any(jnp.abs(x - round_info.x) > 4 * tolerance(x, space))
+    return moved & ~equal_to_rounding(value, round_info.value, space)
 
 
-def verdict(seen: Round, over: Array, space: Space) -> Array:
+def termination_status(round_info: Round, over: Array, space: Space) -> Array:
     """The status of a search that is `over` if its last round gained nothing."""
-    choices = jnp.sum(space.free, dtype=jnp.int32)
-    # With one variable there is no way along a wall, so the point beside it is a minimum.
-    minimum = (seen.sloped & ~(seen.walled & (choices > 1))) | (choices == 0)
+    free_count = jnp.sum(space.free, dtype=jnp.int32)
+    # With one variable there is no direction along a barrier, so the point beside it is a minimum.
+    minimum = (round_info.saw_slope & ~(round_info.saw_barrier & (free_count > 1))) | (
+        free_count == 0
+    )
     return first_of((over & minimum, Status.CONVERGED), (over, Status.STALLED))
 
 

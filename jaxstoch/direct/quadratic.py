@@ -17,8 +17,8 @@ class Quadratic(NamedTuple):
 
     def at(self, steps: Array) -> Array:
         """The value at a vector, or at each row of a matrix."""
-        bend = jnp.sum(matmul(steps, self.hessian) * steps, axis=-1)
-        return matmul(steps, self.gradient) + bend / 2
+        curvature = jnp.sum(matmul(steps, self.hessian) * steps, axis=-1)
+        return matmul(steps, self.gradient) + curvature / 2
 
 
 class Interpolation(NamedTuple):
@@ -42,10 +42,14 @@ class Interpolation(NamedTuple):
         # Each condition is divided by its squared length, or far points would swamp near ones.
         directions = steps / lengths[:, None]
         linear = directions / lengths[:, None]
-        # The slack keeps the system regular when points coincide or span too little, and lets
-        # the model miss far points, where the objective's third derivatives show.
-        bends = matmul(directions, directions.T) ** 2 / 2 + jnp.diag(10 * eps + lengths**2 / 1000)
-        system = jnp.block([[bends, linear], [linear.T, -(eps**2) * jnp.eye(n, dtype=steps.dtype)]])
+        # The diagonal keeps the system nonsingular when points coincide or span too little, and
+        # lets the model miss far points, where the objective's third derivatives show.
+        curvatures = matmul(directions, directions.T) ** 2 / 2 + jnp.diag(
+            10 * eps + lengths**2 / 1000
+        )
+        system = jnp.block(
+            [[curvatures, linear], [linear.T, -(eps**2) * jnp.eye(n, dtype=steps.dtype)]]
+        )
         return cls(directions, lengths, jnp.linalg.inv(system)[:, :m])
 
     def through(self, values: Array) -> Quadratic:
@@ -58,45 +62,51 @@ class Interpolation(NamedTuple):
     def nearest(self, values: Array, hessian: Array) -> Quadratic:
         """The quadratic whose Hessian is nearest to θ · `hessian`, for the best θ in [0, 1].
 
-        With θ = 1, the curvature that one huge value has left behind would never fade.
+        With θ = 1, the curvature that one huge value has left behind would never decay.
         """
         size = jnp.max(jnp.abs(hessian))
         hessian = hessian / jnp.where(size > 0, size, 1)
-        bends = jnp.sum(matmul(self.directions, hessian) * self.directions, axis=1) / 2
-        pull = matmul(self.inverse[: len(values)], bends)
-        best = jnp.sum(pull * values / self.lengths**2) / jnp.sum(pull * bends)
+        curvatures = jnp.sum(matmul(self.directions, hessian) * self.directions, axis=1) / 2
+        multipliers = matmul(self.inverse[: len(values)], curvatures)
+        best = jnp.sum(multipliers * values / self.lengths**2) / jnp.sum(multipliers * curvatures)
         size = jnp.where(best > 0, jnp.minimum(best, size), 0)
-        gradient, change = self.through(values - size * bends * self.lengths**2)
-        sound = jnp.isfinite(jnp.sum(gradient) + jnp.sum(change))
+        gradient, change = self.through(values - size * curvatures * self.lengths**2)
+        finite = jnp.isfinite(jnp.sum(gradient) + jnp.sum(change))
         return Quadratic(
-            jnp.where(sound, gradient, 0), jnp.where(sound, size * hessian + change, 0)
+            jnp.where(finite, gradient, 0), jnp.where(finite, size * hessian + change, 0)
         )
 
     def redundancy(self) -> Array:
         """For each point, how well the others determine a quadratic without it."""
         return jnp.diag(self.inverse[: len(self.lengths)]) / self.lengths**4
 
-    def replacement(self, slot: Array, reach: Array, axes: Array, walls: "Walls | None") -> Array:
-        """A step within `reach` that replaces the point `slot` well.
+    def geometry_step(
+        self, slot: Array, radius: Array, axes: Array, box: "BoxConstraints | None"
+    ) -> Array:
+        """A step within `radius` that keeps the points well poised if it replaces the point `slot`.
 
         That is where the point's Lagrange function is largest, along the lines to the other
         points, the rows of `axes`, and the function's gradient and strongest curvature.
         """
         chosen = lax.iota(jnp.int32, len(self.lengths)) == slot
-        lagrange = self.through(chosen.astype(reach.dtype))
-        uphill = unit(lagrange.gradient)
-        bent = unit(matmul(lagrange.hessian, self.directions[slot]))
-        bent = unit(matmul(lagrange.hessian, bent))
-        lines = jnp.stack([uphill, bent, uphill + bent, uphill - bent])
-        lines = reach * unit(jnp.concatenate([self.directions, axes, lines]))
+        lagrange = self.through(chosen.astype(radius.dtype))
+        uphill = normalize(lagrange.gradient)
+        curved_direction = normalize(matmul(lagrange.hessian, self.directions[slot]))
+        curved_direction = normalize(matmul(lagrange.hessian, curved_direction))
+        lines = jnp.stack(
+            [uphill, curved_direction, uphill + curved_direction, uphill - curved_direction]
+        )
+        lines = radius * normalize(jnp.concatenate([self.directions, axes, lines]))
         lines = jnp.concatenate([lines, -lines])
-        if walls is not None:
-            lines *= jnp.min(walls.room(jnp.zeros_like(bent), lines), axis=1, initial=1)[:, None]
+        if box is not None:
+            lines *= jnp.min(
+                box.distance(jnp.zeros_like(curved_direction), lines), axis=1, initial=1
+            )[:, None]
         step = lines[jnp.argmax(jnp.abs(lagrange.at(lines)))]
         return jnp.where(jnp.isfinite(step), step, 0)
 
 
-class Walls(NamedTuple):
+class BoxConstraints(NamedTuple):
     """The bounds `below <= axes @ s <= above`. `normals` is the inverse of `axes`."""
 
     axes: Array
@@ -104,7 +114,7 @@ class Walls(NamedTuple):
     below: Array
     above: Array
 
-    def room(self, start: Array, lines: Array) -> Array:
+    def distance(self, start: Array, lines: Array) -> Array:
         """How far one can go from `start` along a line, or each row of several, to each bound."""
         rate, offset = matmul(lines, self.axes.T), matmul(self.axes, start)
         up, down = (
@@ -113,8 +123,8 @@ class Walls(NamedTuple):
         return jnp.where(rate != 0, jnp.maximum(jnp.where(rate > 0, up, down) / rate, 0), np.inf)
 
 
-def descend(model: Quadratic, walls: Walls | None) -> Array:
-    """A low point of `model` in the unit ball, by truncated conjugate gradients.
+def truncated_cg(model: Quadratic, box: BoxConstraints | None) -> Array:
+    """Solve the trust-region subproblem in the unit ball, by truncated conjugate gradients.
 
     As in Powell's BOBYQA, a coordinate that meets a bound stays there, and the iteration starts
     again in the directions that remain.
@@ -123,44 +133,50 @@ def descend(model: Quadratic, walls: Walls | None) -> Array:
     eps = float(np.finfo(dtype).eps)
     size = jnp.maximum(jnp.max(jnp.abs(model.gradient)), eps * jnp.max(jnp.abs(model.hessian)))
     gradient, hessian = (part / jnp.where(size > 0, size, 1) for part in model)
-    if walls is not None:
-        slope = matmul(gradient, walls.normals)
-        pressed = ((walls.below >= 0) & (slope > 0)) | ((walls.above <= 0) & (slope < 0))
+    if box is not None:
+        slope = matmul(gradient, box.normals)
+        active = ((box.below >= 0) & (slope > 0)) | ((box.above <= 0) & (slope < 0))
 
     def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        # `before` is the last squared residual: inf to start again, and 0 once done.
-        s, direction, before, projector, loose = carry
+        # `previous_squares` is the last squared residual: inf to start again, and 0 once done.
+        s, direction, previous_squares, projector, inactive = carry
         residual = gradient + matmul(hessian, s)
-        if walls is not None:
+        if box is not None:
             residual = matmul(projector, matmul(projector, residual))  # Twice, against rounding.
         squares = jnp.sum(residual**2)
-        direction = squares / before * direction - residual
-        line = unit(direction)
-        along, bend = jnp.sum(line * s), jnp.sum(line * matmul(hessian, line))
+        direction = squares / previous_squares * direction - residual
+        line = normalize(direction)
+        along, curvature = jnp.sum(line * s), jnp.sum(line * matmul(hessian, line))
         to_edge = jnp.sqrt(along**2 + jnp.maximum(1 - jnp.sum(s * s), 0)) - along
-        to_lowest = -jnp.sum(residual * line) / bend
-        inside = (bend > 0) & (to_lowest < to_edge)
+        to_lowest = -jnp.sum(residual * line) / curvature
+        inside = (curvature > 0) & (to_lowest < to_edge)
         length = jnp.where(inside, to_lowest, to_edge)
-        going = (squares > eps**2) & (before > 0) & jnp.isfinite(length)
-        before = jnp.where(going & inside, squares, 0)
-        if walls is not None:
+        going = (squares > eps**2) & (previous_squares > 0) & jnp.isfinite(length)
+        previous_squares = jnp.where(going & inside, squares, 0)
+        if box is not None:
             # Bounds that the gradient presses on come first: another may then not be met at all.
-            room = jnp.where(loose, jnp.where(pressed, -1, walls.room(s, line)), np.inf)
-            first = jnp.argmin(room)
-            blocked = going & (room[first] < length)
-            length = jnp.where(blocked, jnp.maximum(room[first], 0), length)
-            normal = jnp.where(blocked, unit(matmul(projector, walls.axes[first])), 0)
+            distance = jnp.where(inactive, jnp.where(active, -1, box.distance(s, line)), np.inf)
+            first = jnp.argmin(distance)
+            blocked = going & (distance[first] < length)
+            length = jnp.where(blocked, jnp.maximum(distance[first], 0), length)
+            normal = jnp.where(blocked, normalize(matmul(projector, box.axes[first])), 0)
             projector -= normal[:, None] * normal[None]
-            loose &= ~(blocked & (lax.iota(first.dtype, n) == first))
-            before = jnp.where(blocked, np.inf, before)
-        return jnp.where(going, s + length * line, s), direction, before, projector, loose
+            inactive &= ~(blocked & (lax.iota(first.dtype, n) == first))
+            previous_squares = jnp.where(blocked, np.inf, previous_squares)
+        return (
+            jnp.where(going, s + length * line, s),
+            direction,
+            previous_squares,
+            projector,
+            inactive,
+        )
 
     zero = jnp.zeros(n, dtype)
     start = zero, zero, jnp.full((), np.inf, dtype), jnp.eye(n, dtype=dtype), jnp.ones(n, bool)
-    return lax.fori_loop(0, 2 + (n if walls is None else 2 * n), iterate, start)[0]
+    return lax.fori_loop(0, 2 + (n if box is None else 2 * n), iterate, start)[0]
 
 
-def unit(vectors: Array, axis: int | None = -1) -> Array:
+def normalize(vectors: Array, axis: int | None = -1) -> Array:
     """Scale to length 1, leaving zero as it is."""
     length = jnp.sqrt(jnp.sum(vectors * vectors, axis=axis, keepdims=True))
     return vectors / jnp.where(length > 0, length, 1)

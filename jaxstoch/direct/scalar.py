@@ -7,25 +7,33 @@ from jax import Array
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import Scalar
 from jaxstoch.direct import line, progress
 
 
 class ScalarState(NamedTuple):
-    search: line.Line
-    seen: progress.Round
+    search: line.BracketSearch
+    round_info: progress.Round
 
 
-class GoldenSection(Optimizer):
+class GoldenSection(Optimizer[ScalarState]):
     """Golden-section search: brackets a minimum, then keeps 62% of the bracket at each step.
 
     From Kiefer 1953, "Sequential minimax search for a maximum". It needs no smoothness.
 
     Args:
-        sigma: The first stride of the search for a bracket, in parameter units times `scale`. By
-            default a quarter of the box, else `scale`, else 1.
+        sigma: The initial step length of the search for a bracket, in parameter units times
+            `scale`. The default is a quarter of the width between the bounds; without bounds it is
+            `scale`, or 1.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> result = js.minimize(key, lambda x: jnp.abs(x - 2), 0.0, js.GoldenSection())
+        >>> round(float(result.params), 3)
+        2.0
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
 
     asks_start = True
     asks_estimate = True
@@ -52,17 +60,23 @@ class GoldenSection(Optimizer):
         return line.width(method.search)
 
 
-class Brent(Optimizer):
+class Brent(Optimizer[ScalarState]):
     """Brackets a minimum, then fits parabolas, with golden sections where they do not help.
 
     From Brent 1973, "Algorithms for minimization without derivatives", chapter 5.
 
     Args:
-        sigma: The first stride of the search for a bracket, in parameter units times `scale`. By
-            default a quarter of the box, else `scale`, else 1.
+        sigma: The initial step length of the search for a bracket, in parameter units times
+            `scale`. The default is a quarter of the width between the bounds; without bounds it is
+            `scale`, or 1.
+
+    Examples:
+        >>> result = js.minimize(jax.random.key(0), jnp.cos, 2.0, js.Brent(), lower=0, upper=6)
+        >>> round(float(result.params), 2)
+        3.14
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
 
     asks_start = True
     asks_estimate = True
@@ -101,6 +115,10 @@ def _start(name: str, x: Array, space: Space) -> ScalarState:
 def _update(
     method: ScalarState, trial: line.Trial, told: Evaluations, space: Space
 ) -> tuple[ScalarState, Array]:
-    seen = progress.observe(method.seen, method.search.x, method.search.value, told, space)
+    round_info = progress.observe(
+        method.round_info, method.search.x, method.search.value, told, space
+    )
     search = line.update(method.search, trial, told.points[0], told.values[0], space)
-    return ScalarState(search, seen), progress.verdict(seen, line.finished(search, space), space)
+    return ScalarState(search, round_info), progress.termination_status(
+        round_info, line.finished(search, space), space
+    )

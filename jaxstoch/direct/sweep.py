@@ -12,21 +12,21 @@ from jaxstoch.core.pytree import select
 from jaxstoch.direct import line, progress
 
 _ACCURACY = 0.03
-"""A line search ends within this share of the way that it has come."""
+"""A line search ends within this fraction of the distance that it has moved."""
 
 
 class Sweep(NamedTuple):
-    search: line.Line
-    place: Array
+    search: line.BracketSearch
+    position: Array
     """How many line searches this sweep has finished."""
-    strides: Array
+    step_lengths: Array
     """For each direction, how far its last search went."""
-    thorough: Array
+    verifying: Array
     """Whether this sweep follows the axes, from whole first steps down to rounding.
 
-    Only such a sweep can end the run: short strides see nothing but noise.
+    Only such a sweep can end the run: short steps may measure nothing but noise.
     """
-    seen: progress.Round
+    round_info: progress.Round
 
 
 def check(line_search: str) -> None:
@@ -40,13 +40,13 @@ def axis(index: Array | int, space: Space) -> Array:
 
 
 def begin(x: Array, space: Space) -> Sweep:
-    """A thorough sweep from a point whose value is not yet known."""
+    """A verifying sweep from a point whose value is not yet known."""
     return Sweep(
         search=line.begin(x, None, axis(0, space)),
-        place=jnp.zeros((), jnp.int32),
-        strides=jnp.ones_like(x),
-        thorough=jnp.ones((), bool),
-        seen=progress.begin(x),
+        position=jnp.zeros((), jnp.int32),
+        step_lengths=jnp.ones_like(x),
+        verifying=jnp.ones((), bool),
+        round_info=progress.begin(x),
     )
 
 
@@ -56,34 +56,44 @@ def propose(sweep: Sweep, line_search: str, space: Space) -> tuple[Array, line.T
     return point[None], trial
 
 
-def take_in(
+def update(
     sweep: Sweep, trial: line.Trial, told: Evaluations, slot: Array, line_search: str, space: Space
 ) -> tuple[Sweep, Array]:
     """Advance the search along direction number `slot`, and say whether it has finished."""
-    seen = progress.observe(sweep.seen, sweep.search.x, sweep.search.value, told, space)
-    seen = seen._replace(value=jnp.where(sweep.search.started, seen.value, told.values[0]))
+    round_info = progress.observe(sweep.round_info, sweep.search.x, sweep.search.value, told, space)
+    round_info = round_info._replace(
+        value=jnp.where(sweep.search.started, round_info.value, told.values[0])
+    )
     search = line.update(sweep.search, trial, told.points[0], told.values[0], space)
     done = line.finished(search, space, accuracy=_ACCURACY, parabolic=line_search == "brent")
-    stride = jnp.maximum(jnp.abs(search.travelled), jnp.maximum(sweep.strides / 10, space.eps**2))
-    strides = jnp.where(done & (lax.iota(jnp.int32, space.n) == slot), stride, sweep.strides)
-    return Sweep(search, sweep.place + done.astype(jnp.int32), strides, sweep.thorough, seen), done
+    step_length = jnp.maximum(
+        jnp.abs(search.travelled), jnp.maximum(sweep.step_lengths / 10, space.eps**2)
+    )
+    step_lengths = jnp.where(
+        done & (lax.iota(jnp.int32, space.n) == slot), step_length, sweep.step_lengths
+    )
+    return Sweep(
+        search, sweep.position + done.astype(jnp.int32), step_lengths, sweep.verifying, round_info
+    ), done
 
 
-def turn(sweep: Sweep, ended: Array, space: Space) -> tuple[Sweep, Array]:
-    """If the sweep has `ended`, begin the next: a thorough one, if this gained nothing."""
+def finish_sweep(sweep: Sweep, ended: Array, space: Space) -> tuple[Sweep, Array]:
+    """If the sweep has `ended`, begin the next: a verifying one, if this did not improve."""
     x, value = sweep.search.x, sweep.search.value
-    idle = ~progress.gained(sweep.seen, x, value, space)
-    length = jnp.max(jnp.abs(x - sweep.seen.x) / space.step)
-    status = progress.verdict(sweep.seen, ended & idle & sweep.thorough, space)
+    no_progress = ~progress.has_improved(sweep.round_info, x, value, space)
+    length = jnp.max(jnp.abs(x - sweep.round_info.x) / space.step)
+    status = progress.termination_status(
+        sweep.round_info, ended & no_progress & sweep.verifying, space
+    )
     following = sweep._replace(
-        place=jnp.zeros_like(sweep.place),
-        strides=jnp.where(idle, 1, jnp.minimum(sweep.strides, length)),
-        thorough=idle,
-        seen=progress.begin(x, value),
+        position=jnp.zeros_like(sweep.position),
+        step_lengths=jnp.where(no_progress, 1, jnp.minimum(sweep.step_lengths, length)),
+        verifying=no_progress,
+        round_info=progress.begin(x, value),
     )
     return select(ended, following, sweep), status
 
 
-def along(sweep: Sweep, direction: Array, slot: Array) -> line.Line:
+def next_search(sweep: Sweep, direction: Array, slot: Array) -> line.BracketSearch:
     """A new line search, along direction number `slot`."""
-    return line.begin(sweep.search.x, sweep.search.value, direction, sweep.strides[slot])
+    return line.begin(sweep.search.x, sweep.search.value, direction, sweep.step_lengths[slot])

@@ -12,9 +12,9 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of
-from jaxstoch.direct.quadratic import Interpolation, Walls, descend, unit
+from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, normalize, truncated_cg
 
 _NEAR = 1.5
 """The model counts as good when 2n points lie within this many radii."""
@@ -31,18 +31,19 @@ class Trial(NamedTuple):
     slot: Array
     """The interpolation point that it will replace."""
     length: Array
-    """Of the step, in radii."""
+    """The length of the step, in radii."""
     predicted: Array
     """The change of value that the model expects."""
-    descends: Array
-    """Whether it minimizes the model. If not, it is there to improve the model."""
+    is_trust_region_step: Array
+    """Whether it is a trust-region step. If not, it is a geometry step, which improves the
+    model."""
 
 
-class Fit(NamedTuple):
+class ModelAccuracy(NamedTuple):
     """How well the model has predicted, which tells a minimum from a kink or from noise."""
 
     errors: Array
-    """The last three."""
+    """The last three absolute errors of the model's predictions."""
     roughest: Array
     """The largest error so far, per length of the region's shortest axis."""
     smoothest: Array
@@ -60,17 +61,17 @@ class TrustRegionState(NamedTuple):
     radius: Array
     shape: Array
     inverse: Array
-    """Of `shape`."""
+    """The inverse of `shape`."""
     hessian: Array
-    """The model's, with respect to s."""
+    """The Hessian of the model, with respect to s."""
     trial: Trial
-    fit: Fit
+    accuracy: ModelAccuracy
     age: Array
-    idle: Array
+    unchanged_steps: Array
     """Steps since the center or the radius changed."""
 
 
-class TrustRegion(Optimizer):
+class TrustRegion(Optimizer[TrustRegionState]):
     """Minimizes a quadratic model of the values seen, within a region where it can be trusted.
 
     It follows Powell 2006, "The NEWUOA software for unconstrained optimization without
@@ -82,11 +83,17 @@ class TrustRegion(Optimizer):
     A step evaluates one point, and takes O(n³) operations.
 
     Args:
-        sigma: The first radius, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
+        sigma: The first radius, in parameter units times `scale`. The default is a quarter of the
+            width between the bounds; without bounds it is `scale`, or 1.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.TrustRegion(), max_evals=300)
+        >>> np.allclose(result.params, 1, atol=1e-2)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
 
     def batch(self, n: int) -> int:
         return 1
@@ -123,9 +130,11 @@ class TrustRegion(Optimizer):
             inverse=jnp.eye(n, dtype=space.dtype),
             hessian=jnp.zeros((n, n), space.dtype),
             trial=Trial(x, count, zero, zero, jnp.zeros((), bool)),
-            fit=Fit(jnp.zeros(3, space.dtype), zero, jnp.stack([inf, zero, zero + 1])),
+            accuracy=ModelAccuracy(
+                jnp.zeros(3, space.dtype), zero, jnp.stack([inf, zero, zero + 1])
+            ),
             age=count,
-            idle=count,
+            unchanged_steps=count,
         )
 
     def propose(self, key: Array, method: TrustRegionState, space: Space) -> tuple[Array, None]:
@@ -138,7 +147,7 @@ class TrustRegion(Optimizer):
         index = lax.iota(jnp.int32, len(method.values))
         count = functools.partial(jnp.sum, dtype=jnp.int32)
         free = count(space.free)
-        opening = method.age < 2 * free
+        initializing = method.age < 2 * free
 
         # The new point takes its slot, or the center's place if it is better.
         better, here = value < method.value, index == last.slot
@@ -148,76 +157,109 @@ class TrustRegion(Optimizer):
         values = jnp.where(here, higher, method.values)
         used = (values > -np.inf) & jnp.any(points != center[None], axis=1)
         # Where the objective is not finite, the model sees the worst value that is.
-        rises = jnp.where(used & jnp.isfinite(values - lowest), values - lowest, 0)
-        rises = jnp.where(used & (values == np.inf), jnp.max(rises), rises)
+        differences = jnp.where(used & jnp.isfinite(values - lowest), values - lowest, 0)
+        differences = jnp.where(used & (values == np.inf), jnp.max(differences), differences)
 
-        turn = _rounder(method, space)
-        shape = matmul(method.shape, turn)
+        reshaping = _reshaping_map(method, space)
+        shape = matmul(method.shape, reshaping)
         inverse = jnp.linalg.inv(shape)
         steps = matmul((points - center[None]) / space.step[None], inverse.T)
         steps = jnp.where(used[:, None], steps / method.radius, 0)
         distances = jnp.sqrt(jnp.sum(steps * steps, axis=1))
         near = count(used & (distances <= _NEAR)) >= jnp.minimum(2 * free, count(used))
-        near |= method.idle > 2 * len(values)  # Rounding may leave no nearer points to be had.
+        # Rounding may leave no nearer points to be had.
+        near |= method.unchanged_steps > 2 * len(values)
 
-        # The radius follows the ratio of the actual to the predicted decrease. A failure is held
-        # against it only if the points were near enough for the model to be good.
+        # The radius follows the ratio of the actual to the predicted decrease. A failed step
+        # shrinks it only if the points were near enough for the model to be good.
         change = value - method.value
-        failed = last.descends & ~(change < 0.1 * last.predicted)
+        failed = last.is_trust_region_step & ~(change < 0.1 * last.predicted)
         grown = jnp.maximum(jnp.where(change < 0.7 * last.predicted, 2, 1) * last.length, 0.5)
         cut = jnp.where(near & ~better, jnp.clip(last.length, 0.1, 0.5), 1)
-        factor = jnp.where(last.descends, jnp.where(failed, cut, grown), 1)
-        radius = _limit(method.radius * factor, center, shape, space)
+        factor = jnp.where(last.is_trust_region_step, jnp.where(failed, cut, grown), 1)
+        radius = _clip_radius(method.radius * factor, center, shape, space)
         factor = radius / method.radius
 
         interpolation = Interpolation.of(steps / factor)
-        model = interpolation.nearest(rises, factor**2 * matmul(turn, matmul(method.hessian, turn)))
+        model = interpolation.nearest(
+            differences, factor**2 * matmul(reshaping, matmul(method.hessian, reshaping))
+        )
         below, above = ((side - center) / space.step for side in (space.lower, space.upper))
-        walls = Walls(radius * shape, inverse / radius, below, above) if space.bounded else None
-        step = descend(model, walls)
+        box = (
+            BoxConstraints(radius * shape, inverse / radius, below, above)
+            if space.bounded
+            else None
+        )
+        step = truncated_cg(model, box)
         length, predicted = jnp.sqrt(jnp.sum(step * step)), model.at(step)
-        missed = jnp.abs(change - last.predicted)
-        missed = jnp.where(jnp.isfinite(missed), missed, jnp.max(rises))
-        errors = jnp.append(method.fit.errors[1:], missed)
+        prediction_error = jnp.abs(change - last.predicted)
+        prediction_error = jnp.where(
+            jnp.isfinite(prediction_error), prediction_error, jnp.max(differences)
+        )
+        errors = jnp.append(method.accuracy.errors[1:], prediction_error)
         error = jnp.max(errors)
 
-        # A short step says that the minimum is near, which is believed of a good model only.
-        short = ~((length > _SHORT) & (predicted < 0)) & ~opening
-        bend = jnp.sum(unit(step) * matmul(model.hessian, unit(step)))
-        closer = short & (near | (error <= 0.1 * bend))
-        zoom = jnp.where(closer, jnp.clip(2 * length, 0.1, 0.5), 1)
-        zoom = _limit(zoom * radius, center, shape, space) / radius
-        worthwhile = (length > _SHORT * zoom) & (predicted < 0)
-        descends = worthwhile & ~opening & (short | near | ~failed)
+        # A short step suggests a minimum nearby, but the radius shrinks only if the model is good.
+        short = ~((length > _SHORT) & (predicted < 0)) & ~initializing
+        curvature = jnp.sum(normalize(step) * matmul(model.hessian, normalize(step)))
+        closer = short & (near | (error <= 0.1 * curvature))
+        radius_factor = jnp.where(closer, jnp.clip(2 * length, 0.1, 0.5), 1)
+        radius_factor = _clip_radius(radius_factor * radius, center, shape, space) / radius
+        worthwhile = (length > _SHORT * radius_factor) & (predicted < 0)
+        is_trust_region_step = worthwhile & ~initializing & (short | near | ~failed)
 
-        # The point to give up: an empty slot first, then a far one that the others can spare.
-        spare = interpolation.redundancy() * jnp.maximum(interpolation.lengths, 1) ** 6
-        spare = jnp.where(here & ~better, -np.inf, spare)  # Or the same trial could come again.
+        # The point to replace: an empty slot first, then a distant point that is nearly redundant.
+        removal_score = interpolation.redundancy() * jnp.maximum(interpolation.lengths, 1) ** 6
+        # The point that has just failed stays, or the same trial could come again.
+        removal_score = jnp.where(here & ~better, -np.inf, removal_score)
         empty = ~used & (index < free * (free + 3) // 2)
-        spare = jnp.where(used, spare, jnp.where(empty, np.inf, -np.inf))
-        slot = jnp.argmax(jnp.where(descends | opening, spare, distances)).astype(jnp.int32)
-        step = jnp.where(descends, step, interpolation.replacement(slot, zoom, inverse.T, walls))
-        probe = _probe(method.age, point - method.center, better, below, above, space)
-        move = jnp.where(opening, probe, radius * matmul(shape, step))
-        expected = jnp.where(opening, 0, model.at(step))
-        trial = Trial(center + space.step * move, slot, length / zoom, expected, descends)
+        removal_score = jnp.where(used, removal_score, jnp.where(empty, np.inf, -np.inf))
+        slot = jnp.argmax(
+            jnp.where(is_trust_region_step | initializing, removal_score, distances)
+        ).astype(jnp.int32)
+        step = jnp.where(
+            is_trust_region_step,
+            step,
+            interpolation.geometry_step(slot, radius_factor, inverse.T, box),
+        )
+        initial_move = _initial_move(method.age, point - method.center, better, below, above, space)
+        move = jnp.where(initializing, initial_move, radius * matmul(shape, step))
+        expected = jnp.where(initializing, 0, model.at(step))
+        trial = Trial(
+            center + space.step * move, slot, length / radius_factor, expected, is_trust_region_step
+        )
 
-        radius = radius * zoom
+        radius = radius * radius_factor
         shortest = radius / jnp.sqrt(jnp.sum(inverse**2))
-        fit, smooth = _assess(method.fit._replace(errors=errors), lowest, shortest, opening, space)
+        accuracy, smooth = _assess_smoothness(
+            method.accuracy._replace(errors=errors), lowest, shortest, initializing, space
+        )
         small = jnp.all(_extent(radius, shape, space) < space.tolerance(center))
         noise = 8 * space.eps * jnp.abs(lowest)
-        flat = (jnp.max(rises) <= noise) | (near & (error - predicted <= noise))
-        over = ~opening & (small | flat)
+        flat = (jnp.max(differences) <= noise) | (near & (error - predicted <= noise))
+        over = ~initializing & (small | flat)
         status = first_of(
             (over & smooth & jnp.all(~used | (values < np.inf)), Status.CONVERGED),
             (over, Status.STALLED),
         )
-        hessian = jnp.where(opening, 0, zoom**2 * model.hessian)
+        hessian = jnp.where(initializing, 0, radius_factor**2 * model.hessian)
         age = jnp.minimum(method.age, 2 * space.n) + 1
-        idle = jnp.where(better | (radius != method.radius), 0, method.idle + 1)
+        unchanged_steps = jnp.where(
+            better | (radius != method.radius), 0, method.unchanged_steps + 1
+        )
         return TrustRegionState(
-            center, lowest, points, values, radius, shape, inverse, hessian, trial, fit, age, idle
+            center,
+            lowest,
+            points,
+            values,
+            radius,
+            shape,
+            inverse,
+            hessian,
+            trial,
+            accuracy,
+            age,
+            unchanged_steps,
         ), status
 
     def estimate(self, method: TrustRegionState, space: Space) -> Array:
@@ -232,17 +274,17 @@ def _extent(radius: Array, shape: Array, space: Space) -> Array:
     return jnp.where(space.free, radius * space.step * jnp.sqrt(jnp.sum(shape**2, axis=1)), 0)
 
 
-def _limit(radius: Array, center: Array, shape: Array, space: Space) -> Array:
+def _clip_radius(radius: Array, center: Array, shape: Array, space: Space) -> Array:
     """Keep the radius of a run that goes on from overflow and from underflow."""
     extent = space.step * jnp.sqrt(jnp.sum(shape**2, axis=1))
     least = jnp.min(space.tolerance(center) / extent) / 4
     return jnp.clip(radius, least, jnp.min(space.horizon / extent))
 
 
-def _probe(
+def _initial_move(
     age: Array, moved: Array, better: Array, below: Array, above: Array, space: Space
 ) -> Array:
-    """The first moves, two along each axis: towards the farther bound, then onward or back."""
+    """The initial points, two per axis: towards the farther bound, then onward or back."""
     axis = space.free & (jnp.cumsum(space.free, dtype=jnp.int32) == age // 2 + 1)
     first = jnp.where(above >= -below, 1, -jnp.ones_like(moved))
     second = jnp.where(better, 1, -1) * jnp.sign(moved)
@@ -250,36 +292,38 @@ def _probe(
     return jnp.where(axis, jnp.where(age % 2 == 0, first, second), 0)
 
 
-def _rounder(method: TrustRegionState, space: Space) -> Array:
+def _reshaping_map(method: TrustRegionState, space: Space) -> Array:
     """A map near the identity that keeps the volume and shortens the most curved axes.
 
     It uses the square of the Hessian: the small eigenvalues are mostly error.
     """
     shape, hessian = method.shape, method.hessian
     hessian = hessian / jnp.maximum(jnp.max(jnp.abs(hessian)), float(np.finfo(space.dtype).tiny))
-    curved = unit(matmul(hessian, hessian), None)
+    curved = normalize(matmul(hessian, hessian), None)
     # Near the condition number that the precision allows, it shortens the longest axes instead.
-    strain = jnp.sum(shape**2) * jnp.sum(method.inverse**2) * space.eps / space.n**2
-    pull = curved + strain * unit(matmul(shape.T, shape), None)
+    conditioning = jnp.sum(shape**2) * jnp.sum(method.inverse**2) * space.eps / space.n**2
+    exponent = curved + conditioning * normalize(matmul(shape.T, shape), None)
     free = space.free.astype(space.dtype)
-    pull = pull * free[None] * free[:, None] / (1 + strain)
-    pull = _RESHAPING * (jnp.diag(free) * jnp.trace(pull) / jnp.maximum(jnp.sum(free), 1) - pull)
-    return jnp.eye(space.n, dtype=space.dtype) + pull + matmul(pull, pull) / 2
+    exponent = exponent * free[None] * free[:, None] / (1 + conditioning)
+    exponent = _RESHAPING * (
+        jnp.diag(free) * jnp.trace(exponent) / jnp.maximum(jnp.sum(free), 1) - exponent
+    )
+    return jnp.eye(space.n, dtype=space.dtype) + exponent + matmul(exponent, exponent) / 2
 
 
-def _assess(
-    fit: Fit, lowest: Array, length: Array, opening: Array, space: Space
-) -> tuple[Fit, Array]:
+def _assess_smoothness(
+    accuracy: ModelAccuracy, lowest: Array, length: Array, initializing: Array, space: Space
+) -> tuple[ModelAccuracy, Array]:
     """Whether the objective has proved smooth here: its error fell faster than the region shrank.
 
     At the very end rounding dominates, so the best moment counts, less the progress made since.
     """
-    earlier, level, span = fit.smoothest
-    record = (earlier + jnp.abs(level - lowest)) / span
-    error = jnp.max(fit.errors)
+    earlier, earlier_value, span = accuracy.smoothest
+    record = (earlier + jnp.abs(earlier_value - lowest)) / span
+    error = jnp.max(accuracy.errors)
     roughness = error / length
-    renew = ~opening & jnp.isfinite(lowest) & (roughness < record)
-    smoothest = jnp.where(renew, jnp.stack([error, lowest, length]), fit.smoothest)
-    roughest = jnp.maximum(fit.roughest, roughness)
+    renew = ~initializing & jnp.isfinite(lowest) & (roughness < record)
+    smoothest = jnp.where(renew, jnp.stack([error, lowest, length]), accuracy.smoothest)
+    roughest = jnp.maximum(accuracy.roughest, roughness)
     smooth = jnp.minimum(record, roughness) < space.eps**0.25 * roughest
-    return Fit(fit.errors, roughest, smoothest), smooth
+    return ModelAccuracy(accuracy.errors, roughest, smoothest), smooth

@@ -7,14 +7,14 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
-from jaxstoch.populations import dice, members
-from jaxstoch.populations.members import Census, row
+from jaxstoch.populations import members, random_bits
+from jaxstoch.populations.members import Population, row
 
 
-class DifferentialEvolution(Optimizer):
-    """Each member x competes with a cross of itself and a mutant, made from other members a, b, c.
+class DifferentialEvolution(Optimizer[Population]):
+    """Each member x competes with its crossover with a mutant, made from other members a, b, c.
 
         rand/1             c + F (a − b)
         best/1             best + F (a − b)
@@ -32,14 +32,22 @@ class DifferentialEvolution(Optimizer):
         weight: F, from 0 to 2. By default each mutant draws its own from 0.5 to 1.
         crossover_rate: The chance that a coordinate comes from the mutant; one always does. Low
             rates suit objectives whose coordinates are independent.
-        elites: For "current-to-pbest", how many of the best members lead. By default a fifth.
+        elites: For "current-to-pbest", the number of best members from which the elite is drawn. By
+            default a fifth.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rastrigin
+        >>> opt = js.DifferentialEvolution(strategy="rand/1", crossover_rate=0.2)
+        >>> result = js.minimize(key, f, jnp.full(3, 3.0), opt, lower=-5, upper=5)
+        >>> bool(result.value < 1e-3)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     strategy: str = static("current-to-pbest")
-    weight: float | None = None
-    crossover_rate: float = 0.9
+    weight: Scalar | None = None
+    crossover_rate: Scalar = 0.9
     elites: int | None = static(None)
 
     def check(self) -> None:
@@ -57,17 +65,17 @@ class DifferentialEvolution(Optimizer):
     def batch(self, n: int) -> int:
         return self.population or min(max(10 * n, 20), 100)
 
-    def start(self, key: Array, x: Array, space: Space) -> Census:
+    def start(self, key: Array, x: Array, space: Space) -> Population:
         count = self.batch(space.n)
         if (self.elites or 0) > count:
             raise ValueError(f"elites must be at most the population, {count}, got {self.elites}.")
-        return members.populate(key, x, count, space, fill_box=self.first_step is None)
+        return members.initialize(key, x, count, space, fill_box=self.first_step is None)
 
-    def propose(self, key: Array, method: Census, space: Space) -> tuple[Array, None]:
+    def propose(self, key: Array, method: Population, space: Space) -> tuple[Array, None]:
         x, count = method.members, len(method.members)
-        genes, picks = dice.roll(key, count, space.n, 5)
-        a, b, c = three_others(picks[:, :3])
-        weight = 0.5 + dice.unit(picks[:, 3:4], space.dtype) / 2
+        crossover_words, member_words = random_bits.draw_words(key, count, space.n, 5)
+        a, b, c = three_others(member_words[:, :3])
+        weight = 0.5 + random_bits.uniform(member_words[:, 3:4], space.dtype) / 2
         if self.weight is not None:
             weight = jnp.full_like(weight, self.weight)
 
@@ -77,26 +85,30 @@ class DifferentialEvolution(Optimizer):
         elif self.strategy == "best/1":
             base = method.best[None]
         else:
-            place = dice.below(picks[:, 2], self.elites or max(count // 5, 2))
-            base = x + weight * (row(x, row(order(method.values), place)) - x)
+            elite_rank = random_bits.integers(member_words[:, 2], self.elites or max(count // 5, 2))
+            base = x + weight * (row(x, row(order(method.values), elite_rank)) - x)
         mutants = base + weight * (row(x, a) - row(x, b))
 
         # Binomial crossover.
-        chance = dice.unit(genes, space.dtype)
-        certain = lax.iota(jnp.int32, space.n)[None] == dice.below(picks[:, 4:], space.n)
-        trials = jnp.where((chance < self.crossover_rate) | certain, mutants, x)
-        return members.bounce(members.or_scattered(trials, method, chance, space), x, space), None
+        chance = random_bits.uniform(crossover_words, space.dtype)
+        forced = lax.iota(jnp.int32, space.n)[None] == random_bits.integers(
+            member_words[:, 4:], space.n
+        )
+        trials = jnp.where((chance < self.crossover_rate) | forced, mutants, x)
+        return members.midpoint_repair(
+            members.offspring_or_initial(trials, method, chance, space), x, space
+        ), None
 
     def update(
-        self, method: Census, draft: None, told: Evaluations, space: Space
-    ) -> tuple[Census, Array]:
-        return members.keep_better(method, told.points, told.values, space)
+        self, method: Population, draft: None, told: Evaluations, space: Space
+    ) -> tuple[Population, Array]:
+        return members.select_one_to_one(method, told.points, told.values, space)
 
-    def estimate(self, method: Census, space: Space) -> Array:
+    def estimate(self, method: Population, space: Space) -> Array:
         return method.best
 
-    def spread(self, method: Census, space: Space) -> Array:
-        return members.scatter(method, space)
+    def spread(self, method: Population, space: Space) -> Array:
+        return members.diversity(method, space)
 
     @property
     def asks_start(self) -> bool:
@@ -111,7 +123,7 @@ def three_others(words: Array) -> list[Array]:
     """For each member, three others that all differ, from a row of three random words."""
     count = len(words)
     # Each is drawn from one fewer than the last, and steps over those already taken.
-    a, b, c = (dice.below(words[:, k], count - 1 - k) for k in range(3))
+    a, b, c = (random_bits.integers(words[:, k], count - 1 - k) for k in range(3))
     b = jnp.where(b >= a, b + 1, b)
     c = jnp.where(c >= jnp.minimum(a, b), c + 1, c)
     c = jnp.where(c >= jnp.maximum(a, b), c + 1, c)

@@ -10,35 +10,36 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
-from jaxstoch.populations import dice, members
-from jaxstoch.populations.members import Census, row
+from jaxstoch.populations import members, random_bits
+from jaxstoch.populations.members import Population, row
 
 _OCTAVES = 8
 """How many halvings lie between the largest mutation and the smallest."""
 _HALF_LIFE = 60
-"""The evaluations, for each coordinate, in which an unused reach halves."""
-_EXPLORERS = 4
-"""One child in this many mutates at the first step's size, however far the reach has shrunk."""
+"""The evaluations per coordinate in which the mutation range halves, if no large mutation
+succeeds."""
+_EXPLORATION_PERIOD = 4
+"""One child in this many mutates at the initial step size, however small the mutation range is."""
 
 
 class GeneticState(NamedTuple):
-    pool: Census
+    pool: Population
     """The last children, then the elites of the generation before."""
     ranking: Array
     """The indices of the pool, best first."""
-    reach: Array
+    mutation_range: Array
     """The largest mutation of each coordinate."""
-    record: Array
-    """The lowest value since the pool was scattered."""
+    best_value: Array
+    """The lowest value since the pool was last initialized."""
 
 
-class GeneticAlgorithm(Optimizer):
+class GeneticAlgorithm(Optimizer[GeneticState]):
     """Children of selected parents, by uniform crossover and mutation; the elites live on.
 
     Goldberg 1989, "Genetic algorithms in search, optimization, and machine learning". Mutations
-    are spread evenly over many orders of size, as in Mühlenbein and Schlierkamp-Voosen 1993,
+    are spread evenly over many orders of magnitude, as in Mühlenbein and Schlierkamp-Voosen 1993,
     "Predictive models for the breeder genetic algorithm". For three children in four, the
     largest shrinks while only much smaller ones succeed, so that a run converges.
 
@@ -46,21 +47,27 @@ class GeneticAlgorithm(Optimizer):
         sigma: The largest mutation, and how far the first members lie from the start, in parameter
             units times `scale`. By default a quarter of the box, which the members then fill; else
             `scale`, else 1.
-        population: Children a step; 50 by default.
+        population: Number of children per step; 50 by default.
         selection: "tournament", or "proportional" to the fitness 1 / (1 + s), where s is a value's
             excess over the best, in units of the median's.
         tournament_size: How many random members compete to be one parent.
         crossover_rate: The chance that a child takes each gene from either of two parents.
         mutation_rate: The chance that a gene mutates; 1/n by default.
         elites: How many of the best stay among the parents. They are not evaluated again.
+
+    Examples:
+        >>> key, f, opt = jax.random.key(0), js.functions.sphere, js.GeneticAlgorithm(elites=1)
+        >>> result = js.minimize(key, f, jnp.ones(3), opt, lower=-5, upper=5)
+        >>> bool(result.value < 1e-4)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     selection: str = static("tournament")
     tournament_size: int = static(4)
-    crossover_rate: float = 0.9
-    mutation_rate: float | None = None
+    crossover_rate: Scalar = 0.9
+    mutation_rate: Scalar | None = None
     elites: int = static(2)
 
     def check(self) -> None:
@@ -76,75 +83,89 @@ class GeneticAlgorithm(Optimizer):
 
     def start(self, key: Array, x: Array, space: Space) -> GeneticState:
         size = self.batch(space.n) + self.elites
-        pool = members.populate(key, x, size, space, fill_box=self.first_step is None)
+        pool = members.initialize(key, x, size, space, fill_box=self.first_step is None)
         return GeneticState(pool, lax.iota(jnp.int32, size), space.step, pool.values[0])
 
     def propose(self, key: Array, method: GeneticState, space: Space) -> tuple[Array, None]:
         pool, n = method.pool, space.n
-        genes, sites, picks = dice.roll(key, self.batch(n), n, n, 3)
-        picks = dice.unit(picks, space.dtype)
+        gene_words, mutation_words, selection_draws = random_bits.draw_words(
+            key, self.batch(n), n, n, 3
+        )
+        selection_draws = random_bits.uniform(selection_draws, space.dtype)
 
         # Selection.
         if self.selection == "tournament":
-            places = tournament(picks[:, :2], len(pool.values), self.tournament_size)
+            parent_ranks = tournament(
+                selection_draws[:, :2], len(pool.values), self.tournament_size
+            )
         else:
-            places = roulette(picks[:, :2], row(pool.values, method.ranking))
-        parents = row(method.ranking, places)
+            parent_ranks = roulette(selection_draws[:, :2], row(pool.values, method.ranking))
+        parents = row(method.ranking, parent_ranks)
 
         # Uniform crossover.
-        coin, noise = dice.halves(genes, space.dtype)
-        crossed = (coin < 0.5) & (picks[:, 2:] < self.crossover_rate)
+        coin, noise = random_bits.uniform_pair(gene_words, space.dtype)
+        crossed = (coin < 0.5) & (selection_draws[:, 2:] < self.crossover_rate)
         children = jnp.where(
             crossed, row(pool.members, parents[:, 1]), row(pool.members, parents[:, 0])
         )
 
-        # Mutation. The coin's lower bits are still unused, and give the sign.
+        # Mutation. Crossover used only the top bit of `coin`, so its lowest gives the sign.
         rate = 1 / n if self.mutation_rate is None else self.mutation_rate
-        explores = lax.iota(jnp.int32, len(genes)) < len(genes) // _EXPLORERS
+        explores = lax.iota(jnp.int32, len(gene_words)) < len(gene_words) // _EXPLORATION_PERIOD
         size = jnp.where(
             explores[:, None],
             space.step[None] * noise,
-            method.reach[None] * jnp.exp2(-_OCTAVES * noise),
+            method.mutation_range[None] * jnp.exp2(-_OCTAVES * noise),
         )
-        change = jnp.where((genes & np.uint32(1 << 16)) > 0, size, -size)
-        children = jnp.where(dice.unit(sites, space.dtype) < rate, children + change, children)
-        return members.or_scattered(children, pool, noise, space), None
+        change = jnp.where((gene_words & np.uint32(1 << 16)) > 0, size, -size)
+        children = jnp.where(
+            random_bits.uniform(mutation_words, space.dtype) < rate, children + change, children
+        )
+        return members.offspring_or_initial(children, pool, noise, space), None
 
     def update(
         self, method: GeneticState, draft: None, told: Evaluations, space: Space
     ) -> tuple[GeneticState, Array]:
         old, elites = method.pool, method.ranking[: self.elites]
-        # The elites of a pool that was scattered would pull it straight back.
-        pool = members.enrol(
+        # The elites of a pool that was reinitialized would pull it back to where it collapsed.
+        pool = members.with_members(
             old,
             jnp.concatenate([told.points, row(old.members, elites)]),
-            jnp.concatenate([told.values, jnp.where(old.is_fresh, np.inf, old.values[elites])]),
+            jnp.concatenate(
+                [told.values, jnp.where(old.is_initializing, np.inf, old.values[elites])]
+            ),
         )
 
         lowest = jnp.min(told.values)
-        progress = lowest < method.record
-        fading = max(0.5 ** (len(told.values) / (_HALF_LIFE * space.n)), 0.9)
+        progress = lowest < method.best_value
+        decay = max(0.5 ** (len(told.values) / (_HALF_LIFE * space.n)), 0.9)
         useful = jnp.where(progress, 4 * jnp.abs(pool.best - old.best), 0)
-        reach = jnp.minimum(jnp.maximum(fading * method.reach, useful), space.step)
-        # Where nothing tells the members apart, there is nothing to close in on.
-        blind = lowest == jnp.max(pool.values)
-        reach = jnp.where(old.is_fresh, space.step, jnp.where(blind, method.reach, reach))
-        reach = space.limit_spread(pool.best, reach)
+        mutation_range = jnp.minimum(jnp.maximum(decay * method.mutation_range, useful), space.step)
+        # On a plateau, where all values are equal, the mutation range must not shrink.
+        plateau = lowest == jnp.max(pool.values)
+        mutation_range = jnp.where(
+            old.is_initializing,
+            space.step,
+            jnp.where(plateau, method.mutation_range, mutation_range),
+        )
+        mutation_range = space.limit_spread(pool.best, mutation_range)
 
-        near = told.values[len(told.values) // _EXPLORERS :]
-        typical = reach * 2 ** (-_OCTAVES / 2)
-        pool, status = members.review(pool, near, progress, typical, space)
-        record = jnp.where(progress | old.is_fresh, lowest, method.record)
-        return GeneticState(pool, order(pool.values), reach, record), status
+        near = told.values[len(told.values) // _EXPLORATION_PERIOD :]
+        typical = mutation_range * 2 ** (-_OCTAVES / 2)
+        pool, status = members.check_termination(pool, near, progress, typical, space)
+        best_value = jnp.where(progress | old.is_initializing, lowest, method.best_value)
+        return GeneticState(pool, order(pool.values), mutation_range, best_value), status
 
     def estimate(self, method: GeneticState, space: Space) -> Array:
         return method.pool.best
 
     def spread(self, method: GeneticState, space: Space) -> Array:
-        return method.reach
+        return method.mutation_range
 
     def widen(self, method: GeneticState, factor: Array, space: Space) -> GeneticState:
-        return method._replace(reach=jnp.minimum(factor * method.reach, space.step))
+        return method._replace(
+            mutation_range=jnp.minimum(factor * method.mutation_range, space.step)
+        )
 
     @property
     def asks_start(self) -> bool:
@@ -156,17 +177,17 @@ class GeneticAlgorithm(Optimizer):
 
 
 def tournament(chance: Array, count: int, size: int) -> Array:
-    """The places of the winners, each the best of `size` drawn from `count` members."""
+    """The ranks of the tournament winners, each the best of `size` drawn from `count` members."""
     # The least of k uniform numbers is distributed as 1 − u^(1/k), so one draw does for all.
     return jnp.minimum((count * (1 - chance ** (1 / size))).astype(jnp.int32), count - 1)
 
 
 def roulette(chance: Array, ascending: Array) -> Array:
-    """Places among sorted values, each drawn in proportion to its fitness."""
+    """Roulette-wheel selection: ranks among sorted values, drawn in proportion to fitness."""
     best = ascending[0]
     excess = jnp.where(ascending > best, ascending - best, 0)
     median = excess[jnp.sum(excess < np.inf, dtype=jnp.int32) // 2]
     fitness = jnp.where(excess == 0, 1, jnp.where(excess < np.inf, 1 / (1 + excess / median), 0))
     wheel = jnp.cumsum(fitness)
-    places = jnp.searchsorted(wheel, chance * wheel[-1], method="scan_unrolled")
-    return jnp.minimum(places.astype(jnp.int32), len(wheel) - 1)
+    parent_ranks = jnp.searchsorted(wheel, chance * wheel[-1], method="scan_unrolled")
+    return jnp.minimum(parent_ranks.astype(jnp.int32), len(wheel) - 1)

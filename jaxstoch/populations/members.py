@@ -1,7 +1,7 @@
 """What population methods share: the first members, the bounds, and when to stop.
 
 A population can collapse onto a point that is no minimum, and then looks as if it had converged.
-So a collapse is put to the test: the members are scattered again around the best, and the run
+So after a collapse the population is reinitialized around its best member, and the run
 has converged only when they collapse anew and have gained nothing.
 """
 
@@ -18,35 +18,38 @@ from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.xla import UNCHECKED
 
-_IDLE_STEPS = 12
+_MAX_STAGNANT_STEPS = 12
 
 
-class Census(NamedTuple):
-    """The members, and what `review` remembers of them."""
+class Population(NamedTuple):
+    """The members of a population, and the history that its termination test needs."""
 
     members: Array
     values: Array
-    leader: Array
+    best_index: Array
     """The index of the best member."""
     best: Array
     """That member."""
-    idle: Array
+    stagnant_steps: Array
     """Steps since the last progress."""
-    contrast: Array
-    """The range of the values when they first differed, since the members were scattered."""
+    initial_range: Array
+    """The range of the values when they first differed, since the last initialization."""
     collapse_point: Array
     collapse_value: Array
     """The best value at the last collapse; inf before the first."""
     monitor: stopping.Monitor
 
     @property
-    def is_fresh(self) -> Array:
-        """Whether this step evaluates scattered members, in place of the method's offspring."""
+    def is_initializing(self) -> Array:
+        """Whether this step evaluates an initial or reinitialized population, and not offspring."""
         return self.monitor.age == 0
 
 
-def populate(key: Array, x: Array, count: int, space: Space, *, fill_box: bool) -> Census:
-    """`x` and others a normal step from it; with `fill_box`, uniform where the box is finite."""
+def initialize(key: Array, x: Array, count: int, space: Space, *, fill_box: bool) -> Population:
+    """A population of `x` and Gaussian samples around it.
+
+    With `fill_box`, a coordinate that has both bounds is sampled uniformly between them instead.
+    """
     shape = (count, space.n)
     members = x[None] + space.step[None] * sampling.normal(key, shape, space.dtype)
     if space.bounded:
@@ -58,47 +61,57 @@ def populate(key: Array, x: Array, count: int, space: Space, *, fill_box: bool) 
             inside = lower + (upper - lower) * sampling.uniform(key, shape, space.dtype)
             members = jnp.where(jnp.isfinite(upper - lower), inside, members)
     zero = jnp.zeros((), jnp.int32)
-    return Census(
+    return Population(
         members=space.clip(members).at[0].set(x),
         values=jnp.full(count, np.inf, space.dtype),
-        leader=zero,
+        best_index=zero,
         best=x,
-        idle=zero,
-        contrast=jnp.zeros((), space.dtype),
+        stagnant_steps=zero,
+        initial_range=jnp.zeros((), space.dtype),
         collapse_point=x,
         collapse_value=jnp.full((), np.inf, space.dtype),
         monitor=stopping.monitor(space),
     )
 
 
-def or_scattered(offspring: Array, census: Census, noise: Array, space: Space) -> Array:
-    """The points of a step: `offspring`, unless the census is fresh. `noise` is in (0, 1)."""
+def offspring_or_initial(
+    offspring: Array, population: Population, noise: Array, space: Space
+) -> Array:
+    """The points to evaluate: `offspring`, or the members of a population being (re)initialized.
+
+    `noise` holds uniform numbers in (0, 1), which place the new members around the best.
+    """
     count = len(offspring)
-    radius = jnp.maximum(space.step / 10, 1000 * space.tolerance(census.best))
-    around = census.best[None] + radius[None] * (2 * noise - 1)
-    around = jnp.where((lax.iota(jnp.int32, count) == 0)[:, None], census.best[None], around)
-    scattered = jnp.where(census.collapse_value < np.inf, around, census.members[:count])
-    return jnp.where(census.is_fresh, scattered, offspring)
+    radius = jnp.maximum(space.step / 10, 1000 * space.tolerance(population.best))
+    around = population.best[None] + radius[None] * (2 * noise - 1)
+    around = jnp.where((lax.iota(jnp.int32, count) == 0)[:, None], population.best[None], around)
+    initial = jnp.where(population.collapse_value < np.inf, around, population.members[:count])
+    return jnp.where(population.is_initializing, initial, offspring)
 
 
-def bounce(points: Array, origins: Array, space: Space) -> Array:
-    """Put what left the box halfway from its origin to the bound, where clipping would pile up."""
+def midpoint_repair(points: Array, parents: Array, space: Space) -> Array:
+    """Move an infeasible coordinate to the midpoint between its parent and the violated bound.
+
+    Clipping would make the members pile up on the bound.
+    """
     if not space.bounded:
         return points
     nearest = jnp.clip(points, space.lower[None], space.upper[None])
-    return jnp.where(nearest == points, points, origins + (nearest - origins) / 2)
+    return jnp.where(nearest == points, points, parents + (nearest - parents) / 2)
 
 
-def scatter(census: Census, space: Space) -> Array:
+def diversity(population: Population, space: Space) -> Array:
     """The mean distance of the members from the best, in each coordinate."""
-    distance = jnp.mean(jnp.abs(census.members - census.best[None]), axis=0)
-    return space.limit_spread(census.best, distance)
+    distance = jnp.mean(jnp.abs(population.members - population.best[None]), axis=0)
+    return space.limit_spread(population.best, distance)
 
 
-def enrol(census: Census, members: Array, values: Array) -> Census:
+def with_members(population: Population, members: Array, values: Array) -> Population:
     """Replace the members, and find the best."""
-    leader = index_of_best(values, None)
-    return census._replace(members=members, values=values, leader=leader, best=row(members, leader))
+    best_index = index_of_best(values, None)
+    return population._replace(
+        members=members, values=values, best_index=best_index, best=row(members, best_index)
+    )
 
 
 def row(members: Array, index: Array) -> Array:
@@ -106,54 +119,70 @@ def row(members: Array, index: Array) -> Array:
     return members.at[index].get(**UNCHECKED)
 
 
-def keep_better(census: Census, points: Array, values: Array, space: Space) -> tuple[Census, Array]:
-    """Let each point replace its member unless it is worse, and say whether to stop."""
-    better = values < census.values
+def select_one_to_one(
+    population: Population, points: Array, values: Array, space: Space
+) -> tuple[Population, Array]:
+    """One-to-one survivor selection: each point replaces its own member unless it is worse."""
+    better = values < population.values
     # Ties let members cross a plateau. The best stays, or the estimate would drift off on one.
-    ties = (values == census.values) & (lax.iota(jnp.int32, len(values)) != census.leader)
-    taken = better | ties | census.is_fresh
-    census = enrol(
-        census,
-        jnp.where(taken[:, None], points, census.members),
-        jnp.where(taken, values, census.values),
+    ties = (values == population.values) & (
+        lax.iota(jnp.int32, len(values)) != population.best_index
     )
-    return review(census, census.values, jnp.any(better), scatter(census, space), space)
+    taken = better | ties | population.is_initializing
+    population = with_members(
+        population,
+        jnp.where(taken[:, None], points, population.members),
+        jnp.where(taken, values, population.values),
+    )
+    return check_termination(
+        population, population.values, jnp.any(better), diversity(population, space), space
+    )
 
 
-def review(
-    census: Census, values: Array, progress: Array, spread: Array, space: Space
-) -> tuple[Census, Array]:
-    """Say whether to stop, and have the members scattered if they have collapsed.
+def check_termination(
+    population: Population, values: Array, progress: Array, spread: Array, space: Space
+) -> tuple[Population, Array]:
+    """Return the population, marked for reinitialization if it has collapsed, and a status.
 
     Args:
-        census: The members after a step.
+        population: The members after a step.
         values: The values of those that lie about `spread` from the best.
         progress: Whether the step gained anything.
         spread: The size of the search in each coordinate.
         space: The space.
     """
-    monitor, verdict = stopping.watch(census.monitor, values, census.best, spread, space)
-    collapsed, idle = has(verdict, Status.CONVERGED), jnp.where(progress, 0, census.idle + 1)
-    best = jnp.min(census.values)
+    monitor, verdict = stopping.watch(population.monitor, values, population.best, spread, space)
+    collapsed, stagnant_steps = (
+        has(verdict, Status.CONVERGED),
+        jnp.where(progress, 0, population.stagnant_steps + 1),
+    )
+    best = jnp.min(population.values)
     rounding = 8 * space.eps * jnp.abs(best)
-    moved = jnp.any(jnp.abs(census.best - census.collapse_point) > space.tolerance(census.best))
-    changed = (jnp.abs(best - census.collapse_value) > rounding) & moved
-    final = collapsed & ((best == np.inf) | (~changed & (census.collapse_value < np.inf)))
+    moved = jnp.any(
+        jnp.abs(population.best - population.collapse_point) > space.tolerance(population.best)
+    )
+    changed = (jnp.abs(best - population.collapse_value) > rounding) & moved
+    final = collapsed & ((best == np.inf) | (~changed & (population.collapse_value < np.inf)))
 
     # At a minimum the values have drawn together. In noise they have not, and on a constant
     # they were never apart.
     excess = jnp.where(values - best < np.inf, values - best, 0)
-    contrast = jnp.where(census.contrast > 0, census.contrast, jnp.max(excess))
-    apart = jnp.sum(excess > contrast / 1000 + 8 * rounding, dtype=jnp.int32)
-    status = first_of(
-        (final & (contrast > 0) & (apart <= len(values) // 4), Status.CONVERGED),
-        # The best value can rest for long while the other members still advance.
-        (final | (has(verdict, Status.STALLED) & (idle >= _IDLE_STEPS)), Status.STALLED),
+    initial_range = jnp.where(
+        population.initial_range > 0, population.initial_range, jnp.max(excess)
     )
-    return census._replace(
-        idle=idle,
-        contrast=jnp.where(collapsed, 0, contrast),
-        collapse_point=jnp.where(collapsed, census.best, census.collapse_point),
-        collapse_value=jnp.where(collapsed, best, census.collapse_value),
+    outliers = jnp.sum(excess > initial_range / 1000 + 8 * rounding, dtype=jnp.int32)
+    status = first_of(
+        (final & (initial_range > 0) & (outliers <= len(values) // 4), Status.CONVERGED),
+        # The best value can stagnate for long while the other members still improve.
+        (
+            final | (has(verdict, Status.STALLED) & (stagnant_steps >= _MAX_STAGNANT_STEPS)),
+            Status.STALLED,
+        ),
+    )
+    return population._replace(
+        stagnant_steps=stagnant_steps,
+        initial_range=jnp.where(collapsed, 0, initial_range),
+        collapse_point=jnp.where(collapsed, population.best, population.collapse_point),
+        collapse_value=jnp.where(collapsed, best, population.collapse_value),
         monitor=select(collapsed, stopping.monitor(space), monitor),
     ), status

@@ -9,19 +9,19 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
-from jaxstoch.populations import dice, members
-from jaxstoch.populations.members import Census
+from jaxstoch.core.pytree import Scalar, static
+from jaxstoch.populations import members, random_bits
+from jaxstoch.populations.members import Population
 
 
 class SwarmState(NamedTuple):
     positions: Array
     velocities: Array
-    memories: Census
+    personal_bests: Population
     """The best point that each particle has visited."""
 
 
-class ParticleSwarm(Optimizer):
+class ParticleSwarm(Optimizer[SwarmState]):
     """Particles fly towards the best point that they, and their neighbours, have visited.
 
         v ← w v + c₁ r₁ (own best − x) + c₂ r₂ (neighbours' best − x),    x ← x + v
@@ -34,19 +34,25 @@ class ParticleSwarm(Optimizer):
         sigma: How far the particles begin from the start, in parameter units times `scale`. By
             default they fill the box, or where there is none lie `scale` away, else 1.
         population: The number of particles; 40 by default.
-        topology: "global", where all are neighbours, or "ring", where each has two. News travels
-            slowly round a ring, so the swarm searches more widely.
+        topology: "global", where all are neighbours, or "ring", where each has two. Information
+            spreads slowly in a ring, so the swarm searches more widely.
         inertia: w, from 0 to below 1.
         cognitive: c₁, the pull of a particle's own best.
         social: c₂, the pull of its neighbours' best.
+
+    Examples:
+        >>> key, f, opt = jax.random.key(0), js.functions.sphere, js.ParticleSwarm(topology="ring")
+        >>> result = js.minimize(key, f, jnp.ones(3), opt, lower=-5, upper=5)
+        >>> bool(result.value < 1e-4)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     topology: str = static("global")
-    inertia: float = 0.7298
-    cognitive: float = 1.4962
-    social: float = 1.4962
+    inertia: Scalar = 0.7298
+    cognitive: Scalar = 1.4962
+    social: Scalar = 1.4962
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
@@ -59,37 +65,43 @@ class ParticleSwarm(Optimizer):
         return self.population or 40
 
     def start(self, key: Array, x: Array, space: Space) -> SwarmState:
-        first = members.populate(
+        first = members.initialize(
             key, x, self.batch(space.n), space, fill_box=self.first_step is None
         )
         return SwarmState(first.members, jnp.zeros_like(first.members), first)
 
     def propose(self, key: Array, method: SwarmState, space: Space) -> tuple[Array, None]:
-        x, memories = method.positions, method.memories
-        (words,) = dice.roll(key, len(x), space.n)
-        own, shared = dice.halves(words, space.dtype)
-        guides = memories.best[None] if self.topology == "global" else best_on_ring(memories)
+        x, personal_bests = method.positions, method.personal_bests
+        (words,) = random_bits.draw_words(key, len(x), space.n)
+        own, shared = random_bits.uniform_pair(words, space.dtype)
+        neighbourhood_bests = (
+            personal_bests.best[None] if self.topology == "global" else best_on_ring(personal_bests)
+        )
         velocities = (
             self.inertia * method.velocities
-            + self.cognitive * own * (memories.members - x)
-            + self.social * shared * (guides - x)
+            + self.cognitive * own * (personal_bests.members - x)
+            + self.social * shared * (neighbourhood_bests - x)
         )
-        points = members.or_scattered(x + velocities, memories, own, space)
-        return members.bounce(points, x, space), None
+        points = members.offspring_or_initial(x + velocities, personal_bests, own, space)
+        return members.midpoint_repair(points, x, space), None
 
     def update(
         self, method: SwarmState, draft: None, told: Evaluations, space: Space
     ) -> tuple[SwarmState, Array]:
-        # The move that was made, so that a bound brakes a particle.
-        velocities = jnp.where(method.memories.is_fresh, 0, told.points - method.positions)
-        memories, status = members.keep_better(method.memories, told.points, told.values, space)
-        return SwarmState(told.points, velocities, memories), status
+        # The velocity is the move actually made, so a particle that meets a bound slows down.
+        velocities = jnp.where(
+            method.personal_bests.is_initializing, 0, told.points - method.positions
+        )
+        personal_bests, status = members.select_one_to_one(
+            method.personal_bests, told.points, told.values, space
+        )
+        return SwarmState(told.points, velocities, personal_bests), status
 
     def estimate(self, method: SwarmState, space: Space) -> Array:
-        return method.memories.best
+        return method.personal_bests.best
 
     def spread(self, method: SwarmState, space: Space) -> Array:
-        return members.scatter(method.memories, space)
+        return members.diversity(method.personal_bests, space)
 
     @property
     def asks_start(self) -> bool:
@@ -100,12 +112,12 @@ class ParticleSwarm(Optimizer):
         return True
 
 
-def best_on_ring(memories: Census) -> Array:
-    """For each particle, the best memory among its own and those on either side."""
-    own = lax.iota(jnp.int32, len(memories.values))
-    chosen, lowest = own, memories.values
+def best_on_ring(personal_bests: Population) -> Array:
+    """For each particle, the best personal best among its own and those on either side."""
+    own = lax.iota(jnp.int32, len(personal_bests.values))
+    chosen, lowest = own, personal_bests.values
     for shift in (1, -1):
-        values = jnp.roll(memories.values, shift)
+        values = jnp.roll(personal_bests.values, shift)
         chosen = jnp.where(values < lowest, jnp.roll(own, shift), chosen)
         lowest = jnp.minimum(values, lowest)
-    return members.row(memories.members, chosen)
+    return members.row(personal_bests.members, chosen)

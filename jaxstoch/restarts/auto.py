@@ -11,11 +11,11 @@ from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Evaluations, beats
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.direct.trust_region import TrustRegion
 from jaxstoch.restarts.axis_search import POINTS, AxisSearch
-from jaxstoch.restarts.populations import is_outdone
+from jaxstoch.restarts.populations import is_dominated
 from jaxstoch.restarts.quasi_newton import QuasiNewton
 from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
 from jaxstoch.strategies.cmaes import CMAES
@@ -24,50 +24,56 @@ from jaxstoch.strategies.sep_cmaes import SepCMAES
 from jaxstoch.wrappers.uncertainty import UncertaintyHandling
 
 _MODELS_UP_TO = 9
-"""`TrustRegion` holds a full quadratic of this many parameters. Beyond, `QuasiNewton` is better."""
+"""Up to this many parameters `TrustRegion` fits a full quadratic; beyond, `QuasiNewton` is
+better."""
 _CONSTRAINED_MODELS_UP_TO = 40
-"""Beyond this many a step of `TrustRegion` takes longer than most objectives."""
+"""With constraints, the limit for `TrustRegion`: beyond it a step outlasts most objectives."""
 _MATRICES_UP_TO = 200
+"""Beyond this many parameters, no stage keeps an n × n matrix."""
 
-# The roles of a run. The first three search anew, and take turns. The last two stay at the best
-# point: the local search refines a rough find, and `CMAES` gives a verdict if none has.
-WIDE, NARROW, LOCAL, AXES, POLISH, CHECK = _ROLES = range(6)
+# The role of a run. The first three explore, and take turns: CMA-ES with a growing population,
+# CMA-ES with a small step size, and the local method from a new start. The others begin at the
+# incumbent: the search along the axes, the local method to refine an inexact point, and CMA-ES to
+# test for convergence where no earlier method could.
+GLOBAL, SMALL_STEP, LOCAL, AXES, POLISH, CHECK = _ROLES = range(6)
 _SHARES = (0.7, 0.2, 0.1)
-"""Of the evaluations, for those three."""
-_GAINS = 0.06
-"""A model pays while at least this share of its steps improve on the run's best."""
+"""The fractions of the evaluations that the three exploring roles get."""
+_MIN_SUCCESS_RATE = 0.06
+"""`TrustRegion` continues while at least this fraction of its steps improve on its best value."""
 
 
 class Window(NamedTuple):
-    """The progress of the current run."""
+    """The progress of the current run over a window of steps."""
 
-    opening: Array
+    initial_value: Array
     """Its best value when the window began."""
     latest: Array
-    gains: Array
+    improvements: Array
     """How many steps have improved on its best value since."""
 
 
 class Records(NamedTuple):
+    """What `Auto` keeps in order to choose the next run and to decide when to stop."""
+
     role: Array
     next_role: Array
-    spent: Array
+    evals: Array
     """The evaluations of each role."""
-    ended: Array
+    finished_runs: Array
     """How many runs of each role are over."""
-    agreed: Array
+    agreeing_runs: Array
     """How many runs have ended at the best point."""
     converged: Array
     """Whether one of them converged there."""
-    unchecked: Array
-    """Whether only methods that give no verdict have been there."""
+    unverified: Array
+    """Whether only methods that cannot report convergence have ended there."""
     window: Window
 
 
 class Auto(RestartSchedule):
-    """Runs the method that is likeliest to pay next, so that it is good at any budget.
+    """The default optimizer: a portfolio of local and global methods that suits any budget.
 
-    1. A local search, until it ends or stops paying: `TrustRegion` for up to 9 parameters, and
+    1. A local search, until it ends or stagnates: `TrustRegion` for up to 9 parameters, and
        beyond that a quasi-Newton method on differences.
     2. A global search along each axis, which soon gives up unless the coordinates are independent.
        With an ample budget it waits for the first run of `CMAES`.
@@ -80,11 +86,18 @@ class Auto(RestartSchedule):
     of the budget is spent.
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - 2) ** 2)
+        >>> key = jax.random.key(0)
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.Auto(sigma=0.5), target=1e-6)
+        >>> np.allclose(result.params, 2, atol=1e-2)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
 
     def batch(self, n: int) -> int:
         return 1 if n <= _MATRICES_UP_TO else default_population(n)
@@ -96,16 +109,17 @@ class Auto(RestartSchedule):
     def stages(self, space: Space) -> Sequence[Optimizer]:
         # Each stage compiles, so the population grows in few, large steps.
         least = default_population(space.n)
-        if not _has_models(space):
+        if not _uses_local_method(space):
             plain: list[Optimizer] = [CMAES(population=k * least) for k in (1, 4, 16)]
             if space.n > _MATRICES_UP_TO:
                 plain = [SepCMAES(population=k * least) for k in (1, 4)]
             return [UncertaintyHandling(each) if space.noisy else each for each in plain]
-        # The local search has had the easy problems, so `CMAES` begins with a larger population.
-        # Mirror images speed that up, but would narrow the search of the still larger ones.
-        wide = [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
-        axes = [AxisSearch()] if _has_axes(space) else []
-        return [_local(space), *axes, *wide]
+        # The local search has already solved the easy problems, so `CMAES` begins with a larger
+        # population. Mirrored sampling speeds that up, but would narrow the search of the still
+        # larger ones.
+        global_stages = [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
+        axes = [AxisSearch()] if _uses_axis_search(space) else []
+        return [_local(space), *axes, *global_stages]
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
@@ -118,7 +132,7 @@ class Auto(RestartSchedule):
         return super().describe(stage, space)
 
     def first_records(self, key: Array, x: Array, space: Space) -> Records:
-        role = jnp.int32(LOCAL if _has_models(space) else WIDE)
+        role = jnp.int32(LOCAL if _uses_local_method(space) else GLOBAL)
         zeros, no = jnp.zeros(len(_ROLES), jnp.int32), jnp.bool_(False)
         return Records(role, role, zeros, zeros, jnp.int32(0), no, no, _open_window(space))
 
@@ -135,30 +149,37 @@ class Auto(RestartSchedule):
         self, method: RestartState, told: Evaluations, space: Space
     ) -> tuple[Records, Array, Array]:
         records, run, previous = method.records, method.current, method.previous
-        window, futile = _watch(method, told, space)
-        over = futile | ~has(run.verdict, Status.RUNNING)
-        leads = beats(run.value, run.violation, previous.value, previous.violation) | (
+        window, abandoned = _check_progress(method, told, space)
+        over = abandoned | ~has(run.verdict, Status.RUNNING)
+        is_incumbent = beats(run.value, run.violation, previous.value, previous.violation) | (
             method.runs == 1
         )
-        own = (np.array(_ROLES, np.int32) == records.role).astype(jnp.int32)
+        role_mask = (np.array(_ROLES, np.int32) == records.role).astype(jnp.int32)
         records = records._replace(
-            spent=records.spent + own * len(told.values),
-            ended=records.ended + jnp.where(over, own, 0),
+            evals=records.evals + role_mask * len(told.values),
+            finished_runs=records.finished_runs + jnp.where(over, role_mask, 0),
             window=window,
         )
-        mute = isinstance(self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch)
+        cannot_converge = isinstance(
+            self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch
+        )
         records, status = select(
-            over, _weigh(records, method, leads, mute, space), (records, first_of())
+            over,
+            _count_agreement(records, method, is_incumbent, cannot_converge, space),
+            (records, first_of()),
         )
 
-        # A population that ends at its best point has only passed that by.
-        passed = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~records.converged
-        role = _next_role(records, leads & (passed | (records.role == AXES)), space)
-        # The wide runs' population grows after the first run, and then after every second one.
-        first = _has_models(space) + _has_axes(space)
-        wide = jnp.minimum(first + (records.ended[WIDE] + 1) // 2, len(self.stages(space)) - 1)
-        narrow = (role == NARROW) | (role == CHECK)
-        stage = first_of((role == WIDE, wide), (narrow, first), (role == AXES, 1))
+        # If a population's estimate is its best sample, it did not converge there, so that point
+        # needs refining.
+        inexact = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~records.converged
+        role = _next_role(records, is_incumbent & (inexact | (records.role == AXES)), space)
+        # The global runs' population grows after the first run, and then after every second one.
+        first = _uses_local_method(space) + _uses_axis_search(space)
+        global_stage = jnp.minimum(
+            first + (records.finished_runs[GLOBAL] + 1) // 2, len(self.stages(space)) - 1
+        )
+        small_step = (role == SMALL_STEP) | (role == CHECK)
+        stage = first_of((role == GLOBAL, global_stage), (small_step, first), (role == AXES, 1))
         return records._replace(next_role=role), jnp.where(over, stage, STAY), status
 
     def launch(
@@ -167,27 +188,29 @@ class Auto(RestartSchedule):
         records, best, role = method.records, method.incumbent.x, method.records.next_role
         start_key, step_key = sampling.split(key)
         drawn = space.replace(step=1.5 * space.step).draw(start_key, best)
-        stays = (role >= AXES) | ((role == WIDE) & (records.ended[WIDE] == 0))
-        narrow = 10 ** (-2 * sampling.uniform(step_key, (), space.dtype))
-        step = space.step * jnp.where(role == NARROW, narrow, jnp.where(role >= POLISH, 1e-3, 1))
+        stays = (role >= AXES) | ((role == GLOBAL) & (records.finished_runs[GLOBAL] == 0))
+        small_step = 10 ** (-2 * sampling.uniform(step_key, (), space.dtype))
+        step = space.step * jnp.where(
+            role == SMALL_STEP, small_step, jnp.where(role >= POLISH, 1e-3, 1)
+        )
         records = records._replace(role=role, window=_open_window(space))
         return records, jnp.where(stays, best, drawn), step
 
 
-def _has_models(space: Space) -> bool:
+def _uses_local_method(space: Space) -> bool:
     most = _MATRICES_UP_TO if space.constraints is None else _CONSTRAINED_MODELS_UP_TO
     return space.n <= most and not (space.noisy or space.layout.discrete)
 
 
 def _local(space: Space) -> Optimizer:
-    """Rounds of a Lagrangian end on `CONVERGED`, which `QuasiNewton` never reports."""
+    """The local method. `QuasiNewton` never reports the `CONVERGED` that a Lagrangian needs."""
     modelled = space.n <= _MODELS_UP_TO or space.constraints is not None
     return TrustRegion() if modelled else QuasiNewton()
 
 
-def _has_axes(space: Space) -> bool:
-    """Constraints tie the coordinates together."""
-    return _has_models(space) and space.constraints is None
+def _uses_axis_search(space: Space) -> bool:
+    """Whether to search along the axes. It is futile where constraints couple the coordinates."""
+    return _uses_local_method(space) and space.constraints is None
 
 
 def _open_window(space: Space) -> Window:
@@ -195,74 +218,84 @@ def _open_window(space: Space) -> Window:
     return Window(inf, inf, jnp.int32(0))
 
 
-def _watch(method: RestartState, told: Evaluations, space: Space) -> tuple[Window, Array]:
-    """Whether the current run has stopped paying, by tests that no scale or offset affects."""
+def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tuple[Window, Array]:
+    """The next window, and whether to abandon the current run for lack of progress."""
     run, window, n = method.current, method.records.window, space.n
-    modelling = _has_models(space) and method.stage == 0
-    overdue = run.evals >= 10 * n * (n + 20) if modelling else jnp.bool_(False)
+    is_local = _uses_local_method(space) and method.stage == 0
+    over_budget = run.evals >= 10 * n * (n + 20) if is_local else jnp.bool_(False)
     if space.noisy or space.constraints is not None:  # Values alone then say little of progress.
-        return window, overdue
+        return window, over_budget
     if len(told.values) > 1:
-        return window, is_outdone(method, told)
+        return window, is_dominated(method, told)
 
-    behind = jnp.where(method.runs > 1, run.value - method.previous.value, 0)
+    gap = jnp.where(method.runs > 1, run.value - method.previous.value, 0)
     length = 15 * (n + 2)
-    gains, closes = (
-        window.gains + (run.value < window.latest).astype(jnp.int32),
+    improvements, window_ends = (
+        window.improvements + (run.value < window.latest).astype(jnp.int32),
         run.evals % length == 0,
     )
-    slow = window.opening - run.value < behind / 20
+    slow = window.initial_value - run.value < gap / 20
     if isinstance(_local(space), TrustRegion):
-        slow |= gains < int(_GAINS * length)
+        slow |= improvements < int(_MIN_SUCCESS_RATE * length)
     window = Window(
-        jnp.where(closes, run.value, window.opening), run.value, jnp.where(closes, 0, gains)
+        jnp.where(window_ends, run.value, window.initial_value),
+        run.value,
+        jnp.where(window_ends, 0, improvements),
     )
-    return window, overdue | (modelling & closes & slow)
+    return window, over_budget | (is_local & window_ends & slow)
 
 
-def _weigh(
-    records: Records, method: RestartState, leads: Array, mute: bool, space: Space
+def _count_agreement(
+    records: Records, method: RestartState, is_incumbent: Array, cannot_converge: bool, space: Space
 ) -> tuple[Records, Array]:
-    """What the end of a run says of the best point, and so whether to stop altogether."""
+    """Count a finished run's evidence on the incumbent, and decide whether to stop altogether."""
     run, previous = method.current, method.previous
-    # Two runs agree if they end at one point, or both stall on one level.
+    # Two runs agree if they end at one point, or both stall at the same value.
     same = space.is_same_point(run.x, previous.x)
     same |= (run.value == previous.value) & has(run.verdict, Status.STALLED)
     same &= method.runs > 1
     confirms = same & (records.role < AXES)
     converged = has(run.verdict, Status.CONVERGED) | (same & records.converged)
-    unchecked = records.unchecked & (records.role != CHECK)
+    unverified = records.unverified & (records.role != CHECK)
     records = records._replace(
-        agreed=jnp.where(leads & ~same, 1, records.agreed + confirms.astype(jnp.int32)),
-        converged=jnp.where(leads | same, converged, records.converged),
-        unchecked=jnp.where(leads | same, mute & (unchecked | ~same), unchecked),
+        agreeing_runs=jnp.where(
+            is_incumbent & ~same, 1, records.agreeing_runs + confirms.astype(jnp.int32)
+        ),
+        converged=jnp.where(is_incumbent | same, converged, records.converged),
+        unverified=jnp.where(
+            is_incumbent | same, cannot_converge & (unverified | ~same), unverified
+        ),
     )
     settled = (
         confirms
-        & (2 * records.agreed > jnp.sum(records.ended[:AXES], dtype=jnp.int32))
-        & (jnp.sum(records.spent, dtype=jnp.int32) >= space.budget // 20)
+        & (2 * records.agreeing_runs > jnp.sum(records.finished_runs[:AXES], dtype=jnp.int32))
+        & (jnp.sum(records.evals, dtype=jnp.int32) >= space.budget // 20)
     )
     return records, first_of(
         (settled & records.converged, Status.CONVERGED),
-        (settled & ~records.unchecked, Status.STALLED),
+        (settled & ~records.unverified, Status.STALLED),
     )
 
 
-def _next_role(records: Records, rough: Array, space: Space) -> Array:
-    """The role of the run that would follow the current one, which may leave a `rough` best."""
-    turns = 3 if _has_models(space) else 2
-    owed = jnp.argmin(
-        records.spent[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
+def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
+    """The role of the next run. `needs_polish` says whether the incumbent is still inexact."""
+    turns = 3 if _uses_local_method(space) else 2
+    furthest_behind = jnp.argmin(
+        records.evals[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
     )
     # A small budget is better spent on one more run than on part of a sweep.
     affordable = space.budget >= 3 * POINTS * space.n
     # With an ample one the sweep can wait, and need not compile if the first two runs agree.
     ample = (space.budget >= 5000 * space.n) & (space.budget < MAX_COUNT)
-    due = affordable & (records.ended[AXES] == 0) & (~ample | (records.ended[WIDE] > 0))
+    due = (
+        affordable
+        & (records.finished_runs[AXES] == 0)
+        & (~ample | (records.finished_runs[GLOBAL] > 0))
+    )
     return first_of(
-        (_has_axes(space) & due, AXES),
-        (_has_models(space) & rough, POLISH),
-        (records.ended[WIDE] < 2, WIDE),
-        (records.unchecked, CHECK),
-        (True, owed.astype(jnp.int32)),
+        (_uses_axis_search(space) & due, AXES),
+        (_uses_local_method(space) & needs_polish, POLISH),
+        (records.finished_runs[GLOBAL] < 2, GLOBAL),
+        (records.unverified, CHECK),
+        (True, furthest_behind.astype(jnp.int32)),
     )

@@ -14,21 +14,21 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper
-from jaxstoch.restarts.populations import check_restartable, doubled, early_verdict
+from jaxstoch.restarts.populations import check_restartable, doubled, early_status
 from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
 
 
 class Records(NamedTuple):
     small: Array
-    """Whether the current run is a small one."""
-    lead: Array
+    """Whether the current run belongs to the small-population regime."""
+    budget_difference: Array
     """How many more evaluations the large runs have had than the small."""
     large_stage: Array
     large_evals: Array
-    """Those of the latest large run."""
-    lot: Array
+    """The evaluations of the latest run with a large population."""
+    population_draw: Array
     """A uniform number, which will pick the next small population."""
-    mark: Array
+    checked_value: Array
     """The current run's best value when it was last checked for progress."""
 
 
@@ -41,6 +41,13 @@ class BIPOP(RestartSchedule, Wrapper[RestartState]):
     Args:
         inner: An optimizer with a `population`.
         doublings: As in `IPOP`.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rastrigin
+        >>> opt = js.BIPOP(js.CMAES(), doublings=1)
+        >>> result = js.minimize(key, f, jnp.full(2, 3.0), opt, lower=-5, upper=5, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     doublings: int = static(9)
@@ -62,12 +69,12 @@ class BIPOP(RestartSchedule, Wrapper[RestartState]):
     ) -> tuple[RestartState, Array]:
         if space.noisy or space.constraints is not None or len(told.values) == 1:
             return super().update(method, draft, told, space)
-        run, mark = method.current, method.records.mark
+        run, checked_value = method.current, method.records.checked_value
         due = run.evals // len(told.values) % (20 + 3 * space.n) == 0
-        verdict = early_verdict(method, told, self.spread(method, space), mark, due, space)
+        verdict = early_status(method, told, self.spread(method, space), checked_value, due, space)
         method = method.replace(
             current=run._replace(verdict=verdict),
-            records=method.records._replace(mark=jnp.where(due, run.value, mark)),
+            records=method.records._replace(checked_value=jnp.where(due, run.value, checked_value)),
         )
         return super().update(method, draft, told, space)
 
@@ -75,10 +82,10 @@ class BIPOP(RestartSchedule, Wrapper[RestartState]):
         self, method: RestartState, told: Evaluations, space: Space
     ) -> tuple[Records, Array, Array]:
         records, run, count = method.records, method.current, len(told.values)
-        # The first run has the smallest population, and counts for that side.
+        # The first run has the smallest population, and counts towards the small regime.
         spent = jnp.where(records.small | (method.runs == 1), -jnp.int32(count), count)
         records = records._replace(
-            lead=records.lead + spent,
+            budget_difference=records.budget_difference + spent,
             large_stage=jnp.where(records.small, records.large_stage, run.stage),
             large_evals=jnp.where(records.small, records.large_evals, run.evals),
         )
@@ -86,16 +93,22 @@ class BIPOP(RestartSchedule, Wrapper[RestartState]):
             records.small & (run.evals > records.large_evals // 2)
         )
         # λ_small = λ₀ (λ_large / 2λ₀)^(u²), as a number of doublings.
-        room = jnp.maximum(records.large_stage - 1, 0).astype(space.dtype)
-        small = jnp.round(room * records.lot**2).astype(jnp.int32)
+        max_doublings = jnp.maximum(records.large_stage - 1, 0).astype(space.dtype)
+        small = jnp.round(max_doublings * records.population_draw**2).astype(jnp.int32)
         large = jnp.minimum(records.large_stage + 1, self.doublings)
-        return records, jnp.where(over, jnp.where(records.lead > 0, small, large), STAY), first_of()
+        return (
+            records,
+            jnp.where(over, jnp.where(records.budget_difference > 0, small, large), STAY),
+            first_of(),
+        )
 
     def launch(
         self, key: Array, method: RestartState, space: Space
     ) -> tuple[Records, Array, Array]:
-        start_key, lot_key = sampling.split(key)
-        lot, shrink = jnp.unstack(sampling.uniform(lot_key, (2,), space.dtype))
-        records = method.records._replace(small=method.records.lead > 0, lot=lot)
+        start_key, draw_key = sampling.split(key)
+        population_draw, shrink = jnp.unstack(sampling.uniform(draw_key, (2,), space.dtype))
+        records = method.records._replace(
+            small=method.records.budget_difference > 0, population_draw=population_draw
+        )
         step = space.step * jnp.where(records.small, 10 ** (-2 * shrink), 1)
         return records, space.draw(start_key, method.origin), step

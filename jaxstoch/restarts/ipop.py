@@ -1,7 +1,6 @@
 """Restarts with a population that doubles."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +8,7 @@ from jax import Array
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import PyTree, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.restarts.populations import check_restartable, doubled
@@ -24,8 +23,15 @@ class IPOP(RestartSchedule, Wrapper[RestartState]):
 
     Args:
         inner: An optimizer with a `population`.
-        doublings: The population stops growing after this many. Under `jit` or `vmap` every size
-            is compiled, so fewer compile sooner.
+        doublings: The maximum number of times that the population doubles. Under `jit` or `vmap`
+            every size is compiled, so fewer compile sooner.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rastrigin
+        >>> opt = js.IPOP(js.CMAES(), doublings=1)
+        >>> result = js.minimize(key, f, jnp.full(2, 3.0), opt, lower=-5, upper=5, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     doublings: int = static(9)
@@ -38,10 +44,10 @@ class IPOP(RestartSchedule, Wrapper[RestartState]):
 
     def review(
         self, method: RestartState, told: Evaluations, space: Space
-    ) -> tuple[Any, Array, Array]:
+    ) -> tuple[PyTree, Array, Array]:
         run = method.current
         larger = jnp.minimum(run.stage + 1, self.doublings)
         return (), jnp.where(has(run.verdict, Status.RUNNING), STAY, larger), first_of()
 
-    def launch(self, key: Array, method: RestartState, space: Space) -> tuple[Any, Array, Array]:
+    def launch(self, key: Array, method: RestartState, space: Space) -> tuple[PyTree, Array, Array]:
         return (), space.draw(key, method.origin), space.step

@@ -1,4 +1,4 @@
-"""What the restart strategies share."""
+"""Population sizes and early termination for the restart schedules."""
 
 import dataclasses
 
@@ -32,30 +32,44 @@ def doubled(inner: Optimizer, n: int, doublings: int) -> list[Optimizer]:
     return [inner, *(_resized(inner, first << k) for k in range(1, doublings + 1))]
 
 
-def is_outdone(method: RestartState, told: Evaluations) -> Array:
-    """Whether a population has closed in on a minimum that is worse than one already known."""
-    behind = jnp.where(method.runs > 1, method.current.value - method.previous.value, 0)
-    return jnp.max(jnp.abs(told.values - method.current.value)) < behind / 10_000
+def is_dominated(method: RestartState, told: Evaluations) -> Array:
+    """Whether the current run is converging to a worse minimum than an earlier run found.
 
-
-def early_verdict(
-    method: RestartState, told: Evaluations, spread: Array, mark: Array, due: Array, space: Space
-) -> Array:
-    """The current run's verdict, which with restarts to come need not wait for certainty.
-
-    At a cusp a run can creep for ever, with steps near the rounding of x. It is over when, at a
-    check that is `due`, it has gained less since `mark` than the values of one step differ.
+    This is Hansen's TolFun, with the gap to that earlier value setting the tolerance.
     """
-    run, scatter = method.current, jnp.max(told.values) - jnp.min(told.values)
+    gap = jnp.where(method.runs > 1, method.current.value - method.previous.value, 0)
+    return jnp.max(jnp.abs(told.values - method.current.value)) < gap / 10_000
+
+
+def early_status(
+    method: RestartState,
+    told: Evaluations,
+    spread: Array,
+    checked_value: Array,
+    due: Array,
+    space: Space,
+) -> Array:
+    """The status of the current run, by looser criteria than a run without restarts can afford.
+
+    At a cusp a run can creep on for ever, with steps near the rounding of x. So Hansen's TolX, with
+    a tolerance of √ε times the initial step size, is combined with a short Stagnation test: when a
+    check is `due`, the best value has fallen from `checked_value` by less than the range of one
+    step's values.
+    """
+    run, value_range = method.current, jnp.max(told.values) - jnp.min(told.values)
     spread = jnp.where(space.free, spread, 0)
-    creeps = due & jnp.all(spread < space.eps**0.5 * space.step) & (mark - run.value < scatter)
-    creeps &= run.evals > 0
-    settled = jnp.all(spread < space.eps**-0.25 * space.tolerance(run.x))
-    settled |= scatter <= space.eps ** (2 / 3) * jnp.abs(run.value)
+    stagnant = (
+        due
+        & jnp.all(spread < space.eps**0.5 * space.step)
+        & (checked_value - run.value < value_range)
+    )
+    stagnant &= run.evals > 0
+    near_rounding = jnp.all(spread < space.eps**-0.25 * space.tolerance(run.x))
+    near_rounding |= value_range <= space.eps ** (2 / 3) * jnp.abs(run.value)
     return first_of(
         (~has(run.verdict, Status.RUNNING), run.verdict),
-        (creeps & settled & jnp.isfinite(scatter), Status.CONVERGED),
-        (creeps | is_outdone(method, told), Status.STALLED),
+        (stagnant & near_rounding & jnp.isfinite(value_range), Status.CONVERGED),
+        (stagnant | is_dominated(method, told), Status.STALLED),
     )
 
 

@@ -1,6 +1,7 @@
 """The base of restart schedules: optimizers that run others one after another.
 
-Each of those others is a stage. Their states and batches differ in shape.
+Each optimizer that a schedule can run is a stage, and one execution of a stage, from its start
+until it stops, is a run. The states and batches of the stages differ in shape.
 
 A compiled step cannot change shapes, so it only says which stage it wants next. `ask` and `step`
 enter that stage on the host; `minimize` and `multistart` enter it between two compiled loops.
@@ -31,7 +32,7 @@ STAY = -1
 
 
 class RunSummary(NamedTuple):
-    """How one run is doing."""
+    """The progress of one run."""
 
     x: Array
     """Its estimate; its best point, if it has converged on a worse one."""
@@ -41,7 +42,7 @@ class RunSummary(NamedTuple):
     violation: Array | None
     multipliers: Array | None
     verdict: Array
-    """The first reason that it gave to stop."""
+    """Its status: the first reason that it gave to stop, or `RUNNING`."""
     evals: Array
     stage: Array
 
@@ -63,18 +64,18 @@ class RestartState(Node):
     """The best of the runs before the current one."""
     next_stage: Array
     """The stage of the run that is to begin, or `STAY`."""
-    records: Any
-    """The subclass's own records."""
-    inner: Any
-    """The current run's state; `None` once parked."""
+    records: PyTree
+    """Whatever the subclass keeps in order to choose the next run."""
+    inner: PyTree
+    """The current run's state; `None` in the state that `parked` returns."""
     stage: int | None = static()
 
     def parked(self) -> Self:
-        """Without the current run's state, and so in one form for all stages."""
+        """A copy without the current run's state, which has the same structure for all stages."""
         return self.replace(inner=None, stage=None)
 
     def rewound(self) -> Self:
-        """A state that has taken no step, parked and waiting to enter its first run anew."""
+        """For a state that has taken no step: a parked copy that will begin its first run again."""
         zero = jnp.zeros_like(self.runs)
         return self.parked().replace(runs=zero, next_stage=zero)
 
@@ -100,22 +101,22 @@ class RestartSchedule(Optimizer[RestartState]):
         """The optimizers that runs can use. Each compiles once; under a trace, all do."""
         raise NotImplementedError
 
-    def first_records(self, key: Array, x: Array, space: Space) -> Any:
-        """Records of the subclass's own, in one form for all stages."""
+    def first_records(self, key: Array, x: Array, space: Space) -> PyTree:
+        """The initial `RestartState.records`, whose structure must be the same for all stages."""
         return ()
 
     def review(
         self, method: RestartState, told: Evaluations, space: Space
-    ) -> tuple[Any, Array, Array]:
+    ) -> tuple[PyTree, Array, Array]:
         """After each step: the records, the next run's stage or `STAY`, and the overall status."""
         raise NotImplementedError
 
-    def launch(self, key: Array, method: RestartState, space: Space) -> tuple[Any, Array, Array]:
+    def launch(self, key: Array, method: RestartState, space: Space) -> tuple[PyTree, Array, Array]:
         """Before each run but the first: the records, the run's start and its `space.step`."""
         raise NotImplementedError
 
     def describe(self, stage: int, space: Space) -> str:
-        """The words for a stage in `Result.message`."""
+        """The description of a stage in `Result.message`."""
         optimizer = self.stages(space)[stage]
         return f"{optimizer.name} with {optimizer.batch(space.n)} points a step"
 
@@ -125,38 +126,38 @@ class RestartSchedule(Optimizer[RestartState]):
         return self.stages(space)[method.stage or 0]
 
     def ask(self, key: Array, state: State) -> tuple[PyTree, State]:
-        return super().ask(key, self._move_on(state))
+        return super().ask(key, self._enter_next_stage(state))
 
     def step(self, key: Array, state: State, f: Callable[..., Any] | Objective) -> State:
-        return super().step(key, self._move_on(state), f)
+        return super().step(key, self._enter_next_stage(state), f)
 
     def start(self, key: Array, x: Array, space: Space) -> RestartState:
-        ledger_key, runs_key = sampling.split(key)
-        inner, standing = self._begin(_run_keys(runs_key, 0)[1], x, space, 0)
+        records_key, runs_key = sampling.split(key)
+        inner, summary = self._begin(_run_keys(runs_key, 0)[1], x, space, 0)
         return RestartState(
             key=jax.random.key_data(runs_key),
             origin=x,
             runs=jnp.int32(1),
             step=space.step,
-            current=standing,
-            incumbent=standing,
-            previous=standing,
+            current=summary,
+            incumbent=summary,
+            previous=summary,
             next_stage=jnp.int32(STAY),
-            records=self.first_records(ledger_key, x, space),
+            records=self.first_records(records_key, x, space),
             inner=inner,
             stage=0,
         )
 
     def propose(self, key: Array, method: RestartState, space: Space) -> tuple[Array, Any]:
-        optimizer, own = self._current(method, space)
-        return optimizer.propose(key, method.inner, own)
+        optimizer, run_space = self._current(method, space)
+        return optimizer.propose(key, method.inner, run_space)
 
     def update(
         self, method: RestartState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[RestartState, Array]:
-        optimizer, own = self._current(method, space)
-        inner, verdict = optimizer.update(method.inner, draft, told, own)
-        before, x = method.current, space.clip(optimizer.estimate(inner, own))
+        optimizer, run_space = self._current(method, space)
+        inner, verdict = optimizer.update(method.inner, draft, told, run_space)
+        before, x = method.current, space.clip(optimizer.estimate(inner, run_space))
         best_x, value, violation = best_of(told)
         if space.noisy:
             value = smoothed_median(before.value, told.values, len(told.values) / 50)
@@ -166,7 +167,7 @@ class RestartSchedule(Optimizer[RestartState]):
             best_x, value, violation = select(improved, (best_x, value, violation), held)
             if violation is None:
                 strayed = has(verdict, Status.CONVERGED) & stopping.has_strayed(
-                    x, stopping.floor(told.values, space), best_x, value, own
+                    x, stopping.floor(told.values, space), best_x, value, run_space
                 )
                 x = jnp.where(strayed, best_x, x)
                 verdict = first_of((strayed, Status.STALLED), (True, verdict))
@@ -180,36 +181,40 @@ class RestartSchedule(Optimizer[RestartState]):
             evals=before.evals + len(told.values),
         )
         previous = method.previous
-        leads = beats(value, violation, previous.value, previous.violation) | (method.runs == 1)
-        # A run that only ties the best is news if it converged there and the other did not.
-        leads |= has(current.verdict, Status.CONVERGED) & ~beats(
+        is_incumbent = beats(value, violation, previous.value, previous.violation) | (
+            method.runs == 1
+        )
+        # A run that ties with the incumbent replaces it once it has converged.
+        is_incumbent |= has(current.verdict, Status.CONVERGED) & ~beats(
             previous.value, previous.violation, value, violation
         )
         method = method.replace(
-            inner=inner, current=current, incumbent=select(leads, current, previous)
+            inner=inner, current=current, incumbent=select(is_incumbent, current, previous)
         )
-        records, wanted, status = self.review(method, told, space)
+        records, next_stage, status = self.review(method, told, space)
 
-        # Only a step under a trace finds a new run already wanted. It cannot begin one, and says so
-        # by ending as the current run does.
-        overdue = method.next_stage != STAY
-        records, wanted = select(
-            overdue, (method.records, method.next_stage), (records, jnp.int32(wanted))
+        # Only under a trace can a step find a restart still pending. It cannot change stage, so it
+        # reports the status of the current run.
+        restart_pending = method.next_stage != STAY
+        records, next_stage = select(
+            restart_pending, (method.records, method.next_stage), (records, jnp.int32(next_stage))
         )
-        status = first_of((overdue & has(status, Status.RUNNING), current.verdict), (True, status))
-        return method.replace(records=records, next_stage=wanted), status
+        status = first_of(
+            (restart_pending & has(status, Status.RUNNING), current.verdict), (True, status)
+        )
+        return method.replace(records=records, next_stage=next_stage), status
 
     def estimate(self, method: RestartState, space: Space) -> Array:
         return method.incumbent.x
 
     def spread(self, method: RestartState, space: Space) -> Array:
-        optimizer, own = self._current(method, space)
-        return optimizer.spread(method.inner, own)
+        optimizer, run_space = self._current(method, space)
+        return optimizer.spread(method.inner, run_space)
 
     def covariance_factor(self, method: RestartState, space: Space) -> Array:
-        optimizer, own = self._current(method, space)
-        factor = optimizer.covariance_factor(method.inner, own)
-        # All stages must give a history one form.
+        optimizer, run_space = self._current(method, space)
+        factor = optimizer.covariance_factor(method.inner, run_space)
+        # The history needs a matrix from every stage.
         spread = jnp.broadcast_to(self.spread(method, space), (space.n,))
         return jnp.diag(spread) if factor is None else factor
 
@@ -217,7 +222,7 @@ class RestartSchedule(Optimizer[RestartState]):
         return method.incumbent.multipliers
 
     def enter(self, method: RestartState, space: Space, stage: int) -> RestartState:
-        """Begin a run of `stage`, if that is the one wanted. If not, only the form changes."""
+        """Begin a run of `stage` if that is `next_stage`. Otherwise only the structure changes."""
         launch_key, run_key = _run_keys(sampling.from_words(method.key), method.runs)
         records, x, step = select(
             method.runs == 0,
@@ -225,13 +230,13 @@ class RestartSchedule(Optimizer[RestartState]):
             self.cast(space.dtype).launch(launch_key, method, space),
         )
         x = space.clip(x)
-        own = space.with_step(x, step)
-        inner, standing = self._begin(run_key, x, own, stage)
+        run_space = space.with_step(x, step)
+        inner, summary = self._begin(run_key, x, run_space, stage)
         method = method.replace(inner=inner, stage=stage)
         begun = method.replace(
             runs=method.runs + 1,
-            step=own.step,
-            current=standing,
+            step=run_space.step,
+            current=summary,
             previous=method.incumbent,
             next_stage=jnp.int32(STAY),
             records=records,
@@ -249,7 +254,7 @@ class RestartSchedule(Optimizer[RestartState]):
             )
         return self._stage(method.stage, space), space.replace(step=method.step, restarts=True)
 
-    def _begin(self, key: Array, x: Array, space: Space, stage: int) -> tuple[Any, RunSummary]:
+    def _begin(self, key: Array, x: Array, space: Space, stage: int) -> tuple[PyTree, RunSummary]:
         optimizer = self._stage(stage, space)
         inner, inf = optimizer.start(key, x, space), jnp.full((), np.inf, space.dtype)
         violation = None if space.constraints is None else inf
@@ -258,7 +263,7 @@ class RestartSchedule(Optimizer[RestartState]):
             x, x, inf, violation, optimizer.multipliers(inner), zero, zero, jnp.int32(stage)
         )
 
-    def _move_on(self, state: State) -> State:
+    def _enter_next_stage(self, state: State) -> State:
         method = getattr(state, "method", None)
         if (
             not isinstance(method, RestartState)
@@ -266,13 +271,13 @@ class RestartSchedule(Optimizer[RestartState]):
             or method.next_stage.ndim
         ):
             return state
-        wanted = int(method.next_stage)
-        if wanted == STAY and method.stage is None:
-            wanted = int(method.current.stage)
+        next_stage = int(method.next_stage)
+        if next_stage == STAY and method.stage is None:
+            next_stage = int(method.current.stage)
             method = method.replace(next_stage=method.current.stage)
-        if wanted == STAY:
+        if next_stage == STAY:
             return state
-        return state.replace(method=_enter(self, method.parked(), state.space, wanted))
+        return state.replace(method=_enter(self, method.parked(), state.space, next_stage))
 
 
 def _run_keys(key: Array, number: Array | int) -> Array:

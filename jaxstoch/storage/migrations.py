@@ -31,8 +31,129 @@ _RENAMED_IN_2: dict[str, tuple[str, dict[str, str]]] = {
     ),
     "core.stages:Standing": ("RunSummary", {}),
     "run.loop:Run": ("Run", {"tally": "workspace"}),
-    "wrappers.auto:Ledger": ("Records", {}),
-    "wrappers.bipop:Ledger": ("Records", {}),
+    "annealing.adaptive_annealing:CoranaState": (
+        "CoranaState",
+        {
+            "reach": "step_vector",
+            "rewarded": "improved",
+            "cooling": "relative_temperature",
+            "finals": "final_values",
+        },
+    ),
+    "annealing.chain:Chain": ("Chain", {"gauged": "change_count", "log_change": "mean_log_change"}),
+    "annealing.simulated_annealing:AnnealingState": ("AnnealingState", {"idle": "unchanged_steps"}),
+    "core.stopping:Monitor": ("Monitor", {"marks": "statistics"}),
+    "descent.bfgs:BFGSState": ("BFGSState", {"informed": "initialized"}),
+    "descent.lines:Line": (
+        "DescentState",
+        {
+            "shortest": "min_length",
+            "idle": "stagnant_steps",
+            "flattest": "smallest_gradient",
+            "probed": "probe_value",
+        },
+    ),
+    "descent.sgd:SGDState": ("SGDState", {"idle": "stagnant_steps"}),
+    "descent.wolfe:Search": ("LineSearch", {"wall": "breakpoint_length"}),
+    "descent.wolfe:Trial": ("Trial", {"rise": "value_change"}),
+    "direct.line:Line": ("BracketSearch", {"stride": "step_length", "blur": "noise_radius"}),
+    "direct.line:Mark": ("LinePoint", {"at": "offset"}),
+    "direct.line:Trial": ("Trial", {"at": "offset", "basis": "reference_move"}),
+    "direct.mads:MADSState": (
+        "MADSState",
+        {
+            "size": "poll_size",
+            "place": "position",
+            "total": "direction_sum",
+            "lead": "last_success",
+            "axial": "axis_sign",
+            "seen": "round_info",
+        },
+    ),
+    "direct.nelder_mead:NelderMeadState": (
+        "NelderMeadState",
+        {
+            "held": "anchor",
+            "held_value": "anchor_value",
+            "held_row": "anchor_row",
+            "reach": "probe_length",
+            "seen": "round_info",
+        },
+    ),
+    "direct.powell:PowellState": (
+        "PowellState",
+        {"largest_drop": "largest_decrease", "largest_place": "largest_position"},
+    ),
+    "direct.progress:Round": ("Round", {"sloped": "saw_slope", "walled": "saw_barrier"}),
+    "direct.scalar:ScalarState": ("ScalarState", {"seen": "round_info"}),
+    "direct.sweep:Sweep": (
+        "Sweep",
+        {
+            "place": "position",
+            "strides": "step_lengths",
+            "thorough": "verifying",
+            "seen": "round_info",
+        },
+    ),
+    "direct.trust_region:Fit": ("ModelAccuracy", {}),
+    "direct.trust_region:Trial": ("Trial", {"descends": "is_trust_region_step"}),
+    "direct.trust_region:TrustRegionState": (
+        "TrustRegionState",
+        {"fit": "accuracy", "idle": "unchanged_steps"},
+    ),
+    "populations.genetic_algorithm:GeneticState": (
+        "GeneticState",
+        {"reach": "mutation_range", "record": "best_value"},
+    ),
+    "populations.members:Census": (
+        "Population",
+        {"leader": "best_index", "idle": "stagnant_steps", "contrast": "initial_range"},
+    ),
+    "populations.particle_swarm:SwarmState": ("SwarmState", {"memories": "personal_bests"}),
+    "strategies.cmaes:CMAESState": ("CMAESState", {"log_volume": "log_determinant"}),
+    "strategies.exact_cmaes:ExactCMAESState": (
+        "ExactCMAESState",
+        {"unit": "step_size", "root": "sqrt_covariance"},
+    ),
+    "strategies.nes:NESState": ("NESState", {"memory": "opt_state"}),
+    "strategies.one_plus_one:OnePlusOneESState": ("OnePlusOneESState", {"repeats": "reevaluates"}),
+    "strategies.open_es:OpenESState": ("OpenESState", {"memory": "opt_state"}),
+    "strategies.paths:Control": ("StepSizeControl", {}),
+    "strategies.xnes:XNESState": ("XNESState", {"log_volume": "log_determinant"}),
+    "wrappers.auto:Ledger": (
+        "Records",
+        {
+            "spent": "evals",
+            "ended": "finished_runs",
+            "agreed": "agreeing_runs",
+            "unchecked": "unverified",
+        },
+    ),
+    "wrappers.auto:Window": ("Window", {"opening": "initial_value", "gains": "improvements"}),
+    "wrappers.axis_search:AxisSearchState": (
+        "AxisSearchState",
+        {"opening": "origin", "idle": "failed_lines"},
+    ),
+    "wrappers.axis_search:Line": ("AxisSamples", {"places": "positions"}),
+    "wrappers.bipop:Ledger": (
+        "Records",
+        {"lead": "budget_difference", "lot": "population_draw", "mark": "checked_value"},
+    ),
+    "wrappers.finite_difference:FiniteDifferenceState": (
+        "FiniteDifferenceState",
+        {"held": "pending"},
+    ),
+    "wrappers.finite_difference:Side": ("Differences", {}),
+    "wrappers.quasi_newton:Line": ("ParabolicSearch", {"rises": "value_changes"}),
+    "wrappers.quasi_newton:QuasiNewtonState": (
+        "QuasiNewtonState",
+        {"earlier": "previous_slopes", "slot": "phase", "lines": "line_searches"},
+    ),
+    "wrappers.uncertainty:UncertaintyState": ("UncertaintyState", {"level": "smoothed_value"}),
+    "wrappers.uncertainty:Window": (
+        "Window",
+        {"higher": "not_improved", "level": "smoothed_value"},
+    ),
 }
 """For a class of format 1, its name in format 2 and the new names of its fields."""
 

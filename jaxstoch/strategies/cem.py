@@ -13,7 +13,7 @@ from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import PyTree, is_traced, select, static
+from jaxstoch.core.pytree import PyTree, Scalar, is_traced, select, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.strategies import gaussians
@@ -30,6 +30,16 @@ class Family(NamedTuple):
             start and the first step size of each coordinate.
         sample: `sample(key, parameters, count)` returns a `(count, n)` array.
         fit: `fit(elites)` returns the parameters that fit the rows of `elites`, best first.
+
+    Examples:
+        >>> bernoulli = js.Family(
+        ...     start=lambda x, step: jnp.full_like(x, 0.5),
+        ...     sample=lambda key, p, count: jax.random.bernoulli(key, p, (count, len(p))),
+        ...     fit=lambda elites: elites.mean(axis=0),
+        ... )
+        >>> opt = js.CEM(family=bernoulli)
+        >>> js.minimize(jax.random.key(0), lambda x: -x.sum(), jnp.zeros(4), opt).params.tolist()
+        [1.0, 1.0, 1.0, 1.0]
     """
 
     start: Callable[[Array, Array], PyTree]
@@ -38,17 +48,19 @@ class Family(NamedTuple):
 
 
 class CEMState(NamedTuple):
-    fitted: Any
+    fitted: PyTree
     """`Gaussians` in unbounded coordinates, or the parameters of a `Family`."""
     center: Array
-    """The mean of the heaviest Gaussian; for a `Family`, the best of the last samples."""
+    """The mean of the Gaussian of the largest weight; for a `Family`, the best of the last
+    samples."""
     spread: Array
     collapsed_at: Array
-    """The value on which the distribution has just closed in, which the next step tests; or inf."""
+    """The best value, if the distribution collapsed in the last step and is to be probed; else
+    inf."""
     monitor: stopping.Monitor
 
 
-class CEM(Optimizer):
+class CEM(Optimizer[CEMState]):
     """The cross-entropy method: sample, keep the best few, and fit the distribution to them.
 
     From Rubinstein and Kroese 2004, "The Cross-Entropy Method". For a Gaussian, elites of mean m*
@@ -62,24 +74,31 @@ class CEM(Optimizer):
     exclude the points nearby, and so never reports `CONVERGED`.
 
     Args:
-        sigma: The first standard deviation, in parameter units times `scale`. By default a quarter
-            of the box, else `scale`, else 1.
+        sigma: The initial standard deviation, in parameter units times `scale`. The default is a
+            quarter of the width between the bounds; without bounds it is `scale`, or 1.
         population: Candidates a step. By default 20n for each component, from 100 up to 1000.
-        elites: How many are fitted. By default a tenth of the population, and at least 2.
+        elites: Number of best samples to which the distribution is fitted. By default a tenth of
+            the population, and at least 2.
         family: "full" or "diagonal" Gaussians, or a `Family`.
         components: How many Gaussians are mixed. Their means start scattered around the start.
         covariance: In place of `sigma`, the first covariance in parameter units: an n × n matrix,
             or n variances.
         smoothing: s, the share of the old distribution in the new. 0 is the plain method.
+
+    Examples:
+        >>> opt = js.CEM(population=100, elites=10, family="diagonal")
+        >>> result = js.minimize(jax.random.key(0), js.functions.sphere, jnp.ones(3), opt)
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     elites: int | None = static(None)
     family: str | Family = static("full")
     components: int = static(1)
     covariance: ArrayLike | None = None
-    smoothing: float = 0.6
+    smoothing: Scalar = 0.6
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=3)
@@ -108,10 +127,10 @@ class CEM(Optimizer):
         return max(min(max(20 * n, 100), 1000) * self.components, 2 * (self.elites or 0))
 
     def start(self, key: Array, x: Array, space: Space) -> CEMState:
-        never, monitor = jnp.full((), np.inf, space.dtype), stopping.monitor(space)
+        inf, monitor = jnp.full((), np.inf, space.dtype), stopping.monitor(space)
         if isinstance(self.family, Family):
             fitted = _cast(self.family.start(x, space.step), space)
-            return CEMState(fitted, x, space.step, never, monitor)
+            return CEMState(fitted, x, space.step, inf, monitor)
 
         n, count, center, spread, factor = (
             space.n,
@@ -142,7 +161,7 @@ class CEM(Optimizer):
             z = sampling.normal(key, (count, n), space.dtype)
             scatter = spread[None] * (z - jnp.mean(z, axis=0, keepdims=True)) / 2
             fitted = fitted._replace(mean=fitted.mean + scatter)
-        return CEMState(fitted, center, spread, never, monitor)
+        return CEMState(fitted, center, spread, inf, monitor)
 
     def propose(self, key: Array, method: CEMState, space: Space) -> tuple[Array, Array | None]:
         shape = (self.batch(space.n), space.n)
@@ -156,9 +175,9 @@ class CEM(Optimizer):
         samples = gaussians.sample(key, method.fitted, z)
         # Probes at all distances, from just beyond rounding to a hundredth of the first step.
         near = 30 * space.tolerance(method.center)
-        octaves = jnp.log(jnp.maximum(space.step / 100 / near, 1))
-        ladder = np.linspace(0, 1, shape[0], dtype=space.dtype)[:, None]
-        probes = method.center[None] + near[None] * jnp.exp(ladder * octaves[None]) * z
+        log_range = jnp.log(jnp.maximum(space.step / 100 / near, 1))
+        fractions = np.linspace(0, 1, shape[0], dtype=space.dtype)[:, None]
+        probes = method.center[None] + near[None] * jnp.exp(fractions * log_range[None]) * z
         return space.fold(jnp.where(method.collapsed_at < np.inf, probes, samples)), samples
 
     def update(

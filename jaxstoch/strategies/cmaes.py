@@ -11,10 +11,10 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul, outer_sum
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies.constants import constants, default_population
-from jaxstoch.strategies.paths import fade, normal_rows, select
+from jaxstoch.strategies.paths import cumulate, normal_rows, pairwise_selection
 
 
 class CMAESState(NamedTuple):
@@ -31,12 +31,12 @@ class CMAESState(NamedTuple):
     step_size_path: Array  # p_σ
     shape_path: Array  # p_c
     whitened_shape_path: Array  # A⁻¹p_c, accumulated from z so that A need not be inverted
-    log_volume: Array
+    log_determinant: Array
     """log det of the factor with unit rows, to first order in each update."""
     monitor: stopping.Monitor
 
 
-class CMAES(Optimizer):
+class CMAES(Optimizer[CMAESState]):
     """The covariance matrix adaptation evolution strategy, with negative weights.
 
     It learns a factor A of the covariance C = AAᵀ, samples y = Az, and updates A by matrix
@@ -49,13 +49,21 @@ class CMAES(Optimizer):
     (arXiv:1604.00772), whose equations the comments cite.
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 4 + ⌊3 ln n⌋ by default. More search more globally.
-        mirrored: Sample in pairs ±z. It closes in sooner, and searches less widely.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default. A larger population
+            searches more globally.
+        mirrored: Whether to sample in mirrored pairs ±z, which converges faster but searches less
+            globally.
+
+    Examples:
+        >>> opt = js.CMAES(sigma=0.5, population=12)
+        >>> result = js.minimize(jax.random.key(0), js.functions.rosenbrock, jnp.zeros(3), opt)
+        >>> np.allclose(result.params, 1, atol=1e-2)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     mirrored: bool = static(False)
 
@@ -76,7 +84,7 @@ class CMAES(Optimizer):
             step_size_path=jnp.zeros_like(x),
             shape_path=jnp.zeros_like(x),
             whitened_shape_path=jnp.zeros_like(x),
-            log_volume=jnp.zeros((), space.dtype),
+            log_determinant=jnp.zeros((), space.dtype),
             monitor=stopping.monitor(space),
         )
 
@@ -92,49 +100,68 @@ class CMAES(Optimizer):
     ) -> tuple[CMAESState, Array]:
         n, (z, y) = space.n, draft
         c = constants(n, len(z))
-        weights = jnp.asarray(c.weights, space.dtype)[select(ranks(told.values), self.mirrored)]
+        weights = jnp.asarray(c.weights, space.dtype)[
+            pairwise_selection(ranks(told.values), self.mirrored)
+        ]
 
         # Recombination, eq. 41-42.
-        parents = jnp.maximum(weights, 0)
-        z_mean = matmul(parents, z)
-        y_mean = matmul(z_mean, method.factor) if n < len(z) else matmul(parents, y)  # The cheaper.
+        parent_weights = jnp.maximum(weights, 0)
+        z_mean = matmul(parent_weights, z)
+        # The two products are equal; this takes the cheaper.
+        y_mean = matmul(z_mean, method.factor) if n < len(z) else matmul(parent_weights, y)
         mean = method.mean + method.spread / method.row_norms * y_mean
 
-        # Step size, eq. 43-44. The cap keeps one freak step from scattering the search.
-        step_size_path = fade(method.step_size_path, z_mean, c.step_path_rate, c.mass)
+        # Step size, eq. 43-44. The cap keeps one outlier from blowing up the step size.
+        step_size_path = cumulate(method.step_size_path, z_mean, c.step_path_rate, c.mu_eff)
         length = jnp.sqrt(jnp.sum(step_size_path**2))
-        growth = jnp.exp(
-            jnp.minimum(c.step_path_rate / c.damping * (length / c.normal_length - 1), 1)
+        sigma_factor = jnp.exp(
+            jnp.minimum(c.step_path_rate / c.damping * (length / c.expected_norm - 1), 1)
         )
 
-        # The shape's path, eq. 45, paused (h_σ = 0) while the step size is far too small.
-        steady = (length < (1.4 + 2 / (n + 1)) * c.normal_length).astype(space.dtype)
-        path = fade(method.shape_path, steady * y_mean, c.shape_path_rate, c.mass)
-        whitened = fade(method.whitened_shape_path, steady * z_mean, c.shape_path_rate, c.mass)
+        # The evolution path p_c, eq. 45. It stalls (h_σ = 0) while the step size is far too small.
+        h_sigma = (length < (1.4 + 2 / (n + 1)) * c.expected_norm).astype(space.dtype)
+        path = cumulate(method.shape_path, h_sigma * y_mean, c.shape_path_rate, c.mu_eff)
+        whitened = cumulate(
+            method.whitened_shape_path, h_sigma * z_mean, c.shape_path_rate, c.mu_eff
+        )
 
-        # The shape, eq. 46-47. A negative weight is scaled so that no long z can flip an axis.
+        # The rank-one and rank-μ updates, eq. 46-47. A negative weight is scaled so that no long z
+        # can flip an axis.
         squares = jnp.sum(z * z, axis=1)
-        pull = c.rank_mu_rate / 2 * jnp.where(weights < 0, weights * n / squares, weights)
+        coefficients = c.rank_mu_rate / 2 * jnp.where(weights < 0, weights * n / squares, weights)
         decay = (c.rank_one_rate + c.rank_mu_rate * float(c.weights.sum())) / 2
         factor = (
             (1 - decay) * method.factor
             + whitened[:, None] * (c.rank_one_rate / 2 * path)[None]
-            + outer_sum(z * pull[:, None], y)
+            + outer_sum(z * coefficients[:, None], y)
         ) * (1 / method.row_norms)[None]
         row_norms = jnp.sqrt(jnp.sum(factor * factor, axis=0))
-        spread = space.limit_spread(mean, method.spread * row_norms * growth)
+        spread = space.limit_spread(mean, method.spread * row_norms * sigma_factor)
 
-        # With unit rows the longest axis is at least 1, so the volume bounds the shortest.
-        trace = c.rank_one_rate / 2 * jnp.sum(whitened**2) + jnp.sum(pull * squares) - n * decay
-        log_volume = jnp.minimum(method.log_volume + trace - jnp.sum(jnp.log(row_norms)), 0)
-        ill_conditioned = log_volume < max(n - 1, 1) * math.log(space.eps)
+        # ConditionCov, without eigenvalues. With unit rows the longest principal axis is at least
+        # 1, so a tiny determinant implies a large condition number.
+        trace = (
+            c.rank_one_rate / 2 * jnp.sum(whitened**2) + jnp.sum(coefficients * squares) - n * decay
+        )
+        log_determinant = jnp.minimum(
+            method.log_determinant + trace - jnp.sum(jnp.log(row_norms)), 0
+        )
+        ill_conditioned = log_determinant < max(n - 1, 1) * math.log(space.eps)
 
         monitor, status = stopping.watch(
             method.monitor, told.values, mean, spread, space, stuck=ill_conditioned
         )
         path = path / method.row_norms
         return CMAESState(
-            mean, spread, factor, row_norms, step_size_path, path, whitened, log_volume, monitor
+            mean,
+            spread,
+            factor,
+            row_norms,
+            step_size_path,
+            path,
+            whitened,
+            log_determinant,
+            monitor,
         ), status
 
     def estimate(self, method: CMAESState, space: Space) -> Array:

@@ -10,7 +10,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies import paths
 from jaxstoch.strategies.constants import constants, default_population
@@ -20,11 +20,11 @@ class CSAESState(NamedTuple):
     mean: Array
     spread: Array
     """σ, in the units of each coordinate."""
-    control: paths.Control
+    control: paths.StepSizeControl
     monitor: stopping.Monitor
 
 
-class CSAES(Optimizer):
+class CSAES(Optimizer[CSAESState]):
     """The (μ/μ_w, λ) evolution strategy with cumulative step-size adaptation.
 
     The step size grows when successive steps of the mean point the same way, and shrinks when
@@ -32,17 +32,23 @@ class CSAES(Optimizer):
 
         m ← m + σ Σ wᵢzᵢ        σ ← σ exp(c_σ / d_σ (‖p_σ‖ / E‖N(0, I)‖ − 1))
 
-    It learns no shape, so it suits problems that are well scaled.
+    It learns no covariance matrix, so it suits problems that are well scaled.
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 4 + ⌊3 ln n⌋ by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
         step_size_rule: "cumulative", or "two_point", which reacts faster in many dimensions.
+
+    Examples:
+        >>> opt = js.CSAES(mirrored=True)
+        >>> result = js.minimize(jax.random.key(0), js.functions.sphere, jnp.ones(10), opt)
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     mirrored: bool = static(False)
     step_size_rule: str = static("cumulative")
@@ -66,13 +72,17 @@ class CSAES(Optimizer):
         self, method: CSAESState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[CSAESState, Array]:
         c = constants(space.n, len(draft))
-        places = ranks(told.values)
-        weights = jnp.asarray(c.weights.clip(0), space.dtype)[paths.select(places, self.mirrored)]
+        sample_ranks = ranks(told.values)
+        weights = jnp.asarray(c.weights.clip(0), space.dtype)[
+            paths.pairwise_selection(sample_ranks, self.mirrored)
+        ]
 
         z_mean = matmul(weights, draft)
         mean = method.mean + method.spread * z_mean
-        control, growth, _ = paths.adapt(method.control, z_mean, places, c, self.step_size_rule)
-        spread = space.limit_spread(mean, method.spread * growth)
+        control, sigma_factor, _ = paths.adapt_step_size(
+            method.control, z_mean, sample_ranks, c, self.step_size_rule
+        )
+        spread = space.limit_spread(mean, method.spread * sigma_factor)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return CSAESState(mean, spread, control, monitor), status

@@ -10,29 +10,29 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies import paths
-from jaxstoch.strategies.constants import Constants, constants, default_population, penalties
+from jaxstoch.strategies.constants import Constants, constants, default_population, negative_weights
 
 
 class ExactCMAESState(NamedTuple):
-    """Samples are `mean + unit * (z @ root)`.
+    """Samples are `mean + step_size * (z @ sqrt_covariance)`.
 
-    `unit` is σ in the units of each coordinate. It also takes over the overall size of C, which
-    changes no sample and keeps C near 1 however long the run.
+    `step_size` is σ in the units of each coordinate. It also takes over the overall size of C,
+    which changes no sample and keeps C near 1 however long the run.
     """
 
     mean: Array
-    unit: Array
+    step_size: Array
     covariance: Array  # C
-    root: Array  # C^½ = BDBᵀ
-    control: paths.Control
+    sqrt_covariance: Array  # C^½ = BDBᵀ
+    control: paths.StepSizeControl
     shape_path: Array  # p_c
     monitor: stopping.Monitor
 
 
-class ExactCMAES(Optimizer):
+class ExactCMAES(Optimizer[ExactCMAESState]):
     """The covariance matrix adaptation evolution strategy, in O(n³) a step.
 
     This is the form of Hansen 2016, "The CMA Evolution Strategy: A Tutorial" (arXiv:1604.00772),
@@ -44,9 +44,9 @@ class ExactCMAES(Optimizer):
     takes its value from the tutorial's table 1.
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 4 + ⌊3 ln n⌋ by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         active: Whether the worse half of the samples shrinks C, through negative weights.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
         step_size_rule: "cumulative" or "two_point".
@@ -56,19 +56,25 @@ class ExactCMAES(Optimizer):
         shape_path_rate: c_c. At 1, nothing accumulates.
         rank_one_rate: c₁.
         rank_mu_rate: c_μ.
+
+    Examples:
+        >>> opt = js.ExactCMAES(active=False, rank_one_rate=0.0)  # The rank-μ update alone.
+        >>> result = js.minimize(jax.random.key(0), js.functions.sphere, jnp.ones(3), opt)
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     active: bool = static(True)
     mirrored: bool = static(False)
     step_size_rule: str = static("cumulative")
-    learning_rate: float = 1.0
-    step_path_rate: float | None = None
-    damping: float | None = None
-    shape_path_rate: float | None = None
-    rank_one_rate: float | None = None
-    rank_mu_rate: float | None = None
+    learning_rate: Scalar = 1.0
+    step_path_rate: Scalar | None = None
+    damping: Scalar | None = None
+    shape_path_rate: Scalar | None = None
+    rank_one_rate: Scalar | None = None
+    rank_mu_rate: Scalar | None = None
 
     def check(self) -> None:
         paths.check_options(self.population, self.mirrored, self.step_size_rule)
@@ -96,9 +102,9 @@ class ExactCMAES(Optimizer):
         identity = jnp.eye(space.n, dtype=space.dtype)
         return ExactCMAESState(
             mean=space.unfold(x),
-            unit=space.step,
+            step_size=space.step,
             covariance=identity,
-            root=identity,
+            sqrt_covariance=identity,
             control=paths.control(space),
             shape_path=jnp.zeros_like(x),
             monitor=stopping.monitor(space),
@@ -108,72 +114,83 @@ class ExactCMAES(Optimizer):
         self, key: Array, method: ExactCMAESState, space: Space
     ) -> tuple[Array, tuple[Array, Array]]:
         z = paths.draw(key, self.batch(space.n), method.control, self.mirrored, self.step_size_rule)
-        y = matmul(z, method.root)  # eq. 38-40. The root is symmetric, so z is C^-½ y.
-        return space.fold(method.mean[None] + method.unit[None] * y), (z, y)
+        y = matmul(z, method.sqrt_covariance)  # eq. 38-40. The root is symmetric, so z is C^-½ y.
+        return space.fold(method.mean[None] + method.step_size[None] * y), (z, y)
 
     def update(
         self, method: ExactCMAESState, draft: tuple[Array, Array], told: Evaluations, space: Space
     ) -> tuple[ExactCMAESState, Array]:
         n, (z, y) = space.n, draft
         c = self._constants(n, len(z))
-        places = ranks(told.values)
-        chosen = paths.select(places, self.mirrored)
+        sample_ranks = ranks(told.values)
+        selection_ranks = paths.pairwise_selection(sample_ranks, self.mirrored)
 
         # Recombination, eq. 41-42, and the step size, eq. 43-44.
-        weights = jnp.asarray(c.weights.clip(0), space.dtype)[chosen]
+        weights = jnp.asarray(c.weights.clip(0), space.dtype)[selection_ranks]
         z_mean, y_mean = matmul(weights, z), matmul(weights, y)
-        mean = method.mean + self.learning_rate * method.unit * y_mean
-        control, growth, steady = paths.adapt(
-            method.control, z_mean, places, c, self.step_size_rule
+        mean = method.mean + self.learning_rate * method.step_size * y_mean
+        control, sigma_factor, h_sigma = paths.adapt_step_size(
+            method.control, z_mean, sample_ranks, c, self.step_size_rule
         )
 
         # The covariance, eq. 45-47.
-        path = paths.fade(method.shape_path, steady * y_mean, c.shape_path_rate, c.mass)
-        missed = (1 - steady) * c.shape_path_rate * (2 - c.shape_path_rate)
-        kept = 1 - c.rank_one_rate * (1 - missed) - c.rank_mu_rate
-        pull = c.rank_mu_rate * weights
+        path = paths.cumulate(method.shape_path, h_sigma * y_mean, c.shape_path_rate, c.mu_eff)
+        delta_h_sigma = (1 - h_sigma) * c.shape_path_rate * (2 - c.shape_path_rate)
+        old_weight = 1 - c.rank_one_rate * (1 - delta_h_sigma) - c.rank_mu_rate
+        coefficients = c.rank_mu_rate * weights
         if self.active:
-            bad, bad_mass = penalties(len(z))
-            push = _negative_rate(c, n, bad_mass, space)
-            kept += push
-            pull += push * jnp.asarray(bad, space.dtype)[chosen] * n / jnp.sum(z * z, axis=1)
+            negative, mu_eff_minus = negative_weights(len(z))
+            negative_rate = _negative_rate(c, n, mu_eff_minus, space)
+            old_weight += negative_rate
+            coefficients += (
+                negative_rate
+                * jnp.asarray(negative, space.dtype)[selection_ranks]
+                * n
+                / jnp.sum(z * z, axis=1)
+            )
         covariance = (
-            kept * method.covariance
+            old_weight * method.covariance
             + c.rank_one_rate * path[:, None] * path[None]
-            + matmul(y.T * pull[None], y)
+            + matmul(y.T * coefficients[None], y)
         )
 
         deviations = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), space.eps**2))
-        spread = space.limit_spread(mean, method.unit * growth * deviations)
-        # Variances far apart would use up the digits of the decomposition, so `unit` takes them.
+        spread = space.limit_spread(mean, method.step_size * sigma_factor * deviations)
+        # Very unequal variances would cost the decomposition its digits, so they are moved from C
+        # into `step_size`.
         longest = jnp.max(deviations)
         size = jnp.where(jnp.min(deviations) < space.eps**0.25 * longest, deviations, longest)
-        covariance, root, singular = _decompose(covariance / (size[:, None] * size[None]), space)
+        covariance, sqrt_covariance, singular = _decompose(
+            covariance / (size[:, None] * size[None]), space
+        )
 
+        # ConditionCov: the condition number of C has reached the limit of the precision.
         monitor, status = stopping.watch(
             method.monitor, told.values, mean, spread, space, stuck=singular
         )
-        unit = spread / deviations * size
-        return ExactCMAESState(mean, unit, covariance, root, control, path / size, monitor), status
+        step_size = spread / deviations * size
+        return ExactCMAESState(
+            mean, step_size, covariance, sqrt_covariance, control, path / size, monitor
+        ), status
 
     def estimate(self, method: ExactCMAESState, space: Space) -> Array:
         return space.fold(method.mean)
 
     def spread(self, method: ExactCMAESState, space: Space) -> Array:
-        return method.unit * jnp.sqrt(jnp.diagonal(method.covariance))
+        return method.step_size * jnp.sqrt(jnp.diagonal(method.covariance))
 
     def widen(self, method: ExactCMAESState, factor: Array, space: Space) -> ExactCMAESState:
         spread = self.spread(method, space)
         wider = space.limit_spread(method.mean, factor * spread)
-        return method._replace(unit=method.unit * (wider / spread))
+        return method._replace(step_size=method.step_size * (wider / spread))
 
     def covariance_factor(self, method: ExactCMAESState, space: Space) -> Array:
-        return method.unit[:, None] * method.root
+        return method.step_size[:, None] * method.sqrt_covariance
 
     def _constants(self, n: int, population: int) -> Constants:
         """Table 1, with the user's rates and the defaults that depend on them."""
         c = constants(n, population)
-        rates: dict[str, Any] = {}
+        rates: dict[str, Any] = {}  # Traced, where the defaults are floats.
         if self.step_path_rate is not None:
             rates["damping"] = c.damping - c.step_path_rate + self.step_path_rate
         if self.rank_one_rate is not None:
@@ -184,21 +201,24 @@ class ExactCMAES(Optimizer):
         return c._replace(**rates | {name: v for name, v in given.items() if v is not None})
 
 
-def _negative_rate(c: Constants, n: int, bad_mass: float, space: Space) -> Array:
+def _negative_rate(c: Constants, n: int, mu_eff_minus: float, space: Space) -> Array:
     """c_μ times the size of the negative weights, eq. 50-52, in a form that allows c_μ = 0."""
     limits = [
         c.rank_mu_rate + c.rank_one_rate,
-        c.rank_mu_rate * (1 + 2 * bad_mass / (c.mass + 2)),
+        c.rank_mu_rate * (1 + 2 * mu_eff_minus / (c.mu_eff + 2)),
         (1 - c.rank_one_rate - c.rank_mu_rate) / n,
     ]
     return jnp.min(jnp.array(limits, space.dtype))
 
 
 def _decompose(covariance: Array, space: Space) -> tuple[Array, Array, Array]:
-    """C, symmetric and lifted until rounding cannot make it indefinite; C^½; whether it was."""
+    """Return C, its square root, and whether C was numerically singular.
+
+    If it was, enough is added to its diagonal that rounding cannot make it indefinite.
+    """
     covariance = (covariance + covariance.T) / 2
     variances, axes = jnp.linalg.eigh(covariance, symmetrize_input=False)
-    lift = jnp.maximum(space.eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
-    lengths = jnp.sqrt(jnp.maximum(variances + lift, 0))
-    covariance += lift * jnp.eye(space.n, dtype=space.dtype)
-    return covariance, matmul(axes * lengths[None], axes.T), lift > 0
+    diagonal_shift = jnp.maximum(space.eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
+    lengths = jnp.sqrt(jnp.maximum(variances + diagonal_shift, 0))
+    covariance += diagonal_shift * jnp.eye(space.n, dtype=space.dtype)
+    return covariance, matmul(axes * lengths[None], axes.T), diagonal_shift > 0

@@ -12,9 +12,9 @@ from jaxstoch.core.linalg import matmul
 from jaxstoch.core.problem.space import Space
 
 _SHARPNESS = (1e6, 1, 1, 1)
-"""One for each round of the fit. The first gives every point to its likeliest component alone:
-overlapping components that share their points take many rounds to part."""
-_FAR = 1e9
+"""The exponent on the densities in each EM iteration. The first makes a hard assignment, because
+overlapping components with soft responsibilities take many iterations to separate."""
+_MAX_OFFSET = 1e9
 """Offsets are cut to this many standard deviations, so that their squares stay finite."""
 
 
@@ -49,8 +49,10 @@ def fit(old: Gaussians, points: Array, smoothing: Array | float, space: Space) -
     Several components are fitted by expectation maximization, starting from the old ones.
     """
 
-    def maximize(shares: Array) -> Gaussians:
-        return jax.vmap(lambda one, share: _pool(one, points, share, smoothing, space))(old, shares)
+    def maximize(responsibilities: Array) -> Gaussians:
+        return jax.vmap(
+            lambda one, responsibility: _pool(one, points, responsibility, smoothing, space)
+        )(old, responsibilities)
 
     def refine(mixture: Gaussians, sharpness: Array) -> tuple[Gaussians, None]:
         densities = jax.vmap(lambda one: _log_density(one, points))(mixture)
@@ -64,39 +66,46 @@ def fit(old: Gaussians, points: Array, smoothing: Array | float, space: Space) -
 
 
 def _offsets(one: Gaussians, points: Array) -> Array:
-    return ((points - one.mean[None]) / one.spread[None]).clip(-_FAR, _FAR)
+    return ((points - one.mean[None]) / one.spread[None]).clip(-_MAX_OFFSET, _MAX_OFFSET)
 
 
 def _log_density(one: Gaussians, points: Array) -> Array:
-    """Of one weighted component, up to a constant."""
+    """The log density of one component times its weight, up to a constant."""
     z, widths = _offsets(one, points), jnp.log(one.spread)
     if one.factor is not None:
-        z = jnp.nan_to_num(solve_triangular(one.factor, z.T, lower=True).T, nan=_FAR)
+        z = jnp.nan_to_num(solve_triangular(one.factor, z.T, lower=True).T, nan=_MAX_OFFSET)
         widths += jnp.log(jnp.diagonal(one.factor))
-    return jnp.log(one.weight) - jnp.sum(widths) - jnp.sum(z.clip(-_FAR, _FAR) ** 2, axis=1) / 2
+    return (
+        jnp.log(one.weight)
+        - jnp.sum(widths)
+        - jnp.sum(z.clip(-_MAX_OFFSET, _MAX_OFFSET) ** 2, axis=1) / 2
+    )
 
 
 def _pool(
-    one: Gaussians, points: Array, share: Array, smoothing: Array | float, space: Space
+    one: Gaussians, points: Array, responsibility: Array, smoothing: Array | float, space: Space
 ) -> Gaussians:
-    """The moments of a component and its share of the points together, in units of its spread."""
-    # The small extra mass leaves a component as it is when no point belongs to it.
-    past = smoothing * one.weight + space.eps**2
-    share = (1 - smoothing) / len(points) * share
-    weight = past + jnp.sum(share)
-    past, share = past / weight, share / weight
+    """The M step: pool the moments of a component with those of the points that belong to it.
+
+    The arithmetic is in units of the component's standard deviations.
+    """
+    # The small extra weight leaves a component as it is when no point belongs to it.
+    old_weight = smoothing * one.weight + space.eps**2
+    responsibility = (1 - smoothing) / len(points) * responsibility
+    weight = old_weight + jnp.sum(responsibility)
+    old_weight, responsibility = old_weight / weight, responsibility / weight
 
     offsets = _offsets(one, points)
-    shift = matmul(share, offsets)
+    shift = matmul(responsibility, offsets)
     mean, offsets = one.mean + one.spread * shift, offsets - shift[None]
     # The old samples lie `shift` from the new mean, which widens the fit along its way.
-    deviations = jnp.sqrt(past * (1 + shift**2) + matmul(share, offsets**2))
+    deviations = jnp.sqrt(old_weight * (1 + shift**2) + matmul(responsibility, offsets**2))
     spread = space.limit_spread(mean, one.spread * deviations)
     if one.factor is None:
         return Gaussians(weight, mean, spread, None)
 
-    covariance = past * (matmul(one.factor, one.factor.T) + shift[:, None] * shift[None])
-    covariance += matmul(offsets.T * share[None], offsets)
+    covariance = old_weight * (matmul(one.factor, one.factor.T) + shift[:, None] * shift[None])
+    covariance += matmul(offsets.T * responsibility[None], offsets)
     # Fewer points than dimensions give a singular matrix, which the margin keeps factorable.
     identity = jnp.eye(space.n, dtype=bool)
     correlation = covariance / deviations[:, None] / deviations[None]

@@ -1,6 +1,6 @@
 """Descent along the plain search gradient of a Gaussian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,8 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
-from jaxstoch.strategies.gradients import ADAM, centered_ranks, check_descent, descend
+from jaxstoch.core.pytree import Scalar, static
+from jaxstoch.strategies.gradients import ADAM, apply_transform, centered_ranks, check_descent
 
 
 class NESState(NamedTuple):
@@ -23,12 +23,12 @@ class NESState(NamedTuple):
     mean: Array
     spread: Array
     factor: Array
-    memory: Any
+    opt_state: optax.OptState
     """The state of the transform, whose parameters are the pair (m, A)."""
     monitor: stopping.Monitor
 
 
-class NES(Optimizer):
+class NES(Optimizer[NESState]):
     """Gradient descent on the expected value of f under N(m, AAᵀ), by the log-likelihood trick.
 
     This is the search gradient of Wierstra et al. 2014, "Natural evolution strategies", as in
@@ -40,20 +40,26 @@ class NES(Optimizer):
     and needs fewer evaluations.
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 50 by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 50 by default.
         learning_rate: The rate of the default transform, Adam, in units of each coordinate's
             current standard deviation; 0.3 by default. A moves 2n times slower than m.
         transform: An optax transform to use instead. It sees (m, A) in units of the first step
             size, so A starts as I. Each new transform compiles anew.
         ranked: Whether ranks, scaled to [−½, ½], stand in for f(x). Otherwise the values do, less
             their mean, and one that is not finite counts as the worst that is.
+
+    Examples:
+        >>> opt = js.NES(population=30)
+        >>> result = js.minimize(jax.random.key(0), js.functions.sphere, jnp.ones(2), opt)
+        >>> bool(result.value < 1e-4)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
-    learning_rate: float | None = None
+    learning_rate: Scalar | None = None
     transform: optax.GradientTransformation | None = static(None)
     ranked: bool = static(True)
 
@@ -75,8 +81,8 @@ class NES(Optimizer):
             self.name, space.n, space.dtype, instead="SepCMAES or SNES", matrices=8
         )
         mean, factor = space.unfold(x), jnp.eye(space.n, dtype=space.dtype)
-        memory = (self.transform or ADAM).init((mean / space.step, factor))
-        return NESState(mean, space.step, factor, memory, stopping.monitor(space))
+        opt_state = (self.transform or ADAM).init((mean / space.step, factor))
+        return NESState(mean, space.step, factor, opt_state, stopping.monitor(space))
 
     def propose(self, key: Array, method: NESState, space: Space) -> tuple[Array, Array]:
         z = sampling.normal(key, (self.batch(space.n), space.n), space.dtype)
@@ -94,14 +100,14 @@ class NES(Optimizer):
         scores = solve_triangular(factor, z.T * weights[None], trans="T", lower=True)
         scores = jnp.nan_to_num(scores).clip(-1e12, 1e12)
         grads = jnp.sum(scores, axis=1), jnp.tril(matmul(scores, z))
-        (move, stretch), memory = descend(
-            self.transform or ADAM, grads, method.memory, (method.mean / unit, factor)
+        (mean_update, factor_update), opt_state = apply_transform(
+            self.transform or ADAM, grads, method.opt_state, (method.mean / unit, factor)
         )
         if self.transform is None:
             rate = 0.3 if self.learning_rate is None else self.learning_rate
-            move, stretch = rate * move, rate / (2 * n) * stretch
-        mean = method.mean + unit * move
-        factor = (factor + jnp.tril(stretch)).clip(-1e15, 1e15)
+            mean_update, factor_update = rate * mean_update, rate / (2 * n) * factor_update
+        mean = method.mean + unit * mean_update
+        factor = (factor + jnp.tril(factor_update)).clip(-1e15, 1e15)
 
         # A zero on the diagonal would have no inverse.
         lengths = jnp.sqrt(jnp.sum(factor * factor, axis=1)) + space.eps**2
@@ -111,7 +117,7 @@ class NES(Optimizer):
         spread = space.limit_spread(mean, unit * lengths)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
-        return NESState(mean, spread, factor, memory, monitor), status
+        return NESState(mean, spread, factor, opt_state, monitor), status
 
     def estimate(self, method: NESState, space: Space) -> Array:
         return space.fold(method.mean)

@@ -11,7 +11,7 @@ from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of, has
 
 
@@ -22,14 +22,14 @@ class OnePlusOneESState(NamedTuple):
     """The parent as it was evaluated."""
     value: Array
     spread: Array
-    repeats: Array
+    reevaluates: Array
     """Whether the next step evaluates the parent: at the start, and to confirm convergence."""
     mirror: Array
     """The z to try next, or zeros for a fresh one."""
     monitor: stopping.Monitor
 
 
-class OnePlusOneES(Optimizer):
+class OnePlusOneES(Optimizer[OnePlusOneESState]):
     """One parent, one offspring, and the one-fifth success rule of Rechenberg 1973.
 
     The offspring replaces a parent that is no better, and σ settles where a fifth of them do
@@ -38,13 +38,19 @@ class OnePlusOneES(Optimizer):
         σ ← σ exp((success − 1/5) / √(n + 1))
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
         mirrored: Whether to try the opposite of a step that failed (Auger, Brockhoff and Hansen
             2010, "Analyzing the impact of mirrored sampling and sequential selection").
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.sphere
+        >>> result = js.minimize(key, f, jnp.ones(3), js.OnePlusOneES())
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     mirrored: bool = static(False)
 
     def check(self) -> None:
@@ -67,7 +73,7 @@ class OnePlusOneES(Optimizer):
             point=x,
             value=jnp.full((), np.inf, space.dtype),
             spread=space.step,
-            repeats=jnp.ones((), bool),
+            reevaluates=jnp.ones((), bool),
             mirror=jnp.zeros_like(x),
             monitor=stopping.monitor(space),
         )
@@ -76,45 +82,48 @@ class OnePlusOneES(Optimizer):
         z = sampling.normal(key, (space.n,), space.dtype)
         if self.mirrored:
             z = jnp.where(method.mirror == 0, z, method.mirror)
-        z = jnp.where(method.repeats, 0, z)
+        z = jnp.where(method.reevaluates, 0, z)
         offspring = space.fold(method.parent + method.spread * z)
-        return jnp.where(method.repeats, method.point, offspring)[None], z
+        return jnp.where(method.reevaluates, method.point, offspring)[None], z
 
     def update(
         self, method: OnePlusOneESState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[OnePlusOneESState, Array]:
-        z, tried = draft, told.values[0]
+        z, offspring_value = draft, told.values[0]
         # A tie is a success, so σ grows on a plateau, and until some value is finite.
-        success = tried <= method.value
-        moves = (success | method.repeats) & (tried < np.inf)
+        success = offspring_value <= method.value
+        moves = (success | method.reevaluates) & (offspring_value < np.inf)
         parent = jnp.where(moves, method.parent + method.spread * z, method.parent)
         point = jnp.where(moves, told.points[0], method.point)
-        value = jnp.where(moves, tried, method.value)
+        value = jnp.where(moves, offspring_value, method.value)
 
-        change = jnp.where(method.repeats, 0, success.astype(space.dtype) - 1 / 5)
-        growth = jnp.exp(change / math.sqrt(space.n + 1))
-        spread = space.limit_spread(parent, method.spread * growth)
+        change = jnp.where(method.reevaluates, 0, success.astype(space.dtype) - 1 / 5)
+        sigma_factor = jnp.exp(change / math.sqrt(space.n + 1))
+        spread = space.limit_spread(parent, method.spread * sigma_factor)
         mirror = method.mirror
         if self.mirrored:
             mirror = jnp.where(success | (mirror != 0), 0, -z)
 
         monitor, verdict = stopping.watch(
             method.monitor,
-            jnp.stack([value, tried]),
+            jnp.stack([value, offspring_value]),
             parent,
             spread,
             space,
             patience=120 + 30 * space.n,
         )
-        # Under noise σ also collapses, around one lucky value. Evaluating it again tells which.
-        confirms = method.repeats & (method.value < np.inf)
-        same = jnp.abs(tried - method.value) <= space.eps ** (2 / 3) * jnp.abs(method.value)
-        repeats = has(verdict, Status.CONVERGED) & ~method.repeats
+        # Under noise σ also collapses, around a value that was low by chance. Evaluating the parent
+        # again tells that from convergence.
+        confirms = method.reevaluates & (method.value < np.inf)
+        same = jnp.abs(offspring_value - method.value) <= space.eps ** (2 / 3) * jnp.abs(
+            method.value
+        )
+        reevaluates = has(verdict, Status.CONVERGED) & ~method.reevaluates
         status = first_of(
             (confirms & same, Status.CONVERGED),
             (confirms | has(verdict, Status.STALLED), Status.STALLED),
         )
-        return OnePlusOneESState(parent, point, value, spread, repeats, mirror, monitor), status
+        return OnePlusOneESState(parent, point, value, spread, reevaluates, mirror, monitor), status
 
     def estimate(self, method: OnePlusOneESState, space: Space) -> Array:
         return method.point

@@ -1,6 +1,6 @@
 """The evolution strategy of Salimans et al."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -11,21 +11,21 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.strategies.gradients import ADAM, centered_ranks, check_descent, descend
+from jaxstoch.strategies.gradients import ADAM, apply_transform, centered_ranks, check_descent
 
 
 class OpenESState(NamedTuple):
     mean: Array
     spread: Array
-    memory: Any
+    opt_state: optax.OptState
     """The state of the transform."""
     monitor: stopping.Monitor
 
 
-class OpenES(Optimizer):
-    """Gradient descent on the objective as a Gaussian blurs it.
+class OpenES(Optimizer[OpenESState]):
+    """Gradient descent on the Gaussian smoothing of the objective.
 
     From Salimans et al. 2017, "Evolution strategies as a scalable alternative to reinforcement
     learning" (arXiv:1703.03864). Samples come in pairs m ± σz, and their ranks r, scaled to
@@ -37,22 +37,29 @@ class OpenES(Optimizer):
     `CONVERGED`.
 
     Args:
-        sigma: The first σ, in parameter units times `scale`. By default a quarter of the box,
-            else `scale`, else 1.
-        population: Candidates a step; 32 by default. With an odd number, the last is the mean.
+        sigma: The first σ, in parameter units times `scale`. The default is a quarter of the width
+            between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 32 by default. With an odd number, the last
+            is the mean.
         learning_rate: The rate of the default transform, Adam, in units of the current σ; 0.3 by
             default.
         transform: An optax transform to use instead. It sees the mean in units of the first σ,
             so `optax.adam(0.1)` moves by about a tenth of that. Each new transform compiles anew.
         decay: After t steps σ is `sigma / (1 + decay * t)`. By default 0.03; with a `transform`,
             0 as in the paper.
+
+    Examples:
+        >>> key, opt = jax.random.key(0), js.OpenES(sigma=0.3, population=64)
+        >>> result = js.minimize(key, js.functions.sphere, jnp.ones(10), opt, max_steps=300)
+        >>> bool(result.value < 0.01)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
-    learning_rate: float | None = None
+    learning_rate: Scalar | None = None
     transform: optax.GradientTransformation | None = static(None)
-    decay: float | None = None
+    decay: Scalar | None = None
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
@@ -64,8 +71,8 @@ class OpenES(Optimizer):
 
     def start(self, key: Array, x: Array, space: Space) -> OpenESState:
         mean = space.unfold(x)
-        memory = (self.transform or ADAM).init(mean / space.step)
-        return OpenESState(mean, space.step, memory, stopping.monitor(space))
+        opt_state = (self.transform or ADAM).init(mean / space.step)
+        return OpenESState(mean, space.step, opt_state, stopping.monitor(space))
 
     def propose(self, key: Array, method: OpenESState, space: Space) -> tuple[Array, Array]:
         pairs, odd = divmod(self.batch(space.n), 2)
@@ -76,15 +83,19 @@ class OpenES(Optimizer):
     def update(
         self, method: OpenESState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[OpenESState, Array]:
-        shaped, pairs = centered_ranks(told.values), len(draft)
-        slope = matmul(shaped[:pairs] - shaped[pairs : 2 * pairs], draft) / len(shaped)
+        shaped_values, pairs = centered_ranks(told.values), len(draft)
+        gradient = matmul(shaped_values[:pairs] - shaped_values[pairs : 2 * pairs], draft) / len(
+            shaped_values
+        )
 
         if self.transform is None:
             unit, rate = method.spread, 0.3 if self.learning_rate is None else self.learning_rate
         else:
             unit, rate = space.step, 1
-            slope *= unit / method.spread
-        move, memory = descend(self.transform or ADAM, slope, method.memory, method.mean / unit)
+            gradient *= unit / method.spread
+        move, opt_state = apply_transform(
+            self.transform or ADAM, gradient, method.opt_state, method.mean / unit
+        )
         mean = method.mean + rate * unit * move
 
         decay = (0.03 if self.transform is None else 0) if self.decay is None else self.decay
@@ -93,7 +104,7 @@ class OpenES(Optimizer):
 
         monitor, verdict = stopping.watch(method.monitor, told.values, mean, spread, space)
         status = first_of((~has(verdict, Status.RUNNING), Status.STALLED))
-        return OpenESState(mean, spread, memory, monitor), status
+        return OpenESState(mean, spread, opt_state, monitor), status
 
     def estimate(self, method: OpenESState, space: Space) -> Array:
         return space.fold(method.mean)

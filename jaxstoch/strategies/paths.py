@@ -1,10 +1,10 @@
 """Evolution paths, and the sampling and step-size control that evolution strategies share.
 
-All of it works on standard normal vectors z, before a strategy gives them its shape.
+All of it works on standard normal vectors z, before a strategy applies its covariance.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +12,27 @@ from jax import Array
 
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import Scalar
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies.constants import Constants
 
-_TREND_RATE = 0.3
+_TPA_RATE = 0.3
 
 
-def fade(path: Array, step: Array, rate: Any, mass: float) -> Array:
-    """Add a step to an evolution path, so that under random selection it stays N(0, C)."""
+def cumulate(path: Array, step: Array, rate: Scalar, mu_eff: float) -> Array:
+    """Cumulation: add a step to an evolution path, which under random selection stays N(0, C)."""
     sqrt = math.sqrt if isinstance(rate, float) else jnp.sqrt
-    return (1 - rate) * path + sqrt(rate * (2 - rate) * mass) * step
+    return (1 - rate) * path + sqrt(rate * (2 - rate) * mu_eff) * step
 
 
-class Control(NamedTuple):
-    """What a step-size rule remembers."""
+class StepSizeControl(NamedTuple):
+    """The state of cumulative (CSA) or two-point (TPA) step-size adaptation."""
 
     path: Array
-    """Cumulative: p_σ. Two-point: the last shift of the mean."""
+    """For CSA, the evolution path p_σ. For TPA, the last shift of the mean."""
     level: Array
-    """Cumulative: the variance of p_σ under random selection. Two-point: the trend of the ranks."""
+    """For CSA, the variance of p_σ under random selection. For TPA, the smoothed rank
+    difference."""
 
 
 def check_options(population: int | None, mirrored: bool, rule: str) -> None:
@@ -40,8 +42,8 @@ def check_options(population: int | None, mirrored: bool, rule: str) -> None:
     checks.size("population", population, at_least=4 if rule == "two_point" else 2)
 
 
-def control(space: Space) -> Control:
-    return Control(jnp.zeros(space.n, space.dtype), jnp.zeros((), space.dtype))
+def control(space: Space) -> StepSizeControl:
+    return StepSizeControl(jnp.zeros(space.n, space.dtype), jnp.zeros((), space.dtype))
 
 
 def normal_rows(key: Array, count: int, n: int, dtype: np.dtype, mirrored: bool) -> Array:
@@ -52,49 +54,61 @@ def normal_rows(key: Array, count: int, n: int, dtype: np.dtype, mirrored: bool)
     return jnp.stack([half, -half], axis=1).reshape(-1, n)[:count]
 
 
-def draw(key: Array, count: int, past: Control, mirrored: bool, rule: str) -> Array:
-    """`normal_rows`, with those that the step-size rule needs."""
-    z = normal_rows(key, count, len(past.path), past.path.dtype, mirrored)
+def draw(key: Array, count: int, previous: StepSizeControl, mirrored: bool, rule: str) -> Array:
+    """Standard normal rows. Two-point adaptation replaces the first two by its test steps."""
+    z = normal_rows(key, count, len(previous.path), previous.path.dtype, mirrored)
     if rule == "two_point":
         # The first two rows go with and against the last shift, at a random vector's length.
-        square = jnp.sum(past.path**2)
-        ahead = jnp.where(square > 0, past.path * jnp.sqrt(jnp.sum(z[0] ** 2) / square), z[0])
+        square = jnp.sum(previous.path**2)
+        ahead = jnp.where(square > 0, previous.path * jnp.sqrt(jnp.sum(z[0] ** 2) / square), z[0])
         z = jnp.concatenate([ahead[None], -ahead[None], z[2:]])
     return z
 
 
-def select(places: Array, mirrored: bool) -> Array:
-    """The places by which to weigh the samples, given their ranks.
+def pairwise_selection(sample_ranks: Array, mirrored: bool) -> Array:
+    """The ranks by which to weight the samples, which differ only under mirrored sampling.
 
-    The worse of two mirror images goes behind every better one. If both could be parents they
-    would cancel, and the step size would shrink without cause (Auger, Brockhoff and Hansen 2011,
-    "Mirrored sampling in evolution strategies with weighted recombination").
+    The worse of two mirror images is ranked behind the better one of every pair. If both could be
+    parents they would cancel, and the step size would shrink without cause (Auger, Brockhoff and
+    Hansen 2011, "Mirrored sampling in evolution strategies with weighted recombination").
     """
     if not mirrored:
-        return places
-    count = len(places)
+        return sample_ranks
+    count = len(sample_ranks)
     partner = np.minimum(np.arange(count, dtype=np.int32) ^ 1, count - 1)
-    return ranks(jnp.where(places > places[partner], places + count, places).astype(jnp.float32))
+    return ranks(
+        jnp.where(sample_ranks > sample_ranks[partner], sample_ranks + count, sample_ranks).astype(
+            jnp.float32
+        )
+    )
 
 
-def adapt(
-    past: Control, z_mean: Array, places: Array, c: Constants, rule: str
-) -> tuple[Control, Array, Array]:
+def adapt_step_size(
+    previous: StepSizeControl, z_mean: Array, sample_ranks: Array, c: Constants, rule: str
+) -> tuple[StepSizeControl, Array, Array]:
     """The rule's next state, the factor for σ, and h_σ, which is 0 while σ is far too small."""
     n = len(z_mean)
     if rule == "two_point":
         # Akimoto and Hansen 2016, "Projection-based restricted covariance matrix adaptation for
-        # high dimension": grow if going on beats going back.
-        lead = (places[1] - places[0]).astype(z_mean.dtype) / (len(places) - 1)
-        trend = (1 - _TREND_RATE) * past.level + _TREND_RATE * lead
-        steady = trend < 0.5
-        return Control(z_mean, trend), jnp.exp(trend / math.sqrt(n)), steady.astype(z_mean.dtype)
+        # high dimension": σ grows if the forward test step ranks better than the backward one.
+        rank_difference = (sample_ranks[1] - sample_ranks[0]).astype(z_mean.dtype) / (
+            len(sample_ranks) - 1
+        )
+        trend = (1 - _TPA_RATE) * previous.level + _TPA_RATE * rank_difference
+        h_sigma = trend < 0.5
+        return (
+            StepSizeControl(z_mean, trend),
+            jnp.exp(trend / math.sqrt(n)),
+            h_sigma.astype(z_mean.dtype),
+        )
 
-    # Hansen 2016, eq. 43-44. The cap keeps one freak step from scattering the search.
+    # Hansen 2016, eq. 43-44. The cap keeps one outlier from blowing up the step size.
     rate = c.step_path_rate
-    path = fade(past.path, z_mean, rate, c.mass)
-    variance = past.level + rate * (2 - rate) * (1 - past.level)
+    path = cumulate(previous.path, z_mean, rate, c.mu_eff)
+    variance = previous.level + rate * (2 - rate) * (1 - previous.level)
     square = jnp.sum(path**2)
-    growth = jnp.exp(jnp.minimum(rate / c.damping * (jnp.sqrt(square) / c.normal_length - 1), 1))
-    steady = square < (2 + 4 / (n + 1)) * n * variance  # Hansen and Auger 2014, table 1
-    return Control(path, variance), growth, steady.astype(z_mean.dtype)
+    sigma_factor = jnp.exp(
+        jnp.minimum(rate / c.damping * (jnp.sqrt(square) / c.expected_norm - 1), 1)
+    )
+    h_sigma = square < (2 + 4 / (n + 1)) * n * variance  # Hansen and Auger 2014, table 1
+    return StepSizeControl(path, variance), sigma_factor, h_sigma.astype(z_mean.dtype)

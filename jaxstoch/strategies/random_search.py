@@ -10,7 +10,7 @@ from jaxstoch.core import checks, sampling
 from jaxstoch.core.evaluations import Evaluations, best_of
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import first_of
 
 
@@ -21,7 +21,7 @@ class RandomSearchState(NamedTuple):
     value: Array
 
 
-class RandomSearch(Optimizer):
+class RandomSearch(Optimizer[RandomSearchState]):
     """Independent samples from one fixed distribution: the baseline that others must beat.
 
     From Brooks 1958, "A discussion of random methods for seeking maxima". A coordinate is uniform
@@ -31,10 +31,16 @@ class RandomSearch(Optimizer):
     Args:
         sigma: If given, every coordinate is normal around the start with this standard deviation,
             in parameter units times `scale`. By default those without a box have `scale`, else 1.
-        population: Candidates a step; 100 by default.
+        population: Number of candidates per step (λ); 100 by default.
+
+    Examples:
+        >>> key, f, opt = jax.random.key(0), js.functions.sphere, js.RandomSearch()
+        >>> result = js.minimize(key, f, jnp.ones(2), opt, lower=-1, upper=1, max_evals=2000)
+        >>> bool(result.value < 0.05)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
 
     def check(self) -> None:
@@ -60,8 +66,8 @@ class RandomSearch(Optimizer):
         if space.bounded and self.sigma is None:
             # Each coordinate uses one of the two draws, so they can share the key.
             width = (space.upper - space.lower)[None]
-            even = space.lower[None] + width * sampling.uniform(key, shape, space.dtype)
-            points = jnp.where(jnp.isfinite(width), even, points)
+            uniform_points = space.lower[None] + width * sampling.uniform(key, shape, space.dtype)
+            points = jnp.where(jnp.isfinite(width), uniform_points, points)
         return points, None
 
     def update(

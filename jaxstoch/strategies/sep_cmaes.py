@@ -10,7 +10,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies import paths
 from jaxstoch.strategies.constants import default_population, diagonal_constants
@@ -20,12 +20,12 @@ class SepCMAESState(NamedTuple):
     mean: Array
     spread: Array
     """The standard deviations, σ √diag(C)."""
-    control: paths.Control
+    control: paths.StepSizeControl
     shape_path: Array  # p_c / √diag(C)
     monitor: stopping.Monitor
 
 
-class SepCMAES(Optimizer):
+class SepCMAES(Optimizer[SepCMAESState]):
     """Separable CMA-ES: a variance for each coordinate, in O(n) time and memory a sample.
 
     The method is that of Ros and Hansen 2008, "A simple modification in CMA-ES achieving linear
@@ -36,14 +36,20 @@ class SepCMAES(Optimizer):
         C ← C exp(c₁ (p_c² / C − 1) + c_μ Σ wᵢ (zᵢ² − 1))
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 4 + ⌊3 ln n⌋ by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
         step_size_rule: "cumulative", or "two_point", which reacts faster in many dimensions.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(jnp.arange(1.0, 51.0) * x**2)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.ones(50), js.SepCMAES())
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
     mirrored: bool = static(False)
     step_size_rule: str = static("cumulative")
@@ -72,23 +78,25 @@ class SepCMAES(Optimizer):
     ) -> tuple[SepCMAESState, Array]:
         n, z = space.n, draft
         c = diagonal_constants(n, len(z))
-        places = ranks(told.values)
-        weights = jnp.asarray(c.weights, space.dtype)[paths.select(places, self.mirrored)]
+        sample_ranks = ranks(told.values)
+        weights = jnp.asarray(c.weights, space.dtype)[
+            paths.pairwise_selection(sample_ranks, self.mirrored)
+        ]
 
         z_mean = matmul(jnp.maximum(weights, 0), z)
         mean = method.mean + method.spread * z_mean
-        control, growth, steady = paths.adapt(
-            method.control, z_mean, places, c, self.step_size_rule
+        control, sigma_factor, h_sigma = paths.adapt_step_size(
+            method.control, z_mean, sample_ranks, c, self.step_size_rule
         )
 
-        path = paths.fade(method.shape_path, steady * z_mean, c.shape_path_rate, c.mass)
+        path = paths.cumulate(method.shape_path, h_sigma * z_mean, c.shape_path_rate, c.mu_eff)
         # A negative weight acts on a vector of standard length, which bounds what it can remove.
         squares = z * z
-        pull = jnp.where(weights < 0, weights * n / jnp.sum(squares, axis=1), weights)
-        rank_mu = matmul(pull, squares) - float(c.weights.sum())
+        coefficients = jnp.where(weights < 0, weights * n / jnp.sum(squares, axis=1), weights)
+        rank_mu = matmul(coefficients, squares) - float(c.weights.sum())
         change = c.rank_one_rate * (path**2 - 1) + c.rank_mu_rate * rank_mu
         stretch = jnp.exp(jnp.minimum(change / 2, 1))
-        spread = space.limit_spread(mean, method.spread * stretch * growth)
+        spread = space.limit_spread(mean, method.spread * stretch * sigma_factor)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return SepCMAESState(mean, spread, control, path / stretch, monitor), status

@@ -11,7 +11,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies.constants import default_population, utilities
 
@@ -22,7 +22,7 @@ class SNESState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class SNES(Optimizer):
+class SNES(Optimizer[SNESState]):
     """Natural gradient descent on a Gaussian with a standard deviation s for each coordinate.
 
     From Schaul, Glasmachers and Schmidhuber 2011, "High dimensions and heavy tails for natural
@@ -31,17 +31,22 @@ class SNES(Optimizer):
         m ← m + η_m s Σ uᵢzᵢ        s ← s exp(½ η_s Σ uᵢ(zᵢ² − 1))
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 4 + ⌊3 ln n⌋ by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         learning_rate: η_m.
         covariance_rate: η_s; (3 + ln n) / (5√n) by default.
+
+    Examples:
+        >>> result = js.minimize(jax.random.key(0), js.functions.sphere, jnp.ones(10), js.SNES())
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
-    learning_rate: float = 1.0
-    covariance_rate: float | None = None
+    learning_rate: Scalar = 1.0
+    covariance_rate: Scalar | None = None
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
@@ -67,8 +72,8 @@ class SNES(Optimizer):
         weights = jnp.asarray(utilities(len(z)), space.dtype)[ranks(told.values)]
 
         mean = method.mean + self.learning_rate * method.spread * matmul(weights, z)
-        growth = jnp.exp(rate / 2 * matmul(weights, z * z))  # Σu = 0 cancels the −1.
-        spread = space.limit_spread(mean, method.spread * growth)
+        sigma_factor = jnp.exp(rate / 2 * matmul(weights, z * z))  # Σu = 0 cancels the −1.
+        spread = space.limit_spread(mean, method.spread * sigma_factor)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return SNESState(mean, spread, monitor), status

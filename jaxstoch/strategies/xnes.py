@@ -11,7 +11,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import static
+from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.strategies.constants import default_population, utilities
 
@@ -22,11 +22,11 @@ class XNESState(NamedTuple):
     mean: Array
     spread: Array
     factor: Array
-    log_volume: Array  # log det factor
+    log_determinant: Array  # log det factor
     monitor: stopping.Monitor
 
 
-class XNES(Optimizer):
+class XNES(Optimizer[XNESState]):
     """Natural gradient descent on a Gaussian with a full covariance AAᵀ.
 
     From Glasmachers et al. 2010, "Exponential natural evolution strategies". With utilities u
@@ -37,17 +37,23 @@ class XNES(Optimizer):
     The matrix exponential is a short series, so a step needs matrix products alone.
 
     Args:
-        sigma: The first step size, in parameter units times `scale`. By default a quarter of the
-            box, else `scale`, else 1.
-        population: Candidates a step; 4 + ⌊3 ln n⌋ by default.
+        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
+            the width between the bounds; without bounds it is `scale`, or 1.
+        population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         learning_rate: η_m.
         covariance_rate: η_A, for both size and shape; (9 + 3 ln n) / (5n√n) by default.
+
+    Examples:
+        >>> f = lambda x: (x[0] + x[1]) ** 2 + 100 * (x[0] - x[1]) ** 2
+        >>> result = js.minimize(jax.random.key(0), f, jnp.ones(2), js.XNES())
+        >>> bool(result.value < 1e-6)
+        True
     """
 
-    sigma: float | None = None
+    sigma: Scalar | None = None
     population: int | None = static(None)
-    learning_rate: float = 1.0
-    covariance_rate: float | None = None
+    learning_rate: Scalar = 1.0
+    covariance_rate: Scalar | None = None
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
@@ -63,7 +69,7 @@ class XNES(Optimizer):
             mean=space.unfold(x),
             spread=space.step,
             factor=jnp.eye(space.n, dtype=space.dtype),
-            log_volume=jnp.zeros((), space.dtype),
+            log_determinant=jnp.zeros((), space.dtype),
             monitor=stopping.monitor(space),
         )
 
@@ -83,28 +89,33 @@ class XNES(Optimizer):
         weights = jnp.asarray(utilities(len(z)), space.dtype)[ranks(told.values)]
         mean = method.mean + self.learning_rate * method.spread * matmul(weights, y)
 
-        # The exponent is M = pull @ z, since Σu = 0 cancels the −I. The series I + M + M²/2 is
-        # positive definite for any M, and close to exp M where M is small, as it is at the default
-        # rate unless n is. Otherwise M is halved first, and the result squared.
-        pull = z.T * (rate / 2 * weights)[None]
+        # The exponent is M = `coefficients` @ z, since Σu = 0 cancels the −I. The series I + M +
+        # M²/2 is positive definite for any M, and close to exp M where M is small, as it is at the
+        # default rate unless n is. Otherwise M is halved first, and the result squared.
+        coefficients = z.T * (rate / 2 * weights)[None]
         if n >= 8 and self.covariance_rate is None:
-            factor = method.factor + matmul(pull, y + matmul(matmul(z, pull), y) / 2)
+            factor = method.factor + matmul(
+                coefficients, y + matmul(matmul(z, coefficients), y) / 2
+            )
         else:
-            factor = matmul(_exponential(matmul(pull, z)), method.factor)
+            factor = matmul(_exponential(matmul(coefficients, z)), method.factor)
         squares = jnp.sum(factor * factor, axis=0)
         lengths = jnp.sqrt(jnp.maximum(squares, space.eps**2))
         spread = space.limit_spread(mean, method.spread * lengths)
 
-        # With unit rows the longest axis is at least 1, so the volume bounds the shortest.
+        # ConditionCov, without eigenvalues. With unit rows the longest principal axis is at least
+        # 1, so a tiny determinant implies a large condition number.
         trace = rate / 2 * jnp.sum(weights * jnp.sum(z * z, axis=1))
-        log_volume = jnp.minimum(method.log_volume + trace - jnp.sum(jnp.log(lengths)), 0)
-        ill_conditioned = log_volume < max(n - 1, 1) * math.log(space.eps)
-        ill_conditioned &= jnp.all(spread < space.step)  # A long slope flattens it too.
+        log_determinant = jnp.minimum(method.log_determinant + trace - jnp.sum(jnp.log(lengths)), 0)
+        ill_conditioned = log_determinant < max(n - 1, 1) * math.log(space.eps)
+        ill_conditioned &= jnp.all(spread < space.step)  # A long slope also elongates A.
 
         monitor, status = stopping.watch(
             method.monitor, told.values, mean, spread, space, stuck=ill_conditioned
         )
-        return XNESState(mean, spread, factor * (1 / lengths)[None], log_volume, monitor), status
+        return XNESState(
+            mean, spread, factor * (1 / lengths)[None], log_determinant, monitor
+        ), status
 
     def estimate(self, method: XNESState, space: Space) -> Array:
         return space.fold(method.mean)

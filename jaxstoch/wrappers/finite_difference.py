@@ -11,7 +11,7 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import check_optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
@@ -20,22 +20,23 @@ from jaxstoch.descent import lines
 _FORWARD, _FIRST_SIDE, _SECOND_SIDE = range(3)
 
 
-class Side(NamedTuple):
-    """Difference quotients, each over its offset along one coordinate."""
+class Differences(NamedTuple):
+    """One-sided difference quotients, and the offsets at which they were taken."""
 
     offsets: Array
     quotients: Array
-    """Zero, like the offset, where none could be had."""
+    """Both the quotient and the offset are zero where the quotient is not finite."""
 
 
 class FiniteDifferenceState(NamedTuple):
-    inner: Any
+    inner: PyTree
     stage: Array
-    held: tuple[Array, Any, Side]
-    """From the first side, for the second: the center, the draft of `inner`, and the quotients."""
+    pending: tuple[Array, PyTree, Differences]
+    """The center, the draft of `inner` and the quotients, kept from the first half of a central
+    difference for the second."""
 
 
-class FiniteDifference(Wrapper):
+class FiniteDifference(Wrapper[FiniteDifferenceState]):
     """Runs a gradient method on an objective that has no gradient.
 
     A step evaluates the point that `inner` asks for, and its neighbours along the coordinates, in
@@ -50,6 +51,12 @@ class FiniteDifference(Wrapper):
         inner: A method that takes gradients, such as `BFGS()`.
         central: Take central differences throughout: 2n + 1 points a step, not n + 1. `Newton`
             always does, with n(n − 1) / 2 more points for its Hessian.
+
+    Examples:
+        >>> f = js.Objective(lambda x: float(np.sum((x - 2) ** 2)), host=True)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(3), js.FiniteDifference(js.BFGS()))
+        >>> np.allclose(result.params, 2, atol=1e-2)
+        True
     """
 
     central: bool = static(False)
@@ -76,17 +83,17 @@ class FiniteDifference(Wrapper):
             matrices=4 * (self.batch(space.n) // space.n),
         )
         inner = self.inner.start(key, x, space)
-        held = (
+        pending = (
             x,
             self.inner.propose(key, inner, space)[1],
-            Side(*jnp.zeros((2, space.n), x.dtype)),
+            Differences(*jnp.zeros((2, space.n), x.dtype)),
         )
-        return FiniteDifferenceState(inner, jnp.full((), _FORWARD, jnp.int32), held)
+        return FiniteDifferenceState(inner, jnp.full((), _FORWARD, jnp.int32), pending)
 
     def propose(self, key: Array, method: FiniteDifferenceState, space: Space) -> tuple[Array, Any]:
         second = method.stage == _SECOND_SIDE
         points, draft = self.inner.propose(key, method.inner, space)
-        x, draft = select(second, method.held[:2], (space.clip(points[0]), draft))
+        x, draft = select(second, method.pending[:2], (space.clip(points[0]), draft))
 
         forward, central = _sizes(x, space)
         if self._two_sided:
@@ -105,11 +112,13 @@ class FiniteDifference(Wrapper):
         self, method: FiniteDifferenceState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[FiniteDifferenceState, Array]:
         inner, n, stage = method.inner, space.n, method.stage
-        side = _side(told, 1)
+        side = _differences(told, 1)
         if self._two_sided:
-            other = _side(told, 1 + n)
+            other = _differences(told, 1 + n)
         else:
-            other = Side(*(jnp.where(stage == _SECOND_SIDE, part, 0) for part in method.held[2]))
+            other = Differences(
+                *(jnp.where(stage == _SECOND_SIDE, part, 0) for part in method.pending[2])
+            )
         center = Evaluations(
             told.points[:1],
             told.values[:1],
@@ -122,14 +131,20 @@ class FiniteDifference(Wrapper):
 
         forward, _ = _sizes(told.points[0], space)
         short = jnp.all(self.inner.spread(updated, space) <= forward)
-        ends = (stage == _FORWARD) & (short | has(status, Status.CONVERGED, Status.STALLED))
+        switches_to_central = (stage == _FORWARD) & (
+            short | has(status, Status.CONVERGED, Status.STALLED)
+        )
         waits = stage == _FIRST_SIDE
-        following = jnp.where(ends | (stage == _SECOND_SIDE), np.int32(_FIRST_SIDE), stage)
+        following = jnp.where(
+            switches_to_central | (stage == _SECOND_SIDE), np.int32(_FIRST_SIDE), stage
+        )
         return FiniteDifferenceState(
-            select(waits, inner, select(ends, _without_old_gradient(updated), updated)),
+            select(
+                waits, inner, select(switches_to_central, _without_old_gradient(updated), updated)
+            ),
             jnp.where(waits, _SECOND_SIDE, following),
             (told.points[0], draft, side),
-        ), first_of((~waits & ~ends, status))
+        ), first_of((~waits & ~switches_to_central, status))
 
     def estimate(self, method: FiniteDifferenceState, space: Space) -> Array:
         return self.inner.estimate(method.inner, space)
@@ -157,16 +172,16 @@ class FiniteDifference(Wrapper):
         return self.central or self.inner.derivatives == 2
 
 
-def _without_old_gradient(inner: Any) -> Any:
+def _without_old_gradient(inner: PyTree) -> PyTree:
     """`inner` with its iterate to be evaluated anew, if it holds a gradient there."""
 
-    def is_line(node: Any) -> bool:
-        return isinstance(node, lines.Line)
+    def is_descent_state(node: object) -> bool:
+        return isinstance(node, lines.DescentState)
 
-    def anew(node: Any) -> Any:
-        return lines.jump(node, jnp.zeros_like(node.x)) if is_line(node) else node
+    def reevaluate(node: PyTree) -> PyTree:
+        return lines.jump(node, jnp.zeros_like(node.x)) if is_descent_state(node) else node
 
-    return jax.tree.map(anew, inner, is_leaf=is_line)
+    return jax.tree.map(reevaluate, inner, is_leaf=is_descent_state)
 
 
 def _sizes(x: Array, space: Space) -> tuple[Array, Array]:
@@ -176,7 +191,7 @@ def _sizes(x: Array, space: Space) -> tuple[Array, Array]:
 
 
 def _offsets(x: Array, size: Array, space: Space) -> tuple[Array, Array]:
-    """Two for each coordinate: opposite ones, or next to a bound a single and a double inward."""
+    """Two offsets for each coordinate: ±h, or next to a bound h and 2h towards the interior."""
     if not space.bounded:
         return size, -size
     above, below = space.upper - x, x - space.lower
@@ -185,16 +200,16 @@ def _offsets(x: Array, size: Array, space: Space) -> tuple[Array, Array]:
     return one, jnp.where(jnp.minimum(above, below) >= size, -one, 2 * one)
 
 
-def _side(told: Evaluations, first: int) -> Side:
+def _differences(told: Evaluations, first: int) -> Differences:
     """The quotients of n rows of the stencil, over the offsets that rounding has left."""
     rows = slice(first, first + told.points.shape[1])
     offsets = jnp.diagonal(told.points[rows]) - told.points[0]
     quotients = (told.values[rows] - told.values[0]) / offsets
     usable = jnp.isfinite(quotients)
-    return Side(jnp.where(usable, offsets, 0), jnp.where(usable, quotients, 0))
+    return Differences(jnp.where(usable, offsets, 0), jnp.where(usable, quotients, 0))
 
 
-def _gradient(one: Side, other: Side, space: Space) -> Array:
+def _gradient(one: Differences, other: Differences, space: Space) -> Array:
     """The slope of the parabola through both sides, else the quotient of the one that there is."""
     a, b = one.offsets, other.offsets
     both = one.quotients + a / (a - b) * (other.quotients - one.quotients)
@@ -202,7 +217,7 @@ def _gradient(one: Side, other: Side, space: Space) -> Array:
     return jnp.where(space.free, jnp.where((a != 0) & (b != 0) & (a != b), both, either), 0)
 
 
-def _hessian(one: Side, other: Side, values: Array) -> Array:
+def _hessian(one: Differences, other: Differences, values: Array) -> Array:
     n = len(one.offsets)
     i, j = np.triu_indices(n, 1)
     rises = values[1 : 1 + n] - values[0]

@@ -11,13 +11,13 @@ from jaxstoch.core import checks, sampling
 from jaxstoch.core.averages import smoothed_median
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import select, static
+from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.ranking import median, ranks
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper, check_inner
 
-_ACCEPTED = 0.5  # θ
-_FADING = 0.3  # c_s
+_RANK_TOLERANCE = 0.5  # θ
+_CUMULATION_RATE = 0.3  # c_s
 
 
 class Window(NamedTuple):
@@ -26,37 +26,48 @@ class Window(NamedTuple):
     generations: Array
     disturbed: Array
     """How many had their ranks disturbed."""
-    higher: Array
-    """How many had a median no lower than `level`."""
-    level: Array
+    not_improved: Array
+    """How many had a median no lower than `smoothed_value`."""
+    smoothed_value: Array
     """The running average of the medians when the window began."""
 
 
 class UncertaintyState(NamedTuple):
-    inner: Any
+    inner: PyTree
     key: Array
-    """That of the generation under way. The same key proposes the same points again."""
+    """The key of the current generation. The same key proposes the same points again."""
     sums: Array
+    """The sum of each candidate's values so far in this generation."""
     draws: Array
+    """The number of values in each of those sums."""
     repeats: Array
+    """The number of evaluations that each candidate gets."""
     uncertainty: Array  # s
-    level: Array
+    smoothed_value: Array
+    """The running average of the generations' median values."""
     window: Window
     estimate: Array
 
 
-class UncertaintyHandling(Wrapper):
+class UncertaintyHandling(Wrapper[UncertaintyState]):
     """Measure how much noise disturbs the ranks of a population, and counter it.
 
     A few candidates of each generation are evaluated twice. While their ranks change too much the
-    steps grow, which raises the signal. Where that brings no progress, each candidate is evaluated
-    more often, over several steps, and its values are averaged. Hansen, Niederberger, Guzzella and
-    Koumoutsakos 2009, "A method for handling uncertainty in evolutionary optimization with an
-    application to feedback control of combustion".
+    step size grows, which raises the signal-to-noise ratio. Where that brings no progress, each
+    candidate is evaluated more often, over several steps, and its values are averaged. Hansen,
+    Niederberger, Guzzella and Koumoutsakos 2009, "A method for handling uncertainty in evolutionary
+    optimization with an application to feedback control of combustion".
 
     Args:
         inner: An optimizer that ranks at least two points a step.
         max_repeats: The most evaluations of one candidate; 1 only ever enlarges the steps.
+
+    Examples:
+        >>> noisy = lambda x, key: jnp.sum(x**2) + 0.1 * jax.random.normal(key)
+        >>> f, opt = js.Objective(noisy, stochastic=True), js.UncertaintyHandling(js.CMAES())
+        >>> result = js.minimize(jax.random.key(0), f, jnp.ones(3), opt, max_evals=5000)
+        >>> bool(jnp.sum(result.params**2) < 0.1)
+        True
     """
 
     max_repeats: int = static(256)
@@ -87,18 +98,18 @@ class UncertaintyHandling(Wrapper):
             draws=zero,
             repeats=zero + 1,
             uncertainty=jnp.zeros_like(inf),
-            level=inf,
+            smoothed_value=inf,
             window=Window(zero, zero, zero, inf),
             estimate=x,
         )
 
     def propose(self, key: Array, method: UncertaintyState, space: Space) -> tuple[Array, Any]:
-        words = jnp.where(
+        key_data = jnp.where(
             method.draws == 0, jax.random.key_data(sampling.fold_in(key, 0)), method.key
         )
-        points, draft = self.inner.propose(sampling.from_words(words), method.inner, space)
+        points, draft = self.inner.propose(sampling.from_words(key_data), method.inner, space)
         return jnp.concatenate([points, points[: self.batch(space.n) - len(points)]]), (
-            words,
+            key_data,
             draft,
         )
 
@@ -127,41 +138,47 @@ class UncertaintyHandling(Wrapper):
         )
 
         measured = _rank_change(first, second, len(again))
-        uncertainty = method.uncertainty + _FADING * (measured - method.uncertainty)
+        uncertainty = method.uncertainty + _CUMULATION_RATE * (measured - method.uncertainty)
         disturbed = uncertainty > 0
         growth = jnp.where(disturbed, 1 + 2 / (space.n + 10), 1).astype(space.dtype)
         inner = self.inner.widen(inner, growth, space)
 
-        middle, level = median(values), smoothed_median(method.level, values, 0.1)
+        median_value, smoothed_value = (
+            median(values),
+            smoothed_median(method.smoothed_value, values, 0.1),
+        )
         window = Window(
             method.window.generations + 1,
             method.window.disturbed + disturbed.astype(jnp.int32),
-            method.window.higher + (middle >= method.window.level).astype(jnp.int32),
-            method.window.level,
+            method.window.not_improved
+            + (median_value >= method.window.smoothed_value).astype(jnp.int32),
+            method.window.smoothed_value,
         )
         # Repeats multiply the cost, so it takes a long stretch without progress to double them.
-        closes = window.generations >= 20 + 8 * space.n
-        stuck = 3 * window.higher > window.generations
+        window_ends = window.generations >= 20 + 8 * space.n
+        stuck = 3 * window.not_improved > window.generations
         more = jnp.where(4 * window.disturbed > window.generations, 2, 1) * method.repeats
         repeats = jnp.clip(jnp.where(stuck, more, method.repeats // 2), 1, self.max_repeats)
         zero = jnp.int32(0)
         # Steps also shrink, and values also level off, when selection is random.
-        deceived = has(verdict, Status.CONVERGED) & (disturbed | (method.repeats > 1))
-        # More repeats may yet bring progress; but if restarts follow, those are likelier to.
-        hopeful = (method.repeats < self.max_repeats) & (disturbed | (method.repeats > 1))
-        hopeful &= has(verdict, Status.CONVERGED, Status.STALLED) & (not space.restarts)
-        # Once noise rules, the inner estimate jitters about the minimum. Its average is nearer.
+        false_convergence = has(verdict, Status.CONVERGED) & (disturbed | (method.repeats > 1))
+        # More repeats may still bring progress, so go on, unless a restart is available instead.
+        can_resample = (method.repeats < self.max_repeats) & (disturbed | (method.repeats > 1))
+        can_resample &= has(verdict, Status.CONVERGED, Status.STALLED) & (not space.restarts)
+        # Once noise dominates, the inner estimate jitters about the minimum. Its average is nearer.
         latest = self.inner.estimate(inner, space)
         averaged = method.estimate + (latest - method.estimate) / (10 + 2 * space.n)
         return method._replace(
             inner=inner,
             draws=zero,
-            repeats=jnp.where(closes, repeats, method.repeats),
+            repeats=jnp.where(window_ends, repeats, method.repeats),
             uncertainty=uncertainty,
-            level=level,
+            smoothed_value=smoothed_value,
             estimate=jnp.where(method.repeats > 1, averaged, latest),
-            window=select(closes, Window(zero, zero, zero, level), window),
-        ), first_of((hopeful, Status.RUNNING), (deceived, Status.STALLED), (True, verdict))
+            window=select(window_ends, Window(zero, zero, zero, smoothed_value), window),
+        ), first_of(
+            (can_resample, Status.RUNNING), (false_convergence, Status.STALLED), (True, verdict)
+        )
 
     def estimate(self, method: UncertaintyState, space: Space) -> Array:
         return method.estimate
@@ -173,18 +190,18 @@ class UncertaintyHandling(Wrapper):
         return self.inner.covariance_factor(method.inner, space)
 
 
-def _rank_change(first: Array, second: Array, twice: int) -> Array:
-    """How far the ranks of the first `twice` candidates moved, beyond what is accepted."""
+def _rank_change(first: Array, second: Array, reevaluated: int) -> Array:
+    """How far the ranks of the first `reevaluated` candidates moved, beyond what is accepted."""
     count = len(first)
-    places = ranks(jnp.concatenate([first, second])).astype(first.dtype)
-    old, new = places[:twice], places[count : count + twice]
+    joint_ranks = ranks(jnp.concatenate([first, second])).astype(first.dtype)
+    old, new = joint_ranks[:reevaluated], joint_ranks[count : count + reevaluated]
     # Each rank as if the candidate's other value were not there.
     old, new = old - (old > new).astype(old.dtype), new - (new > old).astype(old.dtype)
 
-    def accepted(place: Array) -> Array:
-        """The θ/2 quantile of the distances from `place` to all 2λ − 1 ranks."""
-        within = _ACCEPTED / 2 * (2 * count - 2)
-        return jnp.maximum(within / 2, within - jnp.minimum(place, 2 * count - 2 - place))
+    def rank_change_limit(rank: Array) -> Array:
+        """The θ/2 quantile of the distances from `rank` to all 2λ − 1 ranks."""
+        within = _RANK_TOLERANCE / 2 * (2 * count - 2)
+        return jnp.maximum(within / 2, within - jnp.minimum(rank, 2 * count - 2 - rank))
 
-    moved = jnp.where(first[:twice] == second[:twice], 0, jnp.abs(new - old))
-    return jnp.mean(2 * moved - accepted(old) - accepted(new))
+    moved = jnp.where(first[:reevaluated] == second[:reevaluated], 0, jnp.abs(new - old))
+    return jnp.mean(2 * moved - rank_change_limit(old) - rank_change_limit(new))

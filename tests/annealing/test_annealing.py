@@ -7,7 +7,7 @@ import pytest
 import jaxstoch as js
 from benchmarks.reproduce_annealing import final_values
 from examples import travelling_salesman
-from jaxstoch.annealing.adaptive_annealing import growth
+from jaxstoch.annealing.adaptive_annealing import step_adjustment
 from tests.contract.problems import KEY, solve
 
 CENTER = (1.3, -0.7, 0.4, 2.0, -1.1)
@@ -149,15 +149,15 @@ def test_a_transition_must_return_what_it_was_given(transition):
 
 def test_coranas_step_factor():
     shares = np.array([0, 0.2, 0.4, 0.5, 0.6, 0.8, 1])
-    np.testing.assert_allclose(growth(shares, 2), [1 / 3, 1 / 2, 1, 1, 1, 2, 3], rtol=1e-6)
+    np.testing.assert_allclose(step_adjustment(shares, 2), [1 / 3, 1 / 2, 1, 1, 1, 2, 3], rtol=1e-6)
 
 
 def test_corana_adapts_each_step_and_cools_from_the_best_point():
     opt, weights = js.AdaptiveAnnealing(temperature=1), np.array([1, 10, 100, 1, 1])
     state = solve(opt, 5, 1.0, weights=weights, max_evals=1 + 10 * 200, **BOX).state
     np.testing.assert_array_equal(state.params, state.best_params)
-    assert state.method.cooling == pytest.approx(0.85**10)
-    relative = state.method.reach * weights
+    assert state.method.relative_temperature == pytest.approx(0.85**10)
+    relative = state.method.step_vector * weights
     assert relative.max() < 4 * relative.min()
 
 

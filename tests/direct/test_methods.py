@@ -77,7 +77,7 @@ def test_rosenbrock_in_ten_dimensions(opt, x64):
 
 def test_golden_sections_keep_the_golden_share():
     _, states = trace(js.GoldenSection(), lambda x: jnp.abs(x - 7.3), np.float32(0), 30)
-    widths = states.method.search.high.at - states.method.search.low.at
+    widths = states.method.search.high.offset - states.method.search.low.offset
     np.testing.assert_allclose(widths[-10:] / widths[-11:-1], 0.618034, rtol=1e-2)
 
 
@@ -141,4 +141,4 @@ def test_a_success_is_followed_four_times_as_far():
     points, states = trace(js.MADS(), lambda x: jnp.sum((x - 50) ** 2), np.zeros(2, np.float32), 5)
     first = np.argmax(states.best_value < states.best_value[0])
     np.testing.assert_array_equal(points[first + 1], 4 * points[first])
-    assert states.method.size.max() == 1
+    assert states.method.poll_size.max() == 1

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxstoch as js
-from jaxstoch.direct.quadratic import Interpolation, Quadratic, Walls, descend
+from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, Quadratic, truncated_cg
 
 KEY = jax.random.key(0)
 N = 5
@@ -68,6 +68,6 @@ def test_the_model_interpolates_and_keeps_what_the_points_do_not_contradict():
 
 def test_a_step_slides_along_a_bound():
     eye = jnp.eye(2)
-    walls = Walls(eye, eye, -jnp.ones(2), jnp.array([0.1, 1.0]))
-    step = jax.jit(descend)(Quadratic(jnp.array([-1.0, -0.5]), eye), walls)
+    box = BoxConstraints(eye, eye, -jnp.ones(2), jnp.array([0.1, 1.0]))
+    step = jax.jit(truncated_cg)(Quadratic(jnp.array([-1.0, -0.5]), eye), box)
     np.testing.assert_allclose(step, [0.1, 0.5], atol=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.populations import dice
+from jaxstoch.populations import random_bits
 from jaxstoch.populations.differential_evolution import three_others
 from jaxstoch.populations.genetic_algorithm import roulette, tournament
 from jaxstoch.populations.particle_swarm import best_on_ring
@@ -76,9 +76,12 @@ def test_a_collapse_short_of_the_minimum_is_not_the_end():
     assert result.value < 1e-8
 
 
-def test_dice_are_uniform_and_unrelated():
-    words = [*dice.roll(KEY, 5000, 4, 4), dice.roll(jax.random.key(1), 5000, 4, 4)[0]]
-    columns = np.hstack(dice.halves(np.hstack(words), np.float32))
+def test_random_bits_are_uniform_and_unrelated():
+    words = [
+        *random_bits.draw_words(KEY, 5000, 4, 4),
+        random_bits.draw_words(jax.random.key(1), 5000, 4, 4)[0],
+    ]
+    columns = np.hstack(random_bits.uniform_pair(np.hstack(words), np.float32))
     counts = np.histogram(columns, 100, (0, 1))[0]
     assert np.abs(counts - 1200).max() < 4.5 * 1200**0.5
     shifted = np.hstack([columns, np.roll(columns, 1, axis=0)])
@@ -108,9 +111,11 @@ def test_mutants_follow_their_formula(strategy):
 
 
 def test_a_ring_sees_only_its_neighbours():
-    memories = js.ParticleSwarm(population=5).init(KEY, np.zeros(1)).method.memories
-    memories = memories._replace(members=jnp.arange(5), values=jnp.array([3.0, 4, 2, 5, 0]))
-    np.testing.assert_array_equal(jax.jit(best_on_ring)(memories), [4, 2, 2, 4, 4])
+    personal_bests = js.ParticleSwarm(population=5).init(KEY, np.zeros(1)).method.personal_bests
+    personal_bests = personal_bests._replace(
+        members=jnp.arange(5), values=jnp.array([3.0, 4, 2, 5, 0])
+    )
+    np.testing.assert_array_equal(jax.jit(best_on_ring)(personal_bests), [4, 2, 2, 4, 4])
 
 
 def test_selection_has_the_stated_odds():

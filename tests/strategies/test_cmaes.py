@@ -54,7 +54,7 @@ def test_hopeless_conditioning_is_no_success():
 def test_a_collapsed_factor_stops_the_run():
     opt = js.CMAES()
     state = opt.init(KEY, np.ones(2))
-    collapsed = state.replace(method=state.method._replace(log_volume=jnp.float32(-20)))
+    collapsed = state.replace(method=state.method._replace(log_determinant=jnp.float32(-20)))
     assert opt.step(KEY, state, fn.sphere).status == js.Status.RUNNING
     assert opt.step(KEY, collapsed, fn.sphere).status == js.Status.STALLED
 

@@ -43,7 +43,7 @@ def test_follows_pycma(x64, monkeypatch, active):
         peer.ask()
         peer.tell(list(points), list(values), check_points=False)
 
-        unit, covariance = np.asarray(state.method.unit), np.asarray(state.method.covariance)
+        unit, covariance = np.asarray(state.method.step_size), np.asarray(state.method.covariance)
         np.testing.assert_allclose(state.params, peer.mean, atol=1e-12)
         np.testing.assert_allclose(state.method.control.path, rule.ps, atol=TOL)
         expected = peer.sigma**2 * peer.sm.C

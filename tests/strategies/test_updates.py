@@ -60,7 +60,7 @@ def test_cem_pools_the_elites_with_the_old_moments():
 
 
 def test_the_worse_of_a_mirrored_pair_is_no_parent():
-    places = paths.select(jnp.array([0, 1, 4, 2, 3]), mirrored=True)
+    places = paths.pairwise_selection(jnp.array([0, 1, 4, 2, 3]), mirrored=True)
     np.testing.assert_array_equal(places, [0, 3, 4, 1, 2])
 
 

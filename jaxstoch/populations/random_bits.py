@@ -1,7 +1,7 @@
-"""Coarse random numbers, for the choices that these methods make in every coordinate.
+"""Cheap random numbers of low resolution, for the choices that are made in every coordinate.
 
-A step is otherwise a few additions a coordinate, which a Threefry word for each would dwarf. So
-Threefry draws two seeds a step, and MurmurHash3's 32-bit finalizer spreads them over a counter.
+The rest of a step costs a few additions per coordinate, far less than a Threefry word for each. So
+Threefry draws two seeds per array, and MurmurHash3's 32-bit finalizer spreads them over a counter.
 """
 
 import functools
@@ -16,18 +16,18 @@ from jaxstoch.core import sampling
 from jaxstoch.core.xla import no_inline
 
 
-def roll(key: Array, count: int, *widths: int) -> list[Array]:
+def draw_words(key: Array, count: int, *widths: int) -> list[Array]:
     """For each width, a `(count, width)` array of uniform 32-bit words."""
     seeds = sampling.integers(key, (len(widths), 2), 2**31 - 1).astype(jnp.uint32)
     return [_words(count * w)(seeds[i]).reshape(count, w) for i, w in enumerate(widths)]
 
 
-def unit(words: Array, dtype: DTypeLike) -> Array:
+def uniform(words: Array, dtype: DTypeLike) -> Array:
     """Uniform numbers in (0, 1), from the upper 23 bits."""
     return ((words >> np.uint32(9)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
-def halves(words: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+def uniform_pair(words: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """Two independent uniform numbers in (0, 1) from each word, of 16 bits each."""
     upper, lower = (
         (half.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-16
@@ -36,7 +36,7 @@ def halves(words: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     return upper, lower
 
 
-def below(words: Array, count: int) -> Array:
+def integers(words: Array, count: int) -> Array:
     """Uniform int32 from 0 to `count` − 1."""
     return lax.rem(words, np.uint32(count)).astype(jnp.int32)
 
