@@ -69,6 +69,12 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
         tolerance: Two points are one minimum if no coordinate differs by more than this share of
             its size: the larger of its first step and its median magnitude. Points between which
             the rounding of the values cannot decide are always one.
+
+    Examples:
+        >>> key, f = jax.random.key(0), lambda x: jnp.sum((x**2 - 1) ** 2)
+        >>> result = js.multistart(key, f, jnp.ones(2), js.BFGS(), lower=-2, upper=2)
+        >>> len(js.diagnose(result).values)  # One minimum at each of (±1, ±1).
+        4
     """
     checks.number("tolerance", tolerance, above=0)
     runs = result.runs if isinstance(result, Result) and result.runs is not None else result

@@ -20,7 +20,13 @@ __all__ = ["convergence", "diagnostic", "paths"]
 
 
 def diagnostic(result: Result) -> "Figure":
-    """Hansen's four panels for one run: values and step size, estimate, axes, and spreads."""
+    """Hansen's four panels for one run: values and step size, estimate, axes, and spreads.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.ellipsoid
+        >>> result = js.minimize(key, f, jnp.ones(4), js.CMAES(), history=True)
+        >>> js.plot.diagnostic(result).savefig("diagnostic.png")
+    """
     history = _history(result)
     if history.evals.ndim != 1:
         raise ValueError("result must be one run. For a batch, use convergence.")
@@ -62,6 +68,11 @@ def convergence(
         results: A result, or several by name.
         minimum: Subtract this known least value.
         ax: Where to draw.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.multistart(key, f, jnp.zeros(2), js.BFGS(), starts=8, history=True)
+        >>> js.plot.convergence(result).figure.savefig("convergence.png")
     """
     ax, lowest = _axes(ax), np.inf
     for name, result in _named(results).items():
@@ -101,6 +112,11 @@ def paths(
         f: The objective of the runs.
         results: A result, or several by name. A multistart shows its first 50 runs.
         ax: Where to draw.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.BFGS(), history=True)
+        >>> js.plot.paths(f, result).figure.savefig("paths.png")
     """
     ax, named = _axes(ax), _named(results)
     for name, result in named.items():

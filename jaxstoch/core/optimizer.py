@@ -31,6 +31,15 @@ class Optimizer(Node, Generic[Method]):
     Users call `init`, then `step`, or `ask` and `tell`. An algorithm is a subclass whose fields
     are its settings. It supplies `batch`, `start`, `propose`, `update`, `estimate` and `spread`,
     which work on flat vectors and never see the objective.
+
+    Examples:
+        >>> key, opt = jax.random.key(0), js.CMAES(sigma=0.5)
+        >>> state = opt.init(key, jnp.ones(2))
+        >>> for step_key in jax.random.split(key, 60):
+        ...     candidates, state = opt.ask(step_key, state)
+        ...     state = opt.tell(state, jnp.sum(candidates**2, axis=1))
+        >>> bool(state.best_value < 1e-4)
+        True
     """
 
     def init(

@@ -25,6 +25,13 @@ class State(Node, Generic[Method]):
         evals: How many points were evaluated.
         steps: How many steps were taken.
         status: A `Status`, as an integer array. It keeps the first reason to stop.
+
+    Examples:
+        >>> key, opt = jax.random.key(0), js.CMAES(population=8)
+        >>> state = opt.init(key, {"w": jnp.ones(3)})
+        >>> state = opt.step(key, state, lambda p: jnp.sum(p["w"] ** 2))
+        >>> int(state.steps), int(state.evals), state.best_params["w"].shape
+        (1, 8, (3,))
     """
 
     x: Array

@@ -9,7 +9,14 @@ from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """The state of a run. Only `CONVERGED` and `TARGET` are success."""
+    """The state of a run. Only `CONVERGED` and `TARGET` are success.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.rosenbrock
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.CMAES(), max_steps=3)
+        >>> js.Status(int(result.status)).name
+        'BUDGET'
+    """
 
     RUNNING = 0
     CONVERGED = 1

@@ -74,6 +74,16 @@ def minimize(
         callback: Called with the `State` after every step. Returning `True` interrupts the run.
         checkpoint: A file that is kept up to date, and from which the same call resumes.
         max_seconds: Stop after this long, compilation included, with the status `BUDGET`.
+
+    Returns:
+        A `Result`, with the best point in `params` and the reason for stopping in `status`.
+
+    Examples:
+        >>> f = lambda x, goal: jnp.sum((x - goal) ** 2)
+        >>> key, goal = jax.random.key(0), jnp.array([0.5, 3.0])
+        >>> result = js.minimize(key, f, jnp.zeros(2), js.LBFGS(), args=(goal,), upper=1)
+        >>> np.allclose(result.params, [0.5, 1], atol=1e-3)
+        True
     """
     return _run(stacked=False, starts=None, chunk_size=None, **locals())
 
@@ -113,6 +123,12 @@ def multistart(
             from `params` where there is none. Run i does not depend on the count.
         chunk_size: Hold at most this many runs in memory at once. `runs.state` then lacks the
             algorithm's own part, such as a covariance.
+
+    Examples:
+        >>> key, f = jax.random.key(0), js.functions.branin
+        >>> result = js.multistart(key, f, jnp.zeros(2), js.BFGS(), starts=16, lower=-5, upper=15)
+        >>> round(float(result.value), 3), result.runs.value.shape
+        (0.398, (16,))
     """
     return _run(stacked=True, **locals())
 

@@ -93,6 +93,13 @@ class Real(_Range):
         log: Search the logarithm, so that every decade counts alike.
         start: The first value; by default the middle, on the scale searched.
         shape: That of an array of such parameters.
+
+    Examples:
+        >>> params = {"rate": js.Real(1e-5, 1.0, log=True)}
+        >>> f = lambda p: (jnp.log10(p["rate"]) + 3) ** 2
+        >>> result = js.minimize(jax.random.key(0), f, params, js.Brent())
+        >>> round(float(result.params["rate"]), 5)
+        0.001
     """
 
     def decode(self, x: Array, dtype: np.dtype) -> Array:
@@ -106,7 +113,13 @@ class Real(_Range):
 
 
 class Integer(_Range):
-    """A whole number from `low` to `high`, both included. The arguments are those of `Real`."""
+    """A whole number from `low` to `high`, both included. The arguments are those of `Real`.
+
+    Examples:
+        >>> f = lambda n: (n - 6.8) ** 2
+        >>> int(js.minimize(jax.random.key(0), f, js.Integer(1, 20), js.CMAES()).params)
+        7
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,6 +144,11 @@ class Choice:
     Numbers, or arrays of one shape, work everywhere. Any other objects work with `ask` and `tell`
     on the host and with `Objective(host=True)`. Each option takes one coordinate of the search, and
     the largest coordinate wins.
+
+    Examples:
+        >>> f = lambda width: jnp.abs(width - 50.0)
+        >>> int(js.minimize(jax.random.key(0), f, js.Choice([16, 64, 256]), js.CMAES()).params)
+        64
     """
 
     log = False

@@ -33,6 +33,14 @@ class Objective(Node):
         host: `fn` is ordinary Python. It gets NumPy arrays, and as a key two uint32 words, which
             serve for `jax.random` and as a seed for `numpy.random.default_rng`.
         executor: A `concurrent.futures.Executor` on which to call a host `fn` side by side.
+
+    Examples:
+        >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
+        ...     return float(np.sum((x - goal) ** 2))
+        >>> f = js.Objective(simulate, args=(2.0,), host=True)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(2), js.NelderMead())
+        >>> np.allclose(result.params, 2, atol=1e-3)
+        True
     """
 
     fn: Callable[..., Any] = static()

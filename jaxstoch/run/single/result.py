@@ -33,6 +33,14 @@ class Result(Node, Generic[Runs]):
             "inequality"; else `None`.
         violation: With constraints, the largest |h| or positive g at `params`; else `None`.
         runs: From `multistart`, all runs as one `Result` with a leading axis; else `None`.
+
+    Examples:
+        >>> f = lambda p: (p["x"] - 2) ** 2 + 1
+        >>> result = js.minimize(jax.random.key(0), f, {"x": 0.0}, js.BFGS())
+        >>> round(float(result.params["x"]), 3), round(float(result.value), 3)
+        (2.0, 1.0)
+        >>> result.message
+        'Converged to a minimum, which may be a local one.'
     """
 
     x: Array
