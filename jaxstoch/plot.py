@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.core.problem.evaluate import evaluate
-from jaxstoch.core.problem.objective import Objective, as_objective
+from jaxstoch.core.problem.objective import Objective, as_objective, prepare
 from jaxstoch.run.single.history import History
 from jaxstoch.run.single.result import Result
 
@@ -139,7 +139,8 @@ def paths(
     high = np.minimum(high, np.reshape(space.upper, (-1, 2)).max(axis=0))
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 150).T), axis=-1)
     points = jnp.asarray(grid.reshape(-1, 2), space.dtype)
-    told = evaluate(as_objective(f), jax.random.key(0), points, space.layout)
+    objective = prepare(as_objective(f), space.layout, len(points))
+    told = evaluate(objective, jax.random.key(0), points, space.layout)
     heights = np.ma.masked_invalid(np.asarray(told.values).reshape(150, 150))
     # Levels by rank show a narrow valley as clearly as a shallow bowl.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16)[1:-1] ** 2))

@@ -17,7 +17,7 @@ from jaxstoch.core.problem import host
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, as_objective
+from jaxstoch.core.problem.objective import Objective, as_objective, prepare
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.core.state import Method, State
@@ -70,7 +70,8 @@ class Optimizer(Node, Generic[Method]):
         """Take one step on `f`, whatever `state.status` says."""
         checks.key(key)
         _check_state(self, state)
-        objective = read_objective(self, f)
+        batch = self.current_stage(state.method, state.space).batch(state.space.n)
+        objective = prepare(read_objective(self, f), state.space.layout, batch)
         if not objective.host or under_trace():
             return steps.step(self, key, state, objective).replace(space=state.space)
         request, asked = steps.ask_host(self, key, state.method, state.space, objective)

@@ -10,8 +10,8 @@ import importlib
 import inspect
 import re
 import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -156,3 +156,131 @@ def may_block_threads(program: Any, *args: Any) -> bool:
         calls = re.search(r"stablehlo\.(fft|custom_call @(?!Sharding))", text)
         _blocks[traced.jaxpr] = calls is not None or "stablehlo." not in text
     return _blocks[traced.jaxpr]
+
+
+def is_host_array(value: Any) -> bool:
+    """Whether `value` is a NumPy array, or the wrapper in which a jaxpr holds one."""
+    return isinstance(value, np.ndarray) or type(value).__name__ == "TypedNdArray"
+
+
+def is_pytree_class(cls: type) -> bool:
+    """Whether JAX may look inside the instances of a class."""
+    registry = _find("jax._src.tree_util", "_registry")
+    return registry is None or cls in registry
+
+
+def trace_context() -> Hashable:
+    """The settings of JAX on which a trace depends."""
+    if context := _find("jax._src.config", "trace_context"):
+        return context()
+    return tuple(map(repr, jax.config.values.values()))
+
+
+# Jaxprs, JAX's traced programs. Where they cannot be read, a function that may have changed is
+# compiled again.
+
+
+def reads_jaxprs() -> bool:
+    """Whether the functions below can be used."""
+    return all(_find("jax.extend.core", name) for name in _JAXPR_PARTS)
+
+
+_JAXPR_PARTS = "Jaxpr", "ClosedJaxpr", "Var", "Literal", "jaxpr_as_fun"
+
+
+def _part(name: str) -> Any:
+    return _find("jax.extend.core", name)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, _part("Jaxpr") | _part("ClosedJaxpr"))
+
+
+def run_jaxpr(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """The outputs of a jaxpr that has no constants."""
+    return _part("jaxpr_as_fun")(_part("ClosedJaxpr")(jaxpr, []))(*inputs)
+
+
+def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np.ndarray]]:
+    """A jaxpr whose first inputs are the arrays and then the float scalars of `closed`, and those.
+
+    An exponent stays, as XLA multiplies where it knows one.
+    """
+    jaxpr, inputs, values, equations = closed.jaxpr, [], [], []
+    for equation in jaxpr.eqns:
+        operands = list(equation.invars)
+        for i, operand in enumerate(operands if scalars else ()):
+            literal = isinstance(operand, _part("Literal")) and not operand.aval.shape
+            exponent = i == 1 and equation.primitive.name == "pow"
+            if literal and jnp.issubdtype(operand.aval.dtype, jnp.floating) and not exponent:
+                operands[i] = _part("Var")(operand.aval)
+                inputs.append(operands[i])
+                values.append(np.asarray(operand.val, operand.aval.dtype))
+        equations.append(equation.replace(invars=operands))
+    inputs = [*jaxpr.constvars, *inputs, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), list(closed.consts), values
+
+
+def outline_jaxpr(jaxpr: Any, describe: Callable[[Any], Hashable], rules: bool) -> Hashable:
+    """A value that is equal for two jaxprs only if they compute the same.
+
+    Args:
+        jaxpr: Open or closed.
+        describe: Does the same for a constant or a parameter, which may be another jaxpr.
+        rules: Whether custom derivatives count. `describe` then gets a `Derivative` for each.
+    """
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    rows: list[Hashable] = [tuple(var.aval for var in numbers), tuple(map(describe, constants))]
+
+    def operand(atom: Any) -> Hashable:
+        if isinstance(atom, _part("Literal")):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return numbers[atom]
+
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The rules are Python functions, wrapped anew in every trace.
+            params = {"call": params["call_jaxpr"], "constants": params["num_consts"]}
+            params["rule"] = _derivative(jaxpr, equation) if rules else None
+        settings = tuple((name, describe(value)) for name, value in params.items())
+        operands = tuple(map(operand, equation.invars))
+        rows.append((equation.primitive, operands, settings, equation.ctx))
+        numbers |= {var: (len(rows), i) for i, var in enumerate(equation.outvars)}
+    return *rows, tuple(map(operand, jaxpr.outvars))
+
+
+class Derivative(NamedTuple):
+    """The jaxpr of a custom rule; `None` if the rule raises."""
+
+    jaxpr: Any
+
+
+def _derivative(jaxpr: Any, equation: Any) -> Derivative:
+    inputs, outputs = (
+        [_part("Var")(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars)
+    )
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[alone])
+    varied = [
+        i
+        for i, var in enumerate(inputs)
+        if i >= equation.params["num_consts"] and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+    ]
+
+    def differentiate(*values: Any) -> Any:
+        def call(moved: dict[int, Any]) -> list[Any]:
+            results = run_jaxpr(alone, *(moved.get(i, value) for i, value in enumerate(values)))
+            return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
+
+        point = {i: values[i] for i in varied}
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, (point,), (point,))
+        results, pull_back = jax.vjp(call, point)
+        return pull_back(results)
+
+    try:
+        return Derivative(jax.make_jaxpr(differentiate)(*(var.aval for var in inputs)))
+    except Exception:  # Whoever needs the derivative meets this error again.
+        return Derivative(None)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxstoch.core import checks
 from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_objective, read_start
 from jaxstoch.core.problem.constraints import Constraints
-from jaxstoch.core.problem.objective import Objective
+from jaxstoch.core.problem.objective import Objective, prepare
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
 from jaxstoch.core.xla import under_trace
@@ -167,6 +167,7 @@ def _run(
     config = RunConfig.of(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
     )
+    config = config.replace(objective=prepare(objective, bounds.layout, config.batch))
     given = {"progress": progress or None, "callback": callback}
     given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}
     need_host = [name for name, value in given.items() if value is not None]

@@ -74,7 +74,13 @@ _greatest = jax.jit(lambda rows, mesh: gathered(mesh, rows.max(axis=0)), static_
 
 
 def evaluate_across(
-    mesh: Mesh, objective: Objective, key: Array, points: Array, layout: Layout, derivatives: int
+    mesh: Mesh,
+    objective: Objective,
+    key: Array,
+    points: Array,
+    layout: Layout,
+    derivatives: int,
+    due: Array,
 ) -> Evaluations:
     """`evaluate`, with a share of the points on each device. The last point fills any gap."""
     count = len(points)

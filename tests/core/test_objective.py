@@ -8,7 +8,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import as_objective
+from jaxstoch.core.problem.objective import as_objective, prepare
 
 KEY = jax.random.key(0)
 POINTS = np.random.default_rng(0).normal(size=(7, 3)).astype(np.float32)
@@ -16,7 +16,12 @@ POINTS = np.random.default_rng(0).normal(size=(7, 3)).astype(np.float32)
 
 def told(objective, derivatives=0):
     layout = Layout.of(POINTS[0])
-    return jax.jit(lambda f: evaluate(f, KEY, POINTS, layout, derivatives))(as_objective(objective))
+
+    def call():
+        ready = prepare(as_objective(objective), layout, len(POINTS))
+        return evaluate(ready, KEY, POINTS, layout, derivatives)
+
+    return jax.jit(call)()
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])

@@ -1,5 +1,6 @@
 """Reading and evaluating the `equality` and `inequality` of a run."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -9,33 +10,57 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxstoch.core import xla
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem import host, tracing
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import UNTRACEABLE, Objective, arguments, hashable
-from jaxstoch.core.pytree import Node, is_traced, static
+from jaxstoch.core.problem.objective import UNTRACEABLE, Objective, for_host, restore, traceable
+from jaxstoch.core.problem.tracing import TracedFunction
+from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
 _NAMES = ("equality", "inequality")
 
 
-class Constraint(Node):
-    """One of the two functions."""
+class TracedConstraint(Node):
+    """One of the two functions, written with `jax.numpy`."""
 
-    fn: Callable[..., Any] = static()
+    traced: TracedFunction
+    args: tuple[Any, ...]
     shape: tuple[int, ...] = static()
-    takes_args: bool = static()
-    host: bool = static()
 
-    def __call__(self, x: Array, args: tuple[Any, ...], layout: Layout) -> Array:
-        args = args if self.takes_args else ()
-        if not self.host:
-            return jnp.ravel(jnp.asarray(self.fn(layout.decode(x), *args), layout.dtype))
+    def __call__(self, x: Array) -> Array:
+        return jnp.ravel(self.traced(x, self.args))
 
-        def call(tree: Any, args: tuple[Any, ...]) -> np.ndarray:
-            return np.ravel(np.asarray(self.fn(layout.on_host(tree), *args), layout.dtype))
 
-        form = jax.ShapeDtypeStruct((math.prod(self.shape),), layout.dtype)
-        return jax.pure_callback(call, form, layout.numeric(x), args, vmap_method="sequential")
+class HostConstraint(Node):
+    """One of the two functions, in ordinary Python."""
+
+    function: Objective
+    """Its `fn` and `args`."""
+    name: str = static()
+    shape: tuple[int, ...] = static()
+
+    def evaluate(self, candidates: PyTree, layout: Layout) -> np.ndarray:
+        """A row for each of the candidates of `host.request`."""
+        rows = host.call_each(self.function, self.name, candidates, layout)
+        for row in rows:
+            if np.size(row) != math.prod(self.shape):
+                raise ValueError(
+                    f"{self.name} must always return the shape {self.shape}, got {np.shape(row)}."
+                )
+        with np.errstate(over="ignore"):
+            return np.stack([np.ravel(np.asarray(row, layout.dtype)) for row in rows])
+
+    def call_back(self, points: Array, layout: Layout, due: ArrayLike) -> Array:
+        """`evaluate`, from inside a compiled program."""
+        form = jax.ShapeDtypeStruct((len(points), math.prod(self.shape)), layout.dtype)
+        on_host = functools.partial(HostConstraint.evaluate, layout=layout)
+        return host.call_back(on_host, form, due, self, layout.numeric(points))
+
+
+Constraint = TracedConstraint | HostConstraint
 
 
 class Constraints(Node):
@@ -46,7 +71,7 @@ class Constraints(Node):
     def of(
         cls, functions: tuple[Any, Any], objective: Objective, x: Array, layout: Layout
     ) -> "Constraints | None":
-        """Check the two functions, and find the shapes that they return."""
+        """Check the two functions, and take them as they are now. `objective` is the user's."""
         if all(fn is None for fn in functions):
             return None
         found = cls(
@@ -55,23 +80,35 @@ class Constraints(Node):
         return found if sum(found.sizes) else None
 
     @property
+    def given(self) -> list[Constraint]:
+        return [each for each in (self.equality, self.inequality) if each]
+
+    @property
     def sizes(self) -> tuple[int, int]:
         equal, unequal = (math.prod(c.shape) if c else 0 for c in (self.equality, self.inequality))
         return equal, unequal
 
-    def add_to(self, told: Evaluations, objective: Objective, layout: Layout) -> Evaluations:
-        """Evaluate at `told.points`, with as many derivatives as `told` has."""
+    def on_host(self, candidates: PyTree, layout: Layout) -> tuple[Any, ...]:
+        """For each of `given`, its values if it is ordinary Python; else `None`."""
+        return tuple(
+            each.evaluate(candidates, layout) if isinstance(each, HostConstraint) else None
+            for each in self.given
+        )
 
-        def both(x: Array) -> Array:
-            given = (c for c in (self.equality, self.inequality) if c)
-            return jnp.concatenate([c(x, arguments(objective), layout) for c in given])
+    def add_to(self, told: Evaluations, layout: Layout, due: ArrayLike = True) -> Evaluations:
+        """Evaluate at `told.points`, with as many derivatives as `told` has.
 
-        orders = [both]
-        if told.grads is not None:
-            orders.append(jax.jacrev(both) if sum(self.sizes) < layout.size else jax.jacfwd(both))
-        if told.hessians is not None:
-            orders.append(jax.hessian(both))
-        found = tuple(jax.vmap(order)(told.points) for order in orders)
+        `told.constraints` may hold the result of `on_host`. Python is called only if `due`.
+        """
+        parts = []
+        for index, each in enumerate(self.given):
+            if isinstance(each, TracedConstraint):
+                parts.append(_with_derivatives(each, told, layout))
+            elif told.constraints is not None:
+                parts.append([told.constraints[index]])
+            else:
+                parts.append([each.call_back(told.points, layout, due)])
+        found = tuple(jnp.concatenate(order, axis=1) for order in zip(*parts, strict=True))
         equal, unequal = jnp.split(found[0], [self.sizes[0]], axis=1)
         misses = jnp.concatenate([jnp.abs(equal), jnp.maximum(unequal, 0)], axis=1)
         violations = jnp.max(jnp.where(jnp.isnan(misses), np.inf, misses), axis=1)
@@ -86,6 +123,16 @@ class Constraints(Node):
         }
 
 
+def _with_derivatives(fn: TracedConstraint, told: Evaluations, layout: Layout) -> list[Array]:
+    orders: list[Callable[[Array], Array]] = [fn]
+    if told.grads is not None:
+        orders.append(jax.jacrev(fn) if math.prod(fn.shape) < layout.size else jax.jacfwd(fn))
+    if told.hessians is not None:
+        orders.append(jax.hessian(fn))
+    with tracing.full_precision():
+        return [jax.vmap(order)(told.points) for order in orders]
+
+
 def _read(name: str, fn: Any, objective: Objective, x: Array, layout: Layout) -> Constraint | None:
     if fn is None:
         return None
@@ -94,21 +141,54 @@ def _read(name: str, fn: Any, objective: Objective, x: Array, layout: Layout) ->
             f"{name} must be one function of params, got {fn!r}. For several constraints, have it "
             "return a vector."
         )
-    fn, takes_args = hashable(fn), _needs_more_than_params(fn)
-    args = arguments(objective) if takes_args else ()
-    if not layout.opaque:
+    args = objective.args if _needs_more_than_params(fn) else ()
+    if not objective.host:
         try:
-            form = jax.eval_shape(lambda x: jnp.asarray(fn(layout.decode(x), *args)), x)
-            return Constraint(fn, form.shape, takes_args, host=False)
+            return _as_traced(fn, args, layout)
         except UNTRACEABLE as error:
-            if not objective.host:
-                raise TypeError(
-                    f"{name} cannot be traced by JAX. Write it with jax.numpy, or pass "
-                    "Objective(f, host=True), which lets the constraints be plain Python too."
-                ) from error
+            raise TypeError(
+                f"{name} cannot be traced by JAX. Write it with jax.numpy, or pass "
+                "Objective(f, host=True), which lets the constraints be plain Python too."
+            ) from error
+
     if is_traced((x, args)):
-        raise TypeError(f"{name} must be written with jax.numpy under jit or vmap.")
-    return Constraint(fn, np.shape(fn(layout.on_host(layout.numeric(x)), *args)), takes_args, True)
+        try:
+            return _as_traced(fn, args, layout)
+        except UNTRACEABLE as error:
+            raise TypeError(f"{name} must be written with jax.numpy under jit or vmap.") from error
+    # A trace is the quicker, but would round `args` to the precision of JAX.
+    ways: list[Callable[[], Constraint]] = [
+        functools.partial(_as_traced, fn, args, layout),
+        functools.partial(_as_host, name, fn, args, x, layout),
+    ]
+    first, second = ways[::-1] if args and not xla.under_trace() else ways
+    try:
+        return first()
+    except Exception as error:
+        failure = error
+    try:
+        return second()
+    except Exception as error:
+        raise (error if first is ways[0] else failure) from None
+
+
+def _as_traced(fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> TracedConstraint:
+    args, x = traceable(args), jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    traced = tracing.current(fn, _call, (layout,), args, lambda: (x, args))
+    return TracedConstraint(traced, args, traced.shape(x, args))
+
+
+def _call(fn: Callable[..., Any], how: tuple[Layout], x: Array, args: tuple[Any, ...]) -> Array:
+    return jnp.asarray(fn(how[0].decode(x), *restore(args)), how[0].dtype)
+
+
+def _as_host(
+    name: str, fn: Callable[..., Any], args: tuple[Any, ...], x: Array, layout: Layout
+) -> HostConstraint:
+    function = for_host(Objective(fn, args, host=True))
+    with jax.ensure_compile_time_eval():
+        (first,) = host.call_each(function, name, layout.numeric(x[None]), layout)
+    return HostConstraint(function, name, np.shape(first))
 
 
 def _needs_more_than_params(fn: Callable[..., Any]) -> bool:

@@ -2,30 +2,37 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import UNTRACEABLE, Objective, arguments, as_values, noise_keys
+from jaxstoch.core.problem.objective import Objective, TracedObjective, noise_keys
+from jaxstoch.core.problem.tracing import full_precision
 from jaxstoch.core.pytree import PyTree
 
 
 def evaluate(
-    objective: Objective, key: Array, points: Array, layout: Layout, derivatives: int = 0
+    objective: Objective,
+    key: Array,
+    points: Array,
+    layout: Layout,
+    derivatives: int = 0,
+    due: ArrayLike = True,
 ) -> Evaluations:
-    """Evaluate flat points, with as many orders of derivatives as asked for."""
+    """Evaluate flat points, with as many orders of derivatives as asked for.
+
+    `objective` is from `prepare`. If it is a host objective, it is called only where `due`.
+    """
     if objective.host:
         form = jax.ShapeDtypeStruct(points.shape[:1], layout.dtype)
-        request = (objective, *host.request(objective, key, points, layout))
+        request = host.request(objective, key, points, layout)
         on_host = functools.partial(host.evaluate, layout=layout)
-        return Evaluations(
-            points, jax.pure_callback(on_host, form, *request, vmap_method="sequential")
-        )
+        return Evaluations(points, host.call_back(on_host, form, due, objective, *request))
     keys = noise_keys(objective, key, len(points))
     return evaluate_with(objective, points, keys, layout, derivatives)
 
@@ -34,13 +41,12 @@ def evaluate_with(
     objective: Objective, points: Array, keys: Array | None, layout: Layout, derivatives: int
 ) -> Evaluations:
     """`evaluate` for a traceable objective, given its `noise_keys`."""
-    args = arguments(objective)
+    assert isinstance(objective, TracedObjective)
 
     def call(x: Array, keys: Array | None) -> Array:
         if keys is not None and objective.shared_key and x.ndim == 2:
             keys = keys[0]
-        returned = _trace(objective.fn, layout.decode(x), *(() if keys is None else (keys,)), *args)
-        return as_values(returned, x.shape[:-1], layout.dtype)
+        return objective.traced(x, keys, objective.args)
 
     def single(x: Array, key: Array | None) -> Array:
         if objective.batched:
@@ -55,19 +61,9 @@ def evaluate_with(
         first = (value, *pull_back(jnp.ones_like(value)))
         return first if derivatives == 1 else (*first, jax.vmap(jax.hessian(single))(*part))
 
-    return Evaluations(
-        points, *_in_chunks(batch, (points, keys), objective.chunk_size or len(points))
-    )
-
-
-def _trace(fn: Callable[..., Any], *args: Any) -> Any:
-    try:
-        return fn(*args)
-    except UNTRACEABLE as error:
-        raise TypeError(
-            "f cannot be traced by JAX: it reads the value of an array, as NumPy, float() and "
-            "`if` do. Write it with jax.numpy, or pass Objective(f, host=True)."
-        ) from error
+    with full_precision():  # Custom derivatives are traced only here.
+        found = _in_chunks(batch, (points, keys), objective.chunk_size or len(points))
+    return Evaluations(points, *found)
 
 
 def _in_chunks(fn: Callable[[PyTree], PyTree], whole: PyTree, size: int) -> PyTree:

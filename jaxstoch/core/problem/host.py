@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, arguments, as_values, function_of, noise_keys
+from jaxstoch.core.problem.objective import Objective, arguments, as_values, host_parts, noise_keys
 from jaxstoch.core.pytree import PyTree
 
 
@@ -37,11 +38,32 @@ def evaluate(objective: Objective, candidates: PyTree, keys: Any, *, layout: Lay
             returned = np.asarray(returned)
         return np.ravel(as_values(returned, shapes[index], layout.dtype))
 
-    return np.concatenate(_call_each(function_of(objective), calls, read, objective.executor))
+    fn, executor = host_parts(objective)
+    return np.concatenate(_call_all(fn, "the objective", calls, read, executor))
 
 
-def _call_each(
+def call_each(function: Objective, name: str, candidates: PyTree, layout: Layout) -> list[Any]:
+    """What a function other than the objective returns for each candidate of `request`."""
+    candidates, args = jax.tree.map(np.asarray, candidates), arguments(function)
+    count = len(jax.tree.leaves(candidates)[0])
+    calls = [(_rows(candidates, layout, index), *args) for index in range(count)]
+    return _call_all(host_parts(function)[0], name, calls, lambda got, _: np.array(got), None)
+
+
+def call_back(
+    fn: Callable[..., np.ndarray], form: jax.ShapeDtypeStruct, due: ArrayLike, *inputs: PyTree
+) -> Array:
+    """`fn(*inputs)`, from inside a compiled program. Zeros for a run that only pads a batch."""
+
+    def if_due(due: Any, *inputs: PyTree) -> np.ndarray:
+        return fn(*inputs) if due else np.zeros(form.shape, form.dtype)
+
+    return jax.pure_callback(if_due, form, due, *inputs, vmap_method="sequential")
+
+
+def _call_all(
     fn: Callable[..., Any],
+    name: str,
     calls: list[tuple[Any, ...]],
     read: Callable[[Any, int], np.ndarray],
     executor: Any,
@@ -54,7 +76,7 @@ def _call_each(
             try:
                 returned = futures[index].result() if futures else fn(*call)
             except Exception as error:
-                error.add_note(f"Raised by the objective at params = {call[0]!r}")
+                error.add_note(f"Raised by {name} at params = {call[0]!r}")
                 vars(error)["failed_params"] = call[0]
                 raise
             values.append(read(returned, index))

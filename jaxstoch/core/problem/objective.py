@@ -9,7 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks, sampling, xla
-from jaxstoch.core.pytree import Node, static
+from jaxstoch.core.problem import tracing
+from jaxstoch.core.problem.equivalence import Identity
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.tracing import TracedFunction
+from jaxstoch.core.pytree import Node, is_traced, static
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -75,66 +79,147 @@ class Objective(Node):
             raise TypeError(f"executor must be an instance. Write {self.executor.__name__}().")
 
 
+class TracedObjective(Objective):
+    """An objective that JAX traces, as it was at one call. It has no `fn`."""
+
+    traced: TracedFunction = None  # type: ignore[assignment]
+    """Of flat points, their keys and `args`. Its leaves are the values that `fn` closed over."""
+
+
 class _Constant(Node):
     """Carries through `jit` an argument that is not an array."""
 
     value: Any = static()
 
 
-class _ByIdentity:
-    """Makes any object a valid static argument."""
+class _HostOnly:
+    """Carries through `jit` what no compiled program uses, so that a new one compiles nothing."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-    def __call__(self, *args: Any) -> Any:
-        return self.value(*args)
-
-
-def hashable(value: Any) -> Any:
-    """`value`, or if it has no hash a stand-in that calls it."""
-    try:
-        hash(value)
-    except TypeError:
-        return _ByIdentity(value)
-    return value
+        return isinstance(other, _HostOnly)
 
 
 def as_objective(f: Any, args: tuple[Any, ...] = ()) -> Objective:
-    """`f` as an `Objective` that can be an argument of a compiled function."""
+    """`f` as an `Objective`, with the `args` of a call."""
     if not isinstance(f, Objective):
-        f = Objective(f, args)
-    elif not isinstance(args, tuple) or args:
-        if f.args:
-            raise ValueError("args was given twice. Give it to Objective or to this call alone.")
-        f = f.replace(args=args)
-    fn = hashable(f.fn)
-    if fn is f.fn and not f.args:
+        return Objective(f, args)
+    if isinstance(args, tuple) and not args:
         return f
-    numeric = (Array, np.ndarray, np.generic, int, float, complex)
-    args = jax.tree.map(
-        lambda a: (
-            a if isinstance(a, numeric) and not isinstance(a, str) else _Constant(hashable(a))
-        ),
-        f.args,
-    )
-    return f.replace(fn=fn, args=args)
+    if f.args:
+        raise ValueError("args was given twice. Give it to Objective or to this call alone.")
+    return f.replace(args=args)
+
+
+def prepare(objective: Objective, layout: Layout, batch: int) -> Objective:
+    """`objective` as it is now, in a form that can be an argument of a compiled function.
+
+    Args:
+        objective: What `as_objective` returned.
+        layout: That of `params`.
+        batch: How many points a step evaluates.
+    """
+    if objective.host:
+        return for_host(objective)
+    args = traceable(objective.args)
+    shape = (min(batch, objective.chunk_size or batch),) if objective.batched else ()
+    key_shape = (() if objective.shared_key else shape) if objective.stochastic else None
+
+    def example() -> tuple[Any, ...]:
+        dtype = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32))).dtype
+        key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
+        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args
+
+    how = layout, shape, key_shape
+    traced = tracing.current(objective.fn, _call, how, args, example)
+    return _copy(objective, TracedObjective, fn=None, args=args, traced=traced)
+
+
+def _call(fn: Callable[..., Any], how: Any, x: Array, key: Array | None, args: Any) -> Array:
+    layout = how[0]
+    try:
+        returned = fn(layout.decode(x), *(() if key is None else (key,)), *restore(args))
+    except UNTRACEABLE as error:
+        raise TypeError(
+            "f cannot be traced by JAX: it reads the value of an array, as NumPy, float() and "
+            "`if` do. Write it with jax.numpy, or pass Objective(f, host=True)."
+        ) from error
+    return as_values(returned, x.shape[:-1], layout.dtype)
+
+
+def for_host(objective: Objective) -> Objective:
+    """`prepare` for a host objective, which will get its `args` as they are."""
+    if not xla.under_trace():
+        box: Any = _HostOnly
+        args: tuple[Any, ...] = (_Constant(_HostOnly(objective.args)),)
+    else:
+        # The compiled program holds a callback, and with it these very objects.
+        box, args = Identity, untouched(objective.args)
+    fn, executor = box(objective.fn), box(objective.executor)
+    return _copy(objective, Objective, fn=fn, executor=executor, args=args)
+
+
+def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objective:
+    """`replace`, without the checks of what a user may give."""
+    copy = object.__new__(cls)
+    vars(copy).update(vars(objective), **changes)
+    return copy
+
+
+def traceable(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Arguments of a traced function, with all that JAX cannot hold made static."""
+
+    def carried(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "OUSMm":
+            return _Constant(Identity(leaf))
+        if isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex):
+            return leaf
+        return _Constant(leaf if _has_hash(leaf) else Identity(leaf))
+
+    return jax.tree.map(carried, args) if args else ()
+
+
+def untouched(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Arguments of a callback. Only JAX's own arrays pass through the device."""
+
+    def carried(value: Any) -> Any:
+        return value if isinstance(value, Array) else _Constant(Identity(value))
+
+    return tuple(jax.tree.map(carried, arg) if is_traced(arg) else carried(arg) for arg in args)
+
+
+def _has_hash(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def restore(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The inverse of `traceable` and `untouched`."""
+
+    def original(leaf: Any) -> Any:
+        leaf = leaf.value if isinstance(leaf, _Constant) else leaf
+        return leaf.value if isinstance(leaf, Identity) else leaf
+
+    return jax.tree.map(original, args, is_leaf=lambda leaf: isinstance(leaf, _Constant))
 
 
 def arguments(objective: Objective) -> tuple[Any, ...]:
-    """The `args` that the user gave, from the result of `as_objective`."""
+    """The `args` that the user gave, from the result of `prepare`."""
+    args = restore(objective.args)
+    return args[0].value if isinstance(objective.fn, _HostOnly) else args
 
-    def restore(leaf: Any) -> Any:
-        leaf = leaf.value if isinstance(leaf, _Constant) else leaf
-        return leaf.value if isinstance(leaf, _ByIdentity) else leaf
 
-    return jax.tree.map(restore, objective.args, is_leaf=lambda a: isinstance(a, _Constant))
+def host_parts(objective: Objective) -> tuple[Callable[..., Any], Any]:
+    """The `fn` and the `executor` that the user gave, from the result of `prepare`."""
+    return objective.fn.value, objective.executor.value  # type: ignore[attr-defined]
 
 
 def noise_keys(objective: Objective, key: Array, count: int) -> Array | None:
@@ -164,8 +249,3 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
         )
     with np.errstate(over="ignore"):
         return xp.asarray(returned).astype(dtype).reshape(batch)
-
-
-def function_of(objective: Objective) -> Callable[..., Any]:
-    """The `fn` that the user gave, from the result of `as_objective`."""
-    return objective.fn.value if isinstance(objective.fn, _ByIdentity) else objective.fn

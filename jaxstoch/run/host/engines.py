@@ -116,14 +116,28 @@ class HostEngine(CompiledEngine):
         if not wanted.any():
             return None
         objective, layout = self.runner.config.objective, runs.state.space.layout
-        values = np.full(asked[0].shape[:-1], np.inf, layout.dtype)
+        values: Any = np.full(asked[0].shape[:-1], np.inf, layout.dtype)
         # A batched objective with a shared key must get one run's population at a time.
         singly = objective.batched and objective.shared_key and wanted.ndim
         for chosen in np.flatnonzero(wanted)[:, None] if singly else [wanted]:
             rows = jax.tree.map(functools.partial(_rows, chosen), request)
             found = host.evaluate(objective, *rows, layout=layout)
             values[chosen] = found.reshape(-1, values.shape[-1])
-        return _tell(self.runner, phase, runs, asked, values, due)
+        told = Evaluations(asked[0], values)
+        if constraints := self.runner.config.constraints:
+            candidates = jax.tree.map(functools.partial(_rows, wanted), request[0])
+            place = functools.partial(_in_rows, wanted, values.shape)
+            told = told._replace(
+                constraints=jax.tree.map(place, constraints.on_host(candidates, layout))
+            )
+        return _tell(self.runner, phase, runs, asked[1], told, due)
+
+
+def _in_rows(chosen: np.ndarray, shape: tuple[int, ...], found: np.ndarray) -> np.ndarray:
+    """The inverse of `_rows`, with zeros for the other runs."""
+    whole = np.zeros((*shape, found.shape[-1]), found.dtype)
+    whole[chosen] = found.reshape(chosen.sum(), *whole.shape[-2:])
+    return whole
 
 
 def _rows(chosen: np.ndarray, array: Array) -> np.ndarray:
@@ -144,8 +158,8 @@ def _ask(runner: Runner, phase: EvaluationPhase, runs: Run) -> tuple[Array, Any,
 
 @functools.partial(jax.jit, static_argnums=1)
 def _tell(runner: Runner, phase: EvaluationPhase, *per_run: Any) -> Run:
-    def one(config: RunConfig, run: Run, asked: Any, values: Array, due: Array) -> Run:
-        new = loop.tell(phase, config, run, asked[1], Evaluations(asked[0], values), due)
+    def one(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
+        new = loop.tell(phase, config, run, draft, told, due)
         return select(due, new, run.replace(history=new.history))
 
     return runner.map(one, *per_run)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.evaluate import evaluate
-from jaxstoch.core.problem.objective import arguments
+from jaxstoch.core.problem.objective import arguments, host_parts
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.runner import Runner, Start
@@ -68,9 +69,17 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
     }
     if objective.host:
         # Too costly to probe, and perhaps not repeatable.
-        fn = getattr(objective.fn, "func", objective.fn)
-        identity["objective"] = getattr(fn, "__qualname__", type(fn).__qualname__)
+        identity["objective"] = _name(host_parts(objective)[0])
     return identity
+
+
+def _name(fn: Any) -> str:
+    try:
+        hash(fn)
+    except TypeError:
+        return "_ByIdentity"  # What format 1 calls every such object.
+    fn = getattr(fn, "func", fn)
+    return getattr(fn, "__qualname__", type(fn).__qualname__)
 
 
 def _settings(optimizer: Optimizer) -> dict[str, str]:
@@ -111,5 +120,5 @@ def _probe(config: RunConfig, start: Start) -> Array:
     )
     told = evaluate(config.objective, key, points, space.layout)
     if config.constraints:
-        told = config.constraints.add_to(told, config.objective, space.layout)
+        told = config.constraints.add_to(told, space.layout)
     return jnp.concatenate([told.values[:, None], *(told.constraints or ())], axis=1)

@@ -45,7 +45,9 @@ def perform(
     """Ask, evaluate and tell once, with an objective that JAX calls."""
     key, points, draft = phase.ask(config, run)
     layout = run.state.space.layout
-    told = evaluator(config.objective, key, points, layout, phase.derivatives(config))
+    if config.objective.host:
+        due &= phase.is_due(config, run)  # Under `vmap`, a loop goes on for runs that have ended.
+    told = evaluator(config.objective, key, points, layout, phase.derivatives(config), due)
     return tell(phase, config, run, draft, told, due)
 
 
@@ -54,7 +56,7 @@ def tell(
 ) -> Run:
     """What follows the evaluation of the objective."""
     if config.constraints:
-        told = config.constraints.add_to(told, config.objective, run.state.space.layout)
+        told = config.constraints.add_to(told, run.state.space.layout, due)
     return phase.tell(config, run, draft, nan_to_inf(told), due)
 
 
