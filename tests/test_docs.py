@@ -1,6 +1,9 @@
-"""The examples in the documentation run, and it covers what the package exports."""
+"""The examples in the documentation run and pass mypy, and it covers what the package exports."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,6 +22,50 @@ def examples(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "__main__"})
+
+
+TYPED_USE = """
+from typing import assert_type
+
+import jax
+import jax.numpy as jnp
+
+import jaxstoch as js
+from jaxstoch.strategies.cmaes import CMAESState
+
+key, f, x = jax.random.key(0), js.functions.sphere, jnp.ones(2)
+assert_type(js.multistart(key, f, x).runs.value, jax.Array)
+assert_type(js.minimize(key, f, x).value, jax.Array)
+assert_type(js.CMAES().init(key, x).method, CMAESState)
+
+
+def with_traced_sigma(sigma: jax.Array) -> jax.Array:
+    return js.minimize(key, f, x, js.CMAES(sigma=sigma)).value
+"""
+
+
+@pytest.mark.slow
+def test_examples_pass_mypy(tmp_path):
+    programs = {"typed_use": TYPED_USE}
+    for page in PAGES:
+        name = re.sub(r"\W", "_", str(page.relative_to(ROOT)))
+        programs[name] = "\n".join(examples(page))
+    for name, program in programs.items():
+        (tmp_path / f"{name}.py").write_text(program)
+    # With a user's settings rather than the project's, but looking inside every function.
+    options = ["--config-file=", "--check-untyped-defs", "--ignore-missing-imports"]
+    checked = subprocess.run(
+        [sys.executable, "-m", "mypy", *options, "--follow-imports=silent", "."],
+        cwd=tmp_path,
+        env=os.environ | {"MYPYPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert f"{len(programs)} source files" in checked.stdout, checked.stdout + checked.stderr
+    # mypy matches `**bounds` against every keyword argument, so no useful signature accepts it.
+    unpacking = 'incompatible type "**dict['
+    errors = [line for line in checked.stdout.splitlines() if ": error:" in line]
+    assert not [error for error in errors if unpacking not in error]
 
 
 def test_links_lead_somewhere():

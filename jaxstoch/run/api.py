@@ -48,7 +48,7 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
-) -> Result[None]:
+) -> Result[Any]:  # Not `Result[None]`, so that one variable can hold the results of both verbs.
     """Minimize `f` from `params`, in a compiled loop that stops by itself.
 
     It works inside `jit`, `vmap` and `scan`, but for the last four arguments. On the host, Ctrl-C

@@ -2,7 +2,7 @@
 
 import collections
 import textwrap
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -50,7 +50,8 @@ class Result(Node, Generic[Runs]):
     start_x: Array
     start_value: Array
     history: History | None = None
-    multipliers: dict[str, Array] | None = None
+    # `Any` stands for `None`, so that a caller who gave constraints need not rule it out.
+    multipliers: dict[str, Array] | Any = None
     violation: Array | None = None
     runs: Runs = None  # type: ignore[assignment]
     phases: tuple[str, ...] = static(())
