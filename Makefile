@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint contract bench
+.PHONY: demo test test-slow lint docs contract bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/lennard_jones.py
@@ -17,6 +17,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 # The tests that need no peer, and so install on any Python and JAX.
 contract: $(VENV)/.has-base
