@@ -34,8 +34,8 @@ def diagnostic(result: Result) -> "Figure":
     values, estimate, axes, spread = panels.flat
     evals = history.evals
 
-    gaps = history.value - np.min(history.best_value)
-    values.semilogy(evals, _positive(np.abs(history.value)), label="|f|, best of the step")
+    gaps = history.best_of_step - np.min(history.best_value)
+    values.semilogy(evals, _positive(np.abs(history.best_of_step)), label="|f|, best of the step")
     values.semilogy(evals, _positive(gaps), label="f − best f", linestyle=":")
     values.semilogy(evals, _positive(history.step_size), label="step size")
     estimate.plot(evals, history.x, linewidth=1)

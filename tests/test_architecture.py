@@ -18,7 +18,7 @@ LAYERS = [
     "wrappers",
     "restarts",
     "run/devices",
-    "run/single",
+    "run/placement run/single",
     "run/batch",
     "run/host",
     "run/api",

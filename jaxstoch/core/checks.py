@@ -93,14 +93,15 @@ def key(value: Any) -> None:
 def fits_in_memory(name: str, n: int, dtype: Any, *, instead: str, matrices: int = 4) -> None:
     """Refuse a method whose n × n matrices cannot fit, before any is allocated."""
     needed = matrices * n * n * np.dtype(dtype).itemsize
-    if needed > 2**30 and needed > (available := _memory()):
+    if needed > 2**30 and needed > (available := device_memory()):
         raise ValueError(
             f"params has {n:,} entries, for which {name} needs {needed / 1e9:,.0f} GB; the "
             f"device has {available / 1e9:,.0f} GB. Use {instead}, whose memory is linear."
         )
 
 
-def _memory() -> float:
+def device_memory() -> float:
+    """The bytes that one device can hold."""
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]

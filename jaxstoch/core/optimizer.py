@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, steps
+from jaxstoch.core import checks, debugging, steps
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.bounds import Bounds
@@ -22,7 +22,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.core.state import Method, State
 from jaxstoch.core.tell_arguments import read_told
-from jaxstoch.core.xla import under_trace
+from jaxstoch.core.xla import committed_device, under_trace
 
 
 class Optimizer(Node, Generic[Method]):
@@ -42,6 +42,7 @@ class Optimizer(Node, Generic[Method]):
         True
     """
 
+    @debugging.unchecked
     def init(
         self,
         key: Array,
@@ -62,8 +63,11 @@ class Optimizer(Node, Generic[Method]):
         """
         checks.key(key)
         x, bounds = read_start(self, params, lower, upper, scale)
+        if device := committed_device(params):
+            x = jax.device_put(x, device)
         return steps.init(self, key, x, bounds)
 
+    @debugging.unchecked
     def step(
         self, key: Array, state: State[Method], f: Callable[..., Any] | Objective
     ) -> State[Method]:
@@ -78,6 +82,7 @@ class Optimizer(Node, Generic[Method]):
         values = host.evaluate(objective, *request, layout=state.space.layout)
         return steps.tell(self, state.replace(asked=asked), values).replace(space=state.space)
 
+    @debugging.unchecked
     def ask(self, key: Array, state: State[Method]) -> tuple[PyTree, State[Method]]:
         """Return candidates, with a leading axis on each leaf, and the state to `tell`."""
         checks.key(key)
@@ -85,6 +90,7 @@ class Optimizer(Node, Generic[Method]):
         candidates, asked = steps.ask(self, key, state.method, state.space)
         return state.space.layout.reveal(candidates), state.replace(asked=asked)
 
+    @debugging.unchecked
     def tell(
         self,
         state: State[Method],

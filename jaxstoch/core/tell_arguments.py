@@ -20,6 +20,10 @@ def read_told(
     if state.asked is None:
         raise ValueError("state has no open candidates. Pass tell the state that ask returned.")
     count, n = state.asked[0].shape
+    if derivatives == 0 and grads is not None and _holds_candidates(state, values, grads):
+        raise ValueError(
+            "values holds the candidates, which the state remembers. Write tell(state, values)."
+        )
     told = [_as_array("values", values, (count,), state.space.dtype)]
     if derivatives >= 1:
         if grads is None:
@@ -32,6 +36,23 @@ def read_told(
             )
         told.append(_as_array("hessians", hessians, (count, n, n), state.space.dtype))
     return told
+
+
+def _holds_candidates(state: State, values: Any, grads: Any) -> bool:
+    """Whether this is pycma's `tell(candidates, values)`, whose shapes can pass for ours.
+
+    Gradients that the method does not use are allowed, so that one loop serves every optimizer.
+    """
+    assert state.asked is not None
+    points, given, third = state.asked[0], jax.tree.leaves(values), jax.tree.leaves(grads)
+    shapes = [np.shape(leaf) for leaf in (*given, *third)]
+    if shapes == [points.shape, points.shape[:1]]:
+        return True
+    if points.shape[1] > 1 or is_traced((points, given, third)):
+        return False
+    asked = np.ravel(jax.tree.leaves(state.space.layout.numeric(points)))
+    same = np.array_equal(asked, np.ravel(given).astype(asked.dtype))
+    return same and not np.all(np.ravel(third) == 1)  # As it is for f(x) = x.
 
 
 def _as_array(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:

@@ -139,23 +139,36 @@ def stream(number: int) -> contextlib.AbstractContextManager[Any]:
     return (_find("jaxlib.xla_client", "execution_stream_id") or contextlib.nullcontext)(number)
 
 
-_blocks: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+LAPACK_MAY_DEADLOCK = getattr(jax, "__version_info__", (0,)) < (0, 12)
+_calls: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
 
 
-def may_block_threads(program: Any, *args: Any) -> bool:
+def may_block_threads(program: Any, *args: Any, callbacks: bool = True) -> bool:
     """Whether a jitted program calls code that may hold one of XLA's threads to wait for others.
 
-    LAPACK and FFTs do, and one such program on every thread would wait for ever. Callbacks count
-    too, as the user's Python need not be thread-safe. So does any program that cannot be read.
+    LAPACK and FFTs do, and one such program on every thread would wait for ever. So may any
+    program that cannot be read. `callbacks` count too, as the user's Python need not be
+    thread-safe.
     """
     if not hasattr(program, "trace"):
         return True
     traced = program.trace(*args)
-    if traced.jaxpr not in _blocks:
+    if traced.jaxpr not in _calls:
         text = traced.lower().as_text()
-        calls = re.search(r"stablehlo\.(fft|custom_call @(?!Sharding))", text)
-        _blocks[traced.jaxpr] = calls is not None or "stablehlo." not in text
-    return _blocks[traced.jaxpr]
+        found = re.findall(r"stablehlo\.(fft|custom_call @(?!Sharding)\w*)", text)
+        _calls[traced.jaxpr] = set(found) if "stablehlo." in text else {"unknown"}
+    return any(callbacks or "callback" not in call for call in _calls[traced.jaxpr])
+
+
+def is_committed(value: Any) -> bool:
+    """Whether `value` is an array that was put on certain devices."""
+    return isinstance(value, Array) and not is_tracer(value) and value.committed
+
+
+def committed_device(tree: Any) -> Any:
+    """The one device on which the arrays of a pytree were put, if there is one."""
+    found = {d for leaf in jax.tree.leaves(tree) if is_committed(leaf) for d in leaf.devices()}
+    return found.pop() if len(found) == 1 else None
 
 
 def is_host_array(value: Any) -> bool:
@@ -185,7 +198,7 @@ def reads_jaxprs() -> bool:
     return all(_find("jax.extend.core", name) for name in _JAXPR_PARTS)
 
 
-_JAXPR_PARTS = "Jaxpr", "ClosedJaxpr", "Var", "Literal", "jaxpr_as_fun"
+_JAXPR_PARTS = "Jaxpr", "ClosedJaxpr", "JaxprEqn", "Var", "Literal", "jaxpr_as_fun"
 
 
 def _part(name: str) -> Any:
@@ -219,6 +232,46 @@ def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np
         equations.append(equation.replace(invars=operands))
     inputs = [*jaxpr.constvars, *inputs, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), list(closed.consts), values
+
+
+def beside(arrays: list[Array], jaxpr: Any) -> Any:
+    """`jaxpr` for these first inputs, if they have left its mesh of explicit axes; else `None`."""
+    for array, var in zip(arrays, jaxpr.invars, strict=False):
+        mesh = getattr(getattr(var.aval, "sharding", None), "mesh", None)
+        if mesh and mesh.explicit_axes and not jax.typeof(array).sharding.mesh.explicit_axes:
+            return _on_mesh(jax.typeof(array).sharding.mesh, jaxpr)
+    return None
+
+
+def _on_mesh(mesh: Any, jaxpr: Any) -> Any:
+    renamed: dict[Any, Any] = {}
+    context = jax.make_jaxpr(lambda x: lax.neg(x))(1.0).eqns[0].ctx
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, jax.NamedSharding):
+            return jax.NamedSharding(mesh, jax.P(*[None] * len(value.spec)))
+        if isinstance(value, _part("Var")):
+            if value not in renamed:
+                renamed[value] = type(value)(moved(value.aval))
+            return renamed[value]
+        if isinstance(value, _part("Literal")):
+            return type(value)(value.val, moved(value.aval))
+        if isinstance(value, _part("Jaxpr")):
+            parts = {name: moved(getattr(value, name)) for name in ("invars", "outvars", "eqns")}
+            given = {"consts": value.consts} if hasattr(value, "consts") else {}
+            return value.replace(constvars=moved(value.constvars), **parts, **given)
+        if isinstance(value, _part("ClosedJaxpr")):
+            return type(value)(moved(value.jaxpr), value.consts)
+        if isinstance(value, _part("JaxprEqn")):
+            params = {name: moved(param) for name, param in value.params.items()}
+            inputs, outputs = moved(value.invars), moved(value.outvars)
+            return value.replace(invars=inputs, outvars=outputs, params=params, ctx=context)
+        if type(value) in (list, tuple):
+            return type(value)(map(moved, value))
+        shaped = type(value).__name__ == "ShapedArray"
+        return value.update(sharding=moved(value.sharding)) if shaped else value
+
+    return moved(jaxpr)
 
 
 def outline_jaxpr(jaxpr: Any, describe: Callable[[Any], Hashable], rules: bool) -> Hashable:

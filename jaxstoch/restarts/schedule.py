@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core import sampling, stopping
+from jaxstoch.core import debugging, sampling, stopping
 from jaxstoch.core.averages import smoothed_median
 from jaxstoch.core.evaluations import Evaluations, beats, best_of
 from jaxstoch.core.optimizer import Optimizer
@@ -125,9 +125,11 @@ class RestartSchedule(Optimizer[RestartState]):
     def current_stage(self, method: RestartState, space: Space) -> Optimizer:
         return self.stages(space)[method.stage or 0]
 
+    @debugging.unchecked
     def ask(self, key: Array, state: State) -> tuple[PyTree, State]:
         return super().ask(key, self._enter_next_stage(state))
 
+    @debugging.unchecked
     def step(self, key: Array, state: State, f: Callable[..., Any] | Objective) -> State:
         return super().step(key, self._enter_next_stage(state), f)
 

@@ -8,7 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, debugging
 from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_objective, read_start
 from jaxstoch.core.problem.constraints import Constraints
 from jaxstoch.core.problem.objective import Objective, prepare
@@ -16,10 +16,12 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
 from jaxstoch.core.xla import under_trace
 from jaxstoch.restarts.auto import Auto
-from jaxstoch.run import devices
+from jaxstoch.run import devices, placement
 from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
+from jaxstoch.run.host import memory
 from jaxstoch.run.host.checkpoint import Checkpoint
+from jaxstoch.run.host.deadlocks import safe_mesh
 from jaxstoch.run.host.driver import Driver
 from jaxstoch.run.host.monitor import HostMonitor
 from jaxstoch.run.single.config import RunConfig
@@ -133,6 +135,7 @@ def multistart(
     return _run(stacked=True, **locals())
 
 
+@debugging.unchecked
 def _run(
     *,
     key: Array,
@@ -178,12 +181,19 @@ def _run(
             "out, or call from plain Python: the loop is compiled all the same."
         )
 
+    if not traced:
+        mesh = safe_mesh(mesh, config, x, bounds.layout)
     runner, start = Runner(config, mesh), Start(key, x, bounds)
     if stacked:
         count, points = read_starts(starts, bounds)
         runner = BatchRunner.of(config, mesh, count, chunk_size, len(x), host=not traced)
         start = start._replace(points=points)
+        memory.check_block(runner, bounds.layout, lambda: runner.create(start, 0))
     if traced:
-        return solve(runner, start)
-    file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
-    return Driver(runner, start, monitor, file).run()
+        return placement.call_traced(solve, (runner, start), mesh)
+
+    def drive(runner: Runner, start: Start) -> Result:
+        file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
+        return Driver(runner, start, monitor, file).run()
+
+    return placement.call_from_host(drive, (runner, start), mesh, params)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem.evaluate import evaluate_with
@@ -15,12 +15,16 @@ from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Objective, noise_keys
 from jaxstoch.core.pytree import PyTree
 
-_AXIS = "jaxstoch"
-SPLIT, WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+WHOLE = PartitionSpec()
+
+
+def split(mesh: Mesh | None) -> PartitionSpec:
+    """Rows spread over all the devices."""
+    return WHOLE if mesh is None else PartitionSpec(mesh.axis_names)
 
 
 def read_mesh(mesh: Any, objective: Objective) -> Mesh | None:
-    """All the devices of the user's mesh, along one axis."""
+    """The user's mesh, with the layout of arrays left to XLA."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -30,14 +34,15 @@ def read_mesh(mesh: Any, objective: Objective) -> Mesh | None:
         )
     if objective.host:
         raise ValueError("mesh cannot spread a host objective. Give Objective an executor.")
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def on_each(mesh: Mesh | None, fn: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree]:
     """`fn(shared, rows)` on each device's own rows. The devices exchange nothing."""
     if mesh is None:
         return fn
-    return jax.shard_map(fn, mesh=mesh, in_specs=(WHOLE, SPLIT), out_specs=SPLIT, check_vma=False)
+    rows = split(mesh)
+    return jax.shard_map(fn, mesh=mesh, in_specs=(WHOLE, rows), out_specs=rows, check_vma=False)
 
 
 def gathered(mesh: Mesh | None, tree: PyTree) -> PyTree:
@@ -59,14 +64,14 @@ def placed(mesh: Mesh | None, tree: PyTree, spec: PartitionSpec) -> PyTree:
 
 def is_first_process(mesh: Mesh | None) -> bool:
     """Whether this process is the one to show progress and write checkpoints."""
-    return mesh is None or mesh.devices[0].process_index == jax.process_index()
+    return mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
 
 
 def agree(mesh: Mesh | None, numbers: list[int]) -> list[int]:
     """The greatest of each number over the processes, whose clocks and signals differ."""
     if mesh is None or not mesh.is_multi_process:
         return numbers
-    rows = placed(mesh, np.tile(np.array(numbers, np.int32), (mesh.size, 1)), SPLIT)
+    rows = placed(mesh, np.tile(np.array(numbers, np.int32), (mesh.size, 1)), split(mesh))
     return np.asarray(_greatest(rows, mesh)).tolist()
 
 

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.core.pytree import PyTree, is_traced
-from jaxstoch.storage import trees
+from jaxstoch.storage import atomic, trees
 from jaxstoch.storage.migrations import VERSION, migrate
 from jaxstoch.storage.trees import Stored
 
@@ -30,7 +31,7 @@ _UNREADABLE = (
 def save(path: str | os.PathLike[str], state: PyTree) -> None:
     """Store a state, or any pytree of arrays such as a `Result`, at exactly `path`.
 
-    The file is replaced atomically, so a crash leaves the old one or the new, whole.
+    The file is replaced atomically, so a crash or a second writer leaves one version, whole.
 
     Examples:
         >>> js.save("state.npz", js.CMAES().init(jax.random.key(0), jnp.zeros(3)))
@@ -84,18 +85,8 @@ def write(path: Path, named: dict[str, PyTree], notes: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
     outlines = {name: _outline(trees.store(tree), name, arrays) for name, tree in named.items()}
     header = {"jaxstoch_format": VERSION, "trees": outlines, **notes}
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # Named for the target, so that the next write reuses what a killed process left behind.
-    draft = path.with_name(f".{path.name}.partial")
-    try:
-        with draft.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with atomic.replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 def read(path: Path) -> File:
@@ -128,7 +119,12 @@ def _outline(node: Any, where: str, arrays: dict[str, Any]) -> dict[str, Any]:
         return {"type": node.kind, "facts": node.facts, "children": children}
     keyed = jax.dtypes.issubdtype(getattr(node, "dtype", float), jax.dtypes.prng_key)
     arrays[where] = np.asarray(jax.random.key_data(node) if keyed else node)
-    if arrays[where].dtype.kind not in "biufc":
+    dtype = arrays[where].dtype
+    if dtype.isbuiltin == 2 and jnp.issubdtype(dtype, jnp.number):
+        # NumPy's format has no bfloat16 or float8, so their bits are stored.
+        arrays[where] = arrays[where].view(f"u{dtype.itemsize}")
+        return {"array": where, "dtype": dtype.name}
+    if dtype.kind not in "biufc":
         raise TypeError(f"{where} must be an array of numbers to be saved, got {node!r}.")
     return {"array": where} | ({"key": str(jax.random.key_impl(node))} if keyed else {})
 
@@ -138,4 +134,6 @@ def _parse(outline: dict[str, Any], arrays: dict[str, Any]) -> Any:
         children = {name: _parse(child, arrays) for name, child in outline["children"].items()}
         return Stored(outline["type"], children, outline["facts"])
     array = arrays[outline["array"]]
+    if "dtype" in outline:
+        return array.view(jnp.dtype(outline["dtype"]))
     return jax.random.wrap_key_data(array, impl=outline["key"]) if "key" in outline else array

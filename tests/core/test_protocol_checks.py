@@ -49,3 +49,13 @@ class Faulty(js.Optimizer):
 def test_a_broken_hook_is_named(fault, words):
     with pytest.raises(TypeError, match=words):
         js.minimize(KEY, js.functions.sphere, jnp.ones(2), Faulty(fault), max_steps=2)
+
+
+@pytest.mark.parametrize("params", [0.3, {"a": 0.3}])
+def test_tell_as_in_pycma_with_one_number(params):
+    opt, key = js.RandomSearch(), jax.random.key(0)
+    candidates, state = opt.ask(key, opt.init(key, params))
+    (points,) = jax.tree.leaves(candidates)
+    with pytest.raises(ValueError, match=r"Write tell\(state, values\)"):
+        opt.tell(state, candidates, list(points**2))
+    assert opt.tell(state, points**2, 2 * points).best_value == min(points**2)

@@ -1,3 +1,4 @@
+import errno
 import json
 
 import chex
@@ -121,3 +122,18 @@ def test_save_and_load_between_ask_and_tell(tmp_path):
         js.load(path, js.SepCMAES().init(KEY, X))
     with pytest.raises(ValueError, match="read it with load"):
         run(path)
+
+
+def test_a_full_disk_loses_neither_the_run_nor_the_last_file(path, monkeypatch):
+    def full(file, **arrays):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run(path, max_steps=5)
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(RuntimeWarning, match="could not be written.*No space") as caught:
+        result = run(path)
+    chex.assert_trees_all_equal(result, run(None))
+    assert len(caught) == 1 and path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]

@@ -46,7 +46,7 @@ def test_a_dask_cluster():
 
     local = {"host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster, Client(cluster) as c:
-        assert run(executor=c.get_executor()).value == run().value
+        assert run(executor=c.get_executor(pure=False)).value == run().value
 
 
 @pytest.mark.parametrize("threads", [0, 2])
@@ -87,3 +87,68 @@ def test_a_multistart_evaluates_only_the_runs_that_go_on():
 def test_gradient_methods_name_the_cure():
     with pytest.raises(ValueError, match="FiniteDifference"):
         js.minimize(KEY, js.Objective(np.linalg.norm, host=True), X, js.BFGS())
+
+
+@pytest.mark.slow
+def test_under_a_trace_too_only_the_runs_that_go_on_are_evaluated():
+    calls, checks = [], []
+    f = js.Objective(lambda x: calls.append(1) or np.linalg.norm(x), host=True)
+
+    def many():
+        how = {"inequality": lambda x: checks.append(float(x[0])) or -1.0, "target": 0.1}
+        return js.multistart(KEY, f, X, OPT, starts=3, **how).runs.evals
+
+    evals = jax.jit(many)().tolist()
+    assert len(set(evals)) > 1 and len(calls) == sum(evals)
+    assert len(checks) == sum(evals) + 1  # One more, to find its shape.
+
+
+@pytest.mark.slow
+def test_under_vmap_only_the_runs_that_go_on_are_evaluated():
+    calls = []
+    f = js.Objective(lambda x: calls.append(1) or np.linalg.norm(x), host=True)
+    one = jax.vmap(lambda key, target: js.minimize(key, f, X, OPT, target=target).evals)
+    evals = one(jax.random.split(KEY), np.array([0.5, 0.01])).tolist()
+    assert evals[0] < evals[1] and len(calls) == sum(evals)
+
+
+ARGS = (np.array(["a"]), np.array([{}]), np.datetime64("2020"), 2**40, np.full(2, 0.1), {2: 1}, [])
+
+
+@pytest.mark.parametrize("wrap", [lambda call: call, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_args_arrive_as_they_are(wrap):
+    seen = []
+    f = js.Objective(lambda x, *args: seen.append(args) or 0.0, ARGS, host=True)
+    wrap(lambda: js.minimize(KEY, f, X, OPT, max_steps=1).value)().block_until_ready()
+    wrap(lambda: OPT.step(KEY, OPT.init(KEY, X), f).best_value)().block_until_ready()
+    assert len(seen) == 18
+    assert all(got is given for args in seen for got, given in zip(args, ARGS, strict=True))
+
+
+@pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
+def test_a_constraint_is_ordinary_python_too(error):
+    offset, seen = np.array([1e8 + 0.5]), []
+
+    def constraint(x, offset):
+        seen.append(offset)
+        if len(seen) > 30:
+            raise error
+        return offset[0] - 1e8 - x[0]
+
+    f = js.Objective(lambda x, _: np.linalg.norm(x), (offset,), host=True)
+    try:
+        result = js.minimize(KEY, f, X, OPT, inequality=constraint)
+    except KeyError as caught:
+        assert caught.failed_params.shape == (3,) and "inequality" in caught.__notes__[0]
+        result = caught.partial_result
+    assert result.status == js.Status.INTERRUPTED and result.evals == 25
+    assert result.params[0] >= 0.5 and all(each is offset for each in seen)
+
+
+@pytest.mark.slow
+def test_constraints_are_called_only_for_the_runs_that_go_on():
+    seen = []
+    f, g = js.Objective(np.linalg.norm, host=True), lambda x: seen.append(float(x[0])) or -1.0
+    how = {"equality": lambda x: 0 * x[:2], "inequality": g, "target": 0.1}
+    evals = js.multistart(KEY, f, X, OPT, starts=3, **how).runs.evals.tolist()
+    assert len(set(evals)) > 1 and len(seen) == sum(evals) + 1

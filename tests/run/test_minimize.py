@@ -54,12 +54,13 @@ def test_history_is_whole_for_short_runs_and_thinned_for_long_ones():
     short = run(max_steps=20, history=True)
     assert short.history.length == 20
     np.testing.assert_array_equal(short.history.steps[:21], [*range(1, 21), 20])
-    np.testing.assert_array_equal(short.history.params[-1], short.state.params)
+    np.testing.assert_array_equal(short.history.estimate[-1], short.state.params)
     np.testing.assert_allclose(
         np.sum(short.history.axes**2, 1), np.sum(short.history.spread**2, 1), 1e-4
     )
     np.testing.assert_array_equal(
-        np.minimum.accumulate(short.history.value[:19]).clip(max=3), short.history.best_value[:19]
+        np.minimum.accumulate(short.history.best_of_step[:19]).clip(max=3),
+        short.history.best_value[:19],
     )
     for steps in (511, 512, 3000):
         long = endless(max_steps=steps, history=True).history

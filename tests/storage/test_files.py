@@ -1,12 +1,15 @@
 import collections
+import concurrent.futures
 import json
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.storage import files, migrations
+from jaxstoch.storage import atomic, files, migrations
 
 KEY, X = jax.random.key(0), np.zeros(3)
 
@@ -54,3 +57,30 @@ def test_migrations_apply_in_order_from_the_version_of_the_file(path, monkeypatc
     monkeypatch.setattr(files, "VERSION", len(later) + 1)
     assert js.load(path, {"c": np.int32(0)}) == {"c": 7}
     assert path.read_bytes() == before
+
+
+def test_two_writers_leave_one_whole_file(path):
+    def write_and_read(number):
+        js.save(path, np.full(10_000, number, np.int32))
+        return len(set(js.load(path, np.zeros(10_000, np.int32)).tolist()))
+
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert set(pool.map(write_and_read, range(60))) == {1}
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_draft_is_not_shared_and_one_left_behind_is_used_again(path):
+    path.with_name(f".{path.name}.partial").write_bytes(b"from a killed process")
+    with atomic.replacing(path) as first:
+        with atomic.replacing(path) as second:
+            first.write(b"first")
+            second.write(b"second")
+        assert path.read_bytes() == b"second"
+    assert path.read_bytes() == b"first" and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e4m3fn])
+def test_types_that_numpy_lacks(path, dtype):
+    given = {"moments": np.array([0.5, -3], dtype), "one": np.array(2, dtype)}
+    js.save(path, given)
+    chex.assert_trees_all_equal(js.load(path, given), given, strict=True)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import xla
+from jaxstoch.core import debugging, xla
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host, tracing
 from jaxstoch.core.problem.layout import Layout
@@ -129,7 +129,7 @@ def _with_derivatives(fn: TracedConstraint, told: Evaluations, layout: Layout) -
         orders.append(jax.jacrev(fn) if math.prod(fn.shape) < layout.size else jax.jacfwd(fn))
     if told.hessians is not None:
         orders.append(jax.hessian(fn))
-    with tracing.full_precision():
+    with tracing.full_precision(), debugging.users_code():
         return [jax.vmap(order)(told.points) for order in orders]
 
 

@@ -1,13 +1,14 @@
 """Evaluates the objective at flat points, inside a compiled program."""
 
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxstoch.core import debugging
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.layout import Layout
@@ -31,8 +32,13 @@ def evaluate(
     if objective.host:
         form = jax.ShapeDtypeStruct(points.shape[:1], layout.dtype)
         request = host.request(objective, key, points, layout)
-        on_host = functools.partial(host.evaluate, layout=layout)
-        return Evaluations(points, host.call_back(on_host, form, due, objective, *request))
+
+        def on_host(_: Array, *inputs: PyTree) -> np.ndarray:
+            return host.evaluate(*inputs, layout=layout)
+
+        # With its key, each run under `vmap` makes its own call, even from a shared start.
+        inputs = jax.random.key_data(key), objective, *request
+        return Evaluations(points, host.call_back(on_host, form, due, *inputs))
     keys = noise_keys(objective, key, len(points))
     return evaluate_with(objective, points, keys, layout, derivatives)
 
@@ -61,7 +67,8 @@ def evaluate_with(
         first = (value, *pull_back(jnp.ones_like(value)))
         return first if derivatives == 1 else (*first, jax.vmap(jax.hessian(single))(*part))
 
-    with full_precision():  # Custom derivatives are traced only here.
+    # Custom derivatives are traced only here.
+    with full_precision(), debugging.users_code():
         found = _in_chunks(batch, (points, keys), objective.chunk_size or len(points))
     return Evaluations(points, *found)
 

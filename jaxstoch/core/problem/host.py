@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxstoch.core import debugging
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Objective, arguments, as_values, host_parts, noise_keys
 from jaxstoch.core.pytree import PyTree
@@ -74,7 +75,8 @@ def _call_all(
     try:
         for index, call in enumerate(calls):
             try:
-                returned = futures[index].result() if futures else fn(*call)
+                with debugging.users_code():
+                    returned = futures[index].result() if futures else fn(*call)
             except Exception as error:
                 error.add_note(f"Raised by {name} at params = {call[0]!r}")
                 vars(error)["failed_params"] = call[0]

@@ -47,6 +47,10 @@ def _form(inputs: Any) -> Hashable:
     return structure, *map(jax.typeof, leaves)
 
 
+def _shapes(form: Any) -> list[Any]:
+    return [(each.shape, each.dtype) for each in form[1:]]
+
+
 def _trace(
     fn: Callable[..., Any], inputs: Sequence[Any], has_data: Callable[[list[Any]], bool]
 ) -> tuple[_Trace, list[Any], list[np.ndarray]]:
@@ -105,7 +109,11 @@ class TracedFunction(Node):
         if trace is None:
             with full_precision():
                 return self.program.source().fn(*inputs)
-        if _form(inputs) != trace.inputs and (source := self.program.source()):
+        form = _form(inputs)
+        if _shapes(form) == _shapes(trace.inputs) and (moved := xla.beside(arrays, trace.jaxpr)):
+            # JAX refuses to trace a function that closes over such arrays, on another mesh.
+            trace = trace._replace(jaxpr=moved)
+        elif form != trace.inputs and (source := self.program.source()):
             trace, arrays, scalars = _trace(source.fn, inputs, lambda _: self.program.has_data)
             shared = [self._shared(*pair, source) for pair in enumerate(arrays + scalars)]
             arrays, scalars = shared[: len(arrays)], shared[len(arrays) :]

@@ -39,7 +39,7 @@ class BatchRunner(Runner):
 
     @property
     def sharding(self) -> PartitionSpec:
-        return devices.SPLIT
+        return devices.split(self.mesh)
 
     def map(self, fn: Callable[..., T], *runs: Any, shared: tuple[Any, ...] = ()) -> T:
         def local(given: tuple[Any, ...], rows: Any) -> T:

@@ -1,6 +1,7 @@
 """The `checkpoint=` of a call: when to write it, and how to resume from it."""
 
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ class Checkpoint:
         self.runner, self.start, self.fingerprint = runner, start, Fingerprint(runner, start)
         config = runner.config
         self.limits = [int(config.max_evals), int(config.max_steps), repr(float(config.target))]
-        self.next_write = 0.0
+        self.next_write, self.failing = 0.0, False
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.next_write
@@ -48,8 +49,25 @@ class Checkpoint:
             trees |= {"best": best, "ended": results}
         notes = {"identity": self.fingerprint.identity, "limits": self.limits}
         if devices.is_first_process(runner.mesh):
-            files.write(self.path, trees, notes | {"block": runner.size, "ended": block})
+            self._write(trees, notes | {"block": runner.size, "ended": block})
         self.next_write = began + (time.monotonic() - began) / _SHARE
+
+    def _write(self, trees: dict[str, PyTree], notes: dict[str, Any]) -> None:
+        """A file that cannot be written is no reason to lose the run as well."""
+        try:
+            files.write(self.path, trees, notes)
+        except OSError as error:
+            warned, self.failing = self.failing, True
+            if not warned:
+                warnings.warn(
+                    f"checkpoint {self.path} could not be written ({error}). The run goes on and "
+                    "will try again; until then the file is as it was. Free some space, or check "
+                    "the path.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        else:
+            self.failing = False
 
     def resume(self) -> tuple[int, Result | None, Run] | None:
         """The arguments of the last `save`, or `None` to start anew."""

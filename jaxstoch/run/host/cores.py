@@ -5,7 +5,6 @@ runs a program of its own on every k-th run. It steps the same tiles, so k chang
 """
 
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import xla
+from jaxstoch.run.host import deadlocks
 from jaxstoch.run.single.runner import Runner
 from jaxstoch.run.single.state import EvaluationPhase, Run
 
@@ -25,7 +25,7 @@ def count(runner: Runner) -> int:
     """How many cores to use."""
     if runner.mesh is not None or not xla.on_cpu():
         return 1
-    return min(_available(), _MOST, runner.size // runner.tile)
+    return min(deadlocks.available_cores(), _MOST, runner.size // runner.tile)
 
 
 def advance(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32, cores: int) -> Run:
@@ -38,8 +38,11 @@ def advance(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32, 
     for first in np.arange(0, total, size, dtype=np.int32):
         shares = []
         for core in np.arange(cores, dtype=np.int32):
+            run = (
+                functools.partial(deadlocks.in_turn, _advance_share) if in_turn else _advance_share
+            )
             with xla.stream(int(core) + 1):
-                shares.append(_advance_share(*call, runs, ticks, first, core))
+                shares.append(run(*call, runs, ticks, first, core))
             if in_turn:
                 shares[-1].key.block_until_ready()
         runs = _join(runs, shares, first, size)
@@ -50,23 +53,16 @@ def advance(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32, 
 
 def mesh_must_take_turns(runner: Runner, phase: EvaluationPhase, runs: Run) -> bool:
     """Whether a mesh of CPU devices could hang, were all of them to step at once."""
-    mesh, zero = runner.mesh, np.int32(0)
-    if not runner.stacked or mesh is None or mesh.devices[0].platform != "cpu":
-        return False
-    crowded = len(mesh.local_devices) >= max(2, _available())
+    crowded, zero = runner.stacked and deadlocks.is_crowded(runner.mesh), np.int32(0)
     return crowded and xla.may_block_threads(_advance_half, runner, phase, runs, zero, zero)
 
 
 def advance_in_turns(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32) -> Run:
     """`runner.advance`, on half the devices of the mesh at a time. It uses up `runs`."""
     for half in np.arange(2, dtype=np.int32):
-        runs = jax.block_until_ready(_advance_half(runner, phase, runs, ticks, half))
+        runs = deadlocks.in_turn(_advance_half, runner, phase, runs, ticks, half)
+        jax.block_until_ready(runs)
     return runs
-
-
-def _available() -> int:
-    allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
 
 
 @functools.partial(jax.jit, static_argnums=1, donate_argnums=2)

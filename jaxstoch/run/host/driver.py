@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxstoch.core.status import Status
 from jaxstoch.run import devices
-from jaxstoch.run.host import engines
+from jaxstoch.run.host import engines, memory
 from jaxstoch.run.host.checkpoint import Checkpoint
 from jaxstoch.run.host.monitor import HostMonitor
 from jaxstoch.run.single import restarting
@@ -50,7 +50,8 @@ class Driver:
             self._close(interrupted=reason == Status.INTERRUPTED)
             return reason
         except (Exception, KeyboardInterrupt) as error:
-            if any(leaf.is_deleted() for leaf in jax.tree.leaves(self.runs)):
+            leaves = jax.tree.leaves(self.runs)
+            if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
                 raise  # A compiled segment failed, and took the state with it.
             if isinstance(error, Exception) and not self._has_begun():
                 raise
@@ -91,6 +92,8 @@ class Driver:
     def _restart(self, need: int) -> int:
         """Enter a stage, or resume the runs that failed verification. Returns the next need."""
         runner, runs = self.runner, self._parked()
+        if need != TO_RESUME:
+            memory.check_block(runner, runs.state.space.layout, lambda: runner.enter(runs, need))
         runs = (
             engines.resume(runner, runs) if need == TO_RESUME else engines.enter(runner, runs, need)
         )

@@ -14,6 +14,7 @@ from jaxstoch.core.pytree import select
 from jaxstoch.core.xla import FAST_COMPILE
 from jaxstoch.run.batch.collecting import slim
 from jaxstoch.run.host import cores
+from jaxstoch.run.host.deadlocks import in_turn
 from jaxstoch.run.single import loop
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.estimate import FINAL
@@ -62,7 +63,7 @@ class CompiledEngine:
 
     def open(self, start: Start, block: int) -> tuple[Run, int]:
         """The runs of a block, and what they need first."""
-        return _open(self.runner, start, np.int32(block)), TO_STEP
+        return in_turn(_open, self.runner, start, np.int32(block)), TO_STEP
 
     def prepare(self, phase: EvaluationPhase, runs: Run) -> Run:
         """With the workspace with which `phase` begins."""
@@ -83,11 +84,11 @@ class CompiledEngine:
             state.space.n
         )
         small = not runner.stacked and batch * state.space.n <= _SMALL
-        return (_advance_small if small else _advance_in_place)(runner, phase, runs, ticks)
+        return in_turn(_advance_small if small else _advance_in_place, runner, phase, runs, ticks)
 
     def close(self, runs: Run, interrupted: bool) -> Result:
         """The results. The algorithm's own state, which is large and unchanged, is not copied."""
-        result = _close(self.runner, runs, np.bool_(interrupted))
+        result = in_turn(_close, self.runner, runs, np.bool_(interrupted))
         return result.replace(state=result.state.replace(method=runs.state.method))
 
 
@@ -95,7 +96,7 @@ class HostEngine(CompiledEngine):
     """For `Objective(host=True)`. It evaluates one batch at a time, and only what is due."""
 
     def open(self, start: Start, block: int) -> tuple[Run, int]:
-        runs = _create(self.runner, start, np.int32(block))
+        runs = in_turn(_create, self.runner, start, np.int32(block))
         return runs, int(progress(self.runner, runs).need)
 
     def advance(self, phase: EvaluationPhase, runs: Run, count: int) -> tuple[Run, Progress]:
@@ -111,7 +112,7 @@ class HostEngine(CompiledEngine):
 
     def _perform(self, phase: EvaluationPhase, runs: Run) -> Run | None:
         """Evaluate for all the runs to which `phase` is due; `None` if there are none."""
-        due, request, asked = _ask(self.runner, phase, runs)
+        due, request, asked = in_turn(_ask, self.runner, phase, runs)
         wanted = np.asarray(due)
         if not wanted.any():
             return None
@@ -130,7 +131,7 @@ class HostEngine(CompiledEngine):
             told = told._replace(
                 constraints=jax.tree.map(place, constraints.on_host(candidates, layout))
             )
-        return _tell(self.runner, phase, runs, asked[1], told, due)
+        return in_turn(_tell, self.runner, phase, runs, asked[1], told, due)
 
 
 def _in_rows(chosen: np.ndarray, shape: tuple[int, ...], found: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.objective import arguments, host_parts
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.run.host.deadlocks import in_turn
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.runner import Runner, Start
 from jaxstoch.storage.files import File
@@ -25,7 +26,7 @@ class Fingerprint:
     def __init__(self, runner: Runner, start: Start) -> None:
         config = runner.config
         self.identity = _describe(runner, start)
-        self.probe = None if config.objective.host else np.asarray(_probe(config, start))
+        self.probe = None if config.objective.host else np.asarray(in_turn(_probe, config, start))
 
     def difference(self, file: File) -> str | None:
         """How the call that wrote `file` differs from this one, if it does."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, debugging
 from jaxstoch.core.problem.space import MAX_COUNT
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status
@@ -67,7 +67,8 @@ class HostMonitor:
         return int(max(1, min(wanted, rate * (self.deadline - time.monotonic()), 2**30)))
 
     def call_back(self, state: State) -> None:
-        answer = self.callback and self.callback(state)
+        with debugging.users_code():
+            answer = self.callback and self.callback(state)
         if answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.all(answer)):
             self.interrupted = True
 

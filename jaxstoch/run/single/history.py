@@ -29,8 +29,11 @@ class History(Node):
         steps: The number of the step, from 1.
         evals: The evaluations so far.
         best_value: The best value so far.
-        value: The best value of this step alone.
-        params: The estimate after the step.
+        best_of_step: The lowest value among the candidates of this step alone.
+        estimate: The optimizer's estimate after the step, such as its mean. It need not have been
+            evaluated: neither `best_value` nor `best_of_step` is the objective there.
+        value: The same as `best_of_step`, and so not the value at `params`.
+        params: The same as `estimate`.
         step_size: The geometric mean of `spread`, over the coordinates that are not fixed.
         spread: The size of a step in each flat coordinate.
         axes: The principal axis lengths, longest first, for `minimize` with a method that learns
@@ -49,8 +52,14 @@ class History(Node):
     layout: Layout = static()
 
     @property
-    def params(self) -> PyTree:
+    def best_of_step(self) -> Array:
+        return self.value
+
+    @property
+    def estimate(self) -> PyTree:
         return self.layout.decode(self.x)
+
+    params = estimate
 
     @property
     def length(self) -> Array:

@@ -48,6 +48,10 @@ def perform(
     if config.objective.host:
         due &= phase.is_due(config, run)  # Under `vmap`, a loop goes on for runs that have ended.
     told = evaluator(config.objective, key, points, layout, phase.derivatives(config), due)
+    if config.objective.host:
+        # JAX drops a callback whose value is unused. This keeps every call that is counted.
+        skipped = ~due & (told.values[0] == 0)
+        run = run.with_state(evals=run.state.evals - skipped.astype(jnp.int32) * len(points))
     return tell(phase, config, run, draft, told, due)
 
 
