@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, debugging, steps
+from jaxstoch.core import checks, debugging, steps, versions
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.bounds import Bounds
@@ -65,7 +65,7 @@ class Optimizer(Node, Generic[Method]):
         x, bounds = read_start(self, params, lower, upper, scale)
         if device := committed_device(params):
             x = jax.device_put(x, device)
-        return steps.init(self, key, x, bounds)
+        return steps.init(versions.current(self), key, x, bounds)
 
     @debugging.unchecked
     def step(
@@ -77,17 +77,23 @@ class Optimizer(Node, Generic[Method]):
         batch = self.current_stage(state.method, state.space).batch(state.space.n)
         objective = prepare(read_objective(self, f), state.space.layout, batch)
         if not objective.host or under_trace():
-            return steps.step(self, key, state, objective).replace(space=state.space)
-        request, asked = steps.ask_host(self, key, state.method, state.space, objective)
+            return steps.step(versions.current(self), key, state, objective).replace(
+                space=state.space
+            )
+        request, asked = steps.ask_host(
+            versions.current(self), key, state.method, state.space, objective
+        )
         values = host.evaluate(objective, *request, layout=state.space.layout)
-        return steps.tell(self, state.replace(asked=asked), values).replace(space=state.space)
+        return steps.tell(versions.current(self), state.replace(asked=asked), values).replace(
+            space=state.space
+        )
 
     @debugging.unchecked
     def ask(self, key: Array, state: State[Method]) -> tuple[PyTree, State[Method]]:
         """Return candidates, with a leading axis on each leaf, and the state to `tell`."""
         checks.key(key)
         _check_state(self, state)
-        candidates, asked = steps.ask(self, key, state.method, state.space)
+        candidates, asked = steps.ask(versions.current(self), key, state.method, state.space)
         return state.space.layout.reveal(candidates), state.replace(asked=asked)
 
     @debugging.unchecked
@@ -109,7 +115,7 @@ class Optimizer(Node, Generic[Method]):
         """
         _check_state(self, state)
         told = read_told(self.name, self.derivatives, state, values, grads, hessians)
-        return steps.tell(self, state, *told).replace(space=state.space)
+        return steps.tell(versions.current(self), state, *told).replace(space=state.space)
 
     # What an algorithm supplies. `method` is its own state, any pytree of arrays. Float settings
     # arrive as arrays of `space.dtype`.

@@ -1,6 +1,5 @@
 """Descent by any optax transform."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -8,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, transforms
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.transforms import as_tree, as_vector
 from jaxstoch.descent import stationarity
 
 _PATIENCE = 50
@@ -87,8 +86,7 @@ class SGD(Optimizer[SGDState]):
         return 1
 
     def start(self, key: Array, x: Array, space: Space) -> SGDState:
-        with jax.numpy_dtype_promotion("standard"):
-            transform = (self.transform or _DEFAULT).init(_as_tree(x, space))
+        transform = transforms.init(self.name, self.transform or _DEFAULT, as_tree(x, space.layout))
         return SGDState(
             x=x,
             transform=jax.tree.map(lambda leaf: _in_state_dtype(leaf, space), transform),
@@ -135,7 +133,8 @@ class SGD(Optimizer[SGDState]):
         ), status
 
     def estimate(self, method: SGDState, space: Space) -> Array:
-        return method.x
+        params = as_tree(method.x, space.layout)
+        return as_vector(transforms.for_evaluation(method.transform, params))
 
     def spread(self, method: SGDState, space: Space) -> Array:
         return jnp.max(jnp.abs(method.x - method.last) / space.step) * space.step
@@ -144,25 +143,16 @@ class SGD(Optimizer[SGDState]):
         self, state: optax.OptState, x: Array, value: Array, grad: Array, space: Space
     ) -> tuple[Array, optax.OptState]:
         """The step that the transform takes, and its next state."""
-        transform = optax.with_extra_args_support(self.transform or _DEFAULT)
         if self.transform is None:
             grad = grad * space.step
-        # optax mixes its integer counts with floats.
-        with jax.numpy_dtype_promotion("standard"):
-            updates, following = transform.update(
-                _as_tree(grad, space), state, _as_tree(x, space), value=value
-            )
-        step = ravel_pytree(updates)[0].astype(space.dtype)
+        grads, params = as_tree(grad, space.layout), as_tree(x, space.layout)
+        updates, following = transforms.update(
+            self.name, self.transform or _DEFAULT, grads, state, params, value=value, grad=grads
+        )
+        step = as_vector(updates).astype(space.dtype)
         if self.transform is None:
             step = step * space.step * (0.1 if self.learning_rate is None else self.learning_rate)
-        return step, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
-
-
-def _as_tree(x: Array, space: Space) -> PyTree:
-    """`x` in the structure of `params`, which transforms that work by layer or by name need."""
-    shapes = space.layout.shapes
-    parts = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-    return space.layout.structure.unflatten(map(jnp.reshape, parts, shapes))
+        return step, following
 
 
 def _floats(tree: PyTree) -> list[Array]:

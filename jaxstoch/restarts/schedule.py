@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core import debugging, sampling, stopping
+from jaxstoch.core import debugging, sampling, stopping, versions
 from jaxstoch.core.averages import smoothed_median
 from jaxstoch.core.evaluations import Evaluations, beats, best_of
 from jaxstoch.core.optimizer import Optimizer
@@ -279,7 +279,9 @@ class RestartSchedule(Optimizer[RestartState]):
             method = method.replace(next_stage=method.current.stage)
         if next_stage == STAY:
             return state
-        return state.replace(method=_enter(self, method.parked(), state.space, next_stage))
+        return state.replace(
+            method=_enter(versions.current(self), method.parked(), state.space, next_stage)
+        )
 
 
 def _run_keys(key: Array, number: Array | int) -> Array:

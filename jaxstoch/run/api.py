@@ -8,7 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, debugging
+from jaxstoch.core import checks, debugging, versions
 from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_objective, read_start
 from jaxstoch.core.problem.constraints import Constraints
 from jaxstoch.core.problem.objective import Objective, prepare
@@ -163,6 +163,7 @@ def _run(
     monitor = HostMonitor(progress, callback, max_seconds)
     optimizer = Auto() if optimizer is None else optimizer
     check_optimizer("optimizer", optimizer)
+    optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
     x, bounds = read_start(optimizer, params, lower, upper, scale)
     constraints = Constraints.of((equality, inequality), objective, x, bounds.layout)

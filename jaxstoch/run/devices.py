@@ -57,9 +57,19 @@ def placed(mesh: Mesh | None, tree: PyTree, spec: PartitionSpec) -> PyTree:
     if mesh is None:
         return jax.device_put(tree)
     sharding = NamedSharding(mesh, spec)
-    return jax.tree.map(
-        lambda a: jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__), tree
-    )
+
+    def place(a: Array) -> Array:
+        if is_key(a):
+            data = place(jax.random.key_data(a))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(a))
+        return jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def is_key(array: Array) -> bool:
+    """Whether it holds JAX's keys, which NumPy cannot."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def is_first_process(mesh: Mesh | None) -> bool:

@@ -14,7 +14,7 @@ from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
-from jaxstoch.strategies.gradients import ADAM, apply_transform, centered_ranks, check_descent
+from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
 
 
 class NESState(NamedTuple):
@@ -46,7 +46,8 @@ class NES(Optimizer[NESState]):
         learning_rate: The rate of the default transform, Adam, in units of each coordinate's
             current standard deviation; 0.3 by default. A moves 2n times slower than m.
         transform: An optax transform to use instead. It sees (m, A) in units of the first step
-            size, so A starts as I. Each new transform compiles anew.
+            size, so A starts as I, and m in the structure of `params`. Each new transform compiles
+            anew.
         ranked: Whether ranks, scaled to [−½, ½], stand in for f(x). Otherwise the values do, less
             their mean, and one that is not finite counts as the worst that is.
 
@@ -81,7 +82,7 @@ class NES(Optimizer[NESState]):
             self.name, space.n, space.dtype, instead="SepCMAES or SNES", matrices=8
         )
         mean, factor = space.unfold(x), jnp.eye(space.n, dtype=space.dtype)
-        opt_state = (self.transform or ADAM).init((mean / space.step, factor))
+        opt_state = self._descent(space).init((mean / space.step, factor))
         return NESState(mean, space.step, factor, opt_state, stopping.monitor(space))
 
     def propose(self, key: Array, method: NESState, space: Space) -> tuple[Array, Array]:
@@ -100,8 +101,8 @@ class NES(Optimizer[NESState]):
         scores = solve_triangular(factor, z.T * weights[None], trans="T", lower=True)
         scores = jnp.nan_to_num(scores).clip(-1e12, 1e12)
         grads = jnp.sum(scores, axis=1), jnp.tril(matmul(scores, z))
-        (mean_update, factor_update), opt_state = apply_transform(
-            self.transform or ADAM, grads, method.opt_state, (method.mean / unit, factor)
+        (mean_update, factor_update), opt_state = self._descent(space).update(
+            grads, method.opt_state, (method.mean / unit, factor)
         )
         if self.transform is None:
             rate = 0.3 if self.learning_rate is None else self.learning_rate
@@ -120,7 +121,10 @@ class NES(Optimizer[NESState]):
         return NESState(mean, spread, factor, opt_state, monitor), status
 
     def estimate(self, method: NESState, space: Space) -> Array:
-        return space.fold(method.mean)
+        average = self._descent(space).estimate(
+            method.opt_state, (method.mean / space.step, method.factor)
+        )
+        return space.fold(method.mean if average is None else average[0] * space.step)
 
     def spread(self, method: NESState, space: Space) -> Array:
         return method.spread
@@ -130,6 +134,9 @@ class NES(Optimizer[NESState]):
 
     def covariance_factor(self, method: NESState, space: Space) -> Array:
         return method.spread[:, None] * method.factor
+
+    def _descent(self, space: Space) -> Descent:
+        return Descent(self.name, self.transform, space.layout)
 
 
 def _centered_values(values: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.strategies.gradients import ADAM, apply_transform, centered_ranks, check_descent
+from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
 
 
 class OpenESState(NamedTuple):
@@ -43,8 +43,9 @@ class OpenES(Optimizer[OpenESState]):
             is the mean.
         learning_rate: The rate of the default transform, Adam, in units of the current σ; 0.3 by
             default.
-        transform: An optax transform to use instead. It sees the mean in units of the first σ,
-            so `optax.adam(0.1)` moves by about a tenth of that. Each new transform compiles anew.
+        transform: An optax transform to use instead. It sees the mean in the structure of `params`
+            and in units of the first σ, so `optax.adam(0.1)` moves by about a tenth of that. Each
+            new transform compiles anew.
         decay: After t steps σ is `sigma / (1 + decay * t)`. By default 0.03; with a `transform`,
             0 as in the paper.
 
@@ -71,7 +72,7 @@ class OpenES(Optimizer[OpenESState]):
 
     def start(self, key: Array, x: Array, space: Space) -> OpenESState:
         mean = space.unfold(x)
-        opt_state = (self.transform or ADAM).init(mean / space.step)
+        opt_state = self._descent(space).init(mean / space.step)
         return OpenESState(mean, space.step, opt_state, stopping.monitor(space))
 
     def propose(self, key: Array, method: OpenESState, space: Space) -> tuple[Array, Array]:
@@ -93,21 +94,30 @@ class OpenES(Optimizer[OpenESState]):
         else:
             unit, rate = space.step, 1
             gradient *= unit / method.spread
-        move, opt_state = apply_transform(
-            self.transform or ADAM, gradient, method.opt_state, method.mean / unit
+        move, opt_state = self._descent(space).update(
+            gradient, method.opt_state, method.mean / unit
         )
         mean = method.mean + rate * unit * move
 
         decay = (0.03 if self.transform is None else 0) if self.decay is None else self.decay
-        steps = (method.monitor.age + 1).astype(space.dtype)
-        spread = space.limit_spread(mean, space.step / (1 + decay * steps))
+        steps = method.monitor.age.astype(space.dtype)
+        # As a factor on the present σ, so that what `widen` did lasts.
+        factor = 1 - decay / (1 + decay * (steps + 1))
+        spread = space.limit_spread(mean, factor * method.spread)
 
         monitor, verdict = stopping.watch(method.monitor, told.values, mean, spread, space)
         status = first_of((~has(verdict, Status.RUNNING), Status.STALLED))
         return OpenESState(mean, spread, opt_state, monitor), status
 
     def estimate(self, method: OpenESState, space: Space) -> Array:
-        return space.fold(method.mean)
+        average = self._descent(space).estimate(method.opt_state, method.mean / space.step)
+        return space.fold(method.mean if average is None else average * space.step)
 
     def spread(self, method: OpenESState, space: Space) -> Array:
         return method.spread
+
+    def widen(self, method: OpenESState, factor: Array, space: Space) -> OpenESState:
+        return method._replace(spread=space.limit_spread(method.mean, factor * method.spread))
+
+    def _descent(self, space: Space) -> Descent:
+        return Descent(self.name, self.transform, space.layout)

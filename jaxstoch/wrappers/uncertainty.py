@@ -53,10 +53,10 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
     """Measure how much noise disturbs the ranks of a population, and counter it.
 
     A few candidates of each generation are evaluated twice. While their ranks change too much the
-    step size grows, which raises the signal-to-noise ratio. Where that brings no progress, each
-    candidate is evaluated more often, over several steps, and its values are averaged. Hansen,
-    Niederberger, Guzzella and Koumoutsakos 2009, "A method for handling uncertainty in evolutionary
-    optimization with an application to feedback control of combustion".
+    step size grows, if `inner` has one, which raises the signal-to-noise ratio. Where that brings
+    no progress, each candidate is evaluated more often, over several steps, and its values are
+    averaged. Hansen, Niederberger, Guzzella and Koumoutsakos 2009, "A method for handling
+    uncertainty in evolutionary optimization with an application to feedback control of combustion".
 
     Args:
         inner: An optimizer that ranks at least two points a step.

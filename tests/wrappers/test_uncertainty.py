@@ -1,9 +1,13 @@
+import contextlib
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 
 import jaxstoch as js
 from benchmarks.noise import EXPERIMENTS, ours
+from tests.contract.subjects import exported
 
 KEY = jax.random.key(0)
 NOISY = js.Objective(
@@ -41,3 +45,22 @@ def test_wrong_inner():
         js.UncertaintyHandling(js.BFGS())
     with pytest.raises(ValueError, match="Restarts go outermost"):
         js.UncertaintyHandling(js.IPOP(js.CMAES()))
+
+
+def test_steps_too_short_for_the_noise_grow():
+    opt = js.UncertaintyHandling(js.OpenES(sigma=1e-3))
+    state = opt.init(KEY, np.zeros(3))
+    for key in jax.random.split(KEY, 40):
+        state = opt.step(key, state, NOISY)
+    assert np.all(opt.spread(state.method, state.space) > 1e-2)
+
+
+def test_the_manual_names_each_inner_that_cannot_widen():
+    page = (Path(__file__).parents[2] / "docs" / "problems.md").read_text()
+    (line,) = (line for line in page.splitlines() if "no step size to enlarge" in line)
+    accepted = {}
+    for name, cls in exported().items():
+        with contextlib.suppress(ValueError, TypeError):
+            accepted[name] = js.UncertaintyHandling(cls()).inner
+    fixed = {name for name, opt in accepted.items() if type(opt).widen is js.Optimizer.widen}
+    assert fixed == {name for name in accepted if f"`{name}`" in line}

@@ -78,7 +78,7 @@ class Driver:
             if monitor.callback is not None and phase.is_step:
                 # A copy, as the next segment overwrites the state.
                 state = devices.fetched(runner.mesh, self.runs.state)
-                monitor.call_back(jax.tree.map(np.array, runner.first(state, self._left())))
+                monitor.call_back(jax.tree.map(_copy, runner.first(state, self._left())))
             if need == TO_END:
                 break
             due = self.checkpoint is not None and self.checkpoint.is_due()
@@ -130,3 +130,8 @@ class Driver:
         assert self.collected is not None
         begun = min(self.block * self.runner.size, self.runner.count)
         return self.collected.replace(runs=self.runner.first(self.collected.runs, begun))
+
+
+def _copy(leaf: jax.Array) -> np.ndarray | jax.Array:
+    """As a NumPy array, unless it is a key, as in the state of some optax transforms."""
+    return leaf.copy() if devices.is_key(leaf) else np.array(leaf)
