@@ -152,3 +152,22 @@ def test_constraints_are_called_only_for_the_runs_that_go_on():
     how = {"equality": lambda x: 0 * x[:2], "inequality": g, "target": 0.1}
     evals = js.multistart(KEY, f, X, OPT, starts=3, **how).runs.evals.tolist()
     assert len(set(evals)) > 1 and len(seen) == sum(evals) + 1
+
+
+def offset_sphere(offset):
+    return js.Objective(lambda x: offset + np.sum((x.astype(float) - 3) ** 2), host=True)
+
+
+@pytest.mark.parametrize(
+    ("verb", "opt"),
+    [
+        (js.minimize, OPT),
+        pytest.param(js.minimize, js.NelderMead(), marks=pytest.mark.slow),
+        pytest.param(js.multistart, js.NelderMead(), marks=pytest.mark.slow),
+    ],
+)
+def test_values_that_float32_cannot_tell_apart(verb, opt):
+    for offset in (1e6, 1e8):
+        with pytest.warns(RuntimeWarning, match="x64"):
+            assert not verb(KEY, offset_sphere(offset), X, opt).success
+    assert verb(KEY, offset_sphere(10), X, opt).success

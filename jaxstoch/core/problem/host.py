@@ -22,8 +22,10 @@ def request(
     return layout.numeric(points), None if keys is None else jax.random.key_data(keys)
 
 
-def evaluate(objective: Objective, candidates: PyTree, keys: Any, *, layout: Layout) -> np.ndarray:
-    """The values of a host objective at the candidates of `request`."""
+def evaluate(
+    objective: Objective, candidates: PyTree, keys: Any, *, layout: Layout, dtype: Any = None
+) -> np.ndarray:
+    """The values of a host objective at the candidates of `request`, by default in their dtype."""
     candidates, keys = jax.tree.map(np.asarray, (candidates, keys))
     count, args = len(jax.tree.leaves(candidates)[0]), arguments(objective)
     size = (objective.chunk_size or count) if objective.batched else 1
@@ -37,7 +39,7 @@ def evaluate(objective: Objective, candidates: PyTree, keys: Any, *, layout: Lay
     def read(returned: Any, index: int) -> np.ndarray:
         if objective.batched and isinstance(returned, list):
             returned = np.asarray(returned)
-        return np.ravel(as_values(returned, shapes[index], layout.dtype))
+        return np.ravel(as_values(returned, shapes[index], dtype or layout.dtype))
 
     fn, executor = host_parts(objective)
     return np.concatenate(_call_all(fn, "the objective", calls, read, executor))

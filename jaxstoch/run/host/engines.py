@@ -15,6 +15,7 @@ from jaxstoch.core.xla import FAST_COMPILE
 from jaxstoch.run.batch.collecting import slim
 from jaxstoch.run.host import cores
 from jaxstoch.run.host.deadlocks import in_turn
+from jaxstoch.run.host.rounding import RoundingMonitor
 from jaxstoch.run.single import loop
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.estimate import FINAL
@@ -95,6 +96,9 @@ class CompiledEngine:
 class HostEngine(CompiledEngine):
     """For `Objective(host=True)`. It evaluates one batch at a time, and only what is due."""
 
+    rounding: RoundingMonitor | None = None
+    """For the block under way, if its precision is float32."""
+
     def open(self, start: Start, block: int) -> tuple[Run, int]:
         runs = in_turn(_create, self.runner, start, np.int32(block))
         return runs, int(progress(self.runner, runs).need)
@@ -108,7 +112,18 @@ class HostEngine(CompiledEngine):
         # Whoever interrupts does not want to wait for the objective again.
         while not interrupted and (further := self._perform(FINAL, runs)):
             runs = further
-        return super().close(runs, interrupted)
+        result, rounding, self.rounding = super().close(runs, interrupted), self.rounding, None
+        return rounding.judge(result) if rounding else result
+
+    def _rounded(self, points: Array, values: np.ndarray) -> Any:
+        """In the precision of `params`."""
+        with np.errstate(over="ignore"):
+            rounded = values.astype(points.dtype)
+        if self.rounding is None and rounded.dtype != values.dtype:
+            self.rounding = RoundingMonitor(values.shape[:-1], points.shape[-1])
+        if self.rounding and not self.runner.config.objective.stochastic:
+            self.rounding.add(np.asarray(points), values, rounded)
+        return rounded
 
     def _perform(self, phase: EvaluationPhase, runs: Run) -> Run | None:
         """Evaluate for all the runs to which `phase` is due; `None` if there are none."""
@@ -117,14 +132,14 @@ class HostEngine(CompiledEngine):
         if not wanted.any():
             return None
         objective, layout = self.runner.config.objective, runs.state.space.layout
-        values: Any = np.full(asked[0].shape[:-1], np.inf, layout.dtype)
+        values: Any = np.full(asked[0].shape[:-1], np.inf)
         # A batched objective with a shared key must get one run's population at a time.
         singly = objective.batched and objective.shared_key and wanted.ndim
         for chosen in np.flatnonzero(wanted)[:, None] if singly else [wanted]:
             rows = jax.tree.map(functools.partial(_rows, chosen), request)
-            found = host.evaluate(objective, *rows, layout=layout)
+            found = host.evaluate(objective, *rows, layout=layout, dtype=values.dtype)
             values[chosen] = found.reshape(-1, values.shape[-1])
-        told = Evaluations(asked[0], values)
+        told = Evaluations(asked[0], self._rounded(asked[0], values))
         if constraints := self.runner.config.constraints:
             candidates = jax.tree.map(functools.partial(_rows, wanted), request[0])
             place = functools.partial(_in_rows, wanted, values.shape)
