@@ -17,7 +17,7 @@ from jaxstoch.core.problem import host
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, as_objective, prepare
+from jaxstoch.core.problem.objective import Objective, as_objective, prepare, prepared
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.core.state import Method, State
@@ -74,19 +74,15 @@ class Optimizer(Node, Generic[Method]):
         """Take one step on `f`, whatever `state.status` says."""
         checks.key(key)
         _check_state(self, state)
-        batch = self.current_stage(state.method, state.space).batch(state.space.n)
-        objective = prepare(read_objective(self, f), state.space.layout, batch)
+        space, this = state.space, versions.current(self)
+        if (objective := prepared(f, space.layout)) is None:
+            batch = self.current_stage(state.method, space).batch(space.n)
+            objective = prepare(read_objective(self, f), space.layout, batch, f)
         if not objective.host or under_trace():
-            return steps.step(versions.current(self), key, state, objective).replace(
-                space=state.space
-            )
-        request, asked = steps.ask_host(
-            versions.current(self), key, state.method, state.space, objective
-        )
-        values = host.evaluate(objective, *request, layout=state.space.layout)
-        return steps.tell(versions.current(self), state.replace(asked=asked), values).replace(
-            space=state.space
-        )
+            return steps.step(this, key, state, objective).replace(space=space)
+        request, asked = steps.ask_host(this, key, state.method, space, objective)
+        values = host.evaluate(objective, *request, layout=space.layout)
+        return steps.tell(this, state.replace(asked=asked), values).replace(space=space)
 
     @debugging.unchecked
     def ask(self, key: Array, state: State[Method]) -> tuple[PyTree, State[Method]]:

@@ -16,7 +16,6 @@ from jaxstoch.core.xla import under_trace
 T = TypeVar("T")
 
 _MOST_ENTRIES, _MOST_BYTES = 256, 1 << 28
-_PLAIN = frozenset({type(None), bool, int, float, str})
 
 
 class _Version:
@@ -25,36 +24,49 @@ class _Version:
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn, self.snapshot = fn, Snapshot([fn], _MOST_BYTES)
 
+    def is_current(self) -> bool:
+        return not self.snapshot.complete or self.snapshot.unchanged()
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         returned = self.fn(*args, **kwargs)
         # What the function itself changes, such as a count of its calls, is no change.
-        if self.snapshot.complete and not self.snapshot.unchanged():
+        if not self.is_current():
             self.snapshot = Snapshot([self.fn], _MOST_BYTES)
         return returned
 
 
 _versions: dict[Any, _Version] = {}
+_latest: list[tuple[Any, Any, list[_Version]]] = []
+"""The last call of `current`, as a shortcut for loops."""
 _lock = threading.Lock()
 
 
-def current(setting: T) -> T:
-    """An optimizer or one of its settings, with each function in it as it is now."""
-    given: Any = setting
-    if isinstance(given, Node) and not callable(given):
-        for name, old in vars(setting).items():
-            if type(old) in _PLAIN or not _may_hold_functions(setting, name, old):
-                continue
-            if (new := current(old)) is old:
-                continue
-            if given is setting:
-                given = object.__new__(type(setting))
-                vars(given).update(vars(setting))
-            vars(given)[name] = new
-    elif isinstance(given, tuple) and hasattr(given, "_fields") and all(map(callable, given)):
-        given = tuple.__new__(type(given), map(_version_of, given))
-    elif callable(given) and not isinstance(given, type):
-        given = _version_of(given)
-    return given
+def current(optimizer: T) -> T:
+    """`optimizer`, with each function among its settings as it is now."""
+    for given, ready, versions in _latest:
+        if given is optimizer and all(map(_Version.is_current, versions)):
+            return ready
+    found: list[_Version] = []
+    ready = _with_versions(optimizer, found)
+    if not under_trace():  # Or tracers among the settings would be kept.
+        _latest[:] = [(optimizer, ready, found)]
+    return ready
+
+
+def _with_versions(setting: Any, found: list[_Version]) -> Any:
+    if isinstance(setting, tuple) and hasattr(setting, "_fields") and all(map(callable, setting)):
+        return tuple.__new__(type(setting), [_with_versions(fn, found) for fn in setting])
+    if callable(setting) and not isinstance(setting, type):
+        version = _version_of(setting)
+        found += [version] if isinstance(version, _Version) else []
+        return version
+    if not isinstance(setting, Node):
+        return setting
+    copy = object.__new__(type(setting))
+    for name, value in vars(setting).items():
+        holds = _may_hold_functions(setting, name, value)
+        vars(copy)[name] = _with_versions(value, found) if holds else value
+    return copy
 
 
 def _may_hold_functions(owner: Any, name: str, value: Any) -> bool:
@@ -68,7 +80,7 @@ def _version_of(fn: Any) -> Any:
         return fn
     key = fn if isinstance(fn, types.MethodType) else id(fn)
     version = _versions.get(key)
-    if version is None or (version.snapshot.complete and not version.snapshot.unchanged()):
+    if version is None or not version.is_current():
         version = _Version(fn)
         if not version.snapshot.complete and under_trace():
             return fn  # It may hold a tracer, which must not be kept.

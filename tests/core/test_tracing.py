@@ -128,6 +128,29 @@ def test_a_change_counts_and_only_a_change_is_traced(kind, monkeypatch, tmp_path
     assert value(f) == 2
 
 
+def test_a_loop_of_steps_sees_each_change():
+    model, state = Model(), OPT.init(KEY, X, lower=0, upper=0)
+    for model.shift in (3.0, 3.0, 2.0, 1.0):
+        state = OPT.step(KEY, state, model.loss)
+        assert state.best_value == model.shift
+
+
+def test_a_large_array_changed_in_place():
+    data = np.ones((100, 100)).T
+
+    def f(x):
+        return x[0] + data.max()
+
+    assert value(f) == 1 and traced(f).traced is traced(f).traced
+    data[99, 98] = 2
+    assert value(f) == 2
+
+
+def test_an_activation_of_jax_needs_no_second_trace():
+    f = functools.partial(lambda activation, x: activation(x[0]), jax.nn.relu)
+    assert traced(f).traced is traced(f).traced
+
+
 def test_a_random_generator_is_read_again():
     rng = np.random.default_rng(0)
     for f in (lambda x: x[0] + rng.random(), lambda x: x[0] + np.random.rand()):

@@ -174,7 +174,7 @@ def _read(name: str, fn: Any, objective: Objective, x: Array, layout: Layout) ->
 
 def _as_traced(fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> TracedConstraint:
     args, x = traceable(args), jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    traced = tracing.current(fn, _call, (layout,), args, lambda: (x, args))
+    traced = tracing.current(fn, _call, (layout,), args, lambda: (x, args)).function
     return TracedConstraint(traced, args, traced.shape(x, args))
 
 

@@ -1,5 +1,6 @@
 """The function to minimize, its arguments, and what it may return."""
 
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -116,13 +117,14 @@ def as_objective(f: Any, args: tuple[Any, ...] = ()) -> Objective:
     return f.replace(args=args)
 
 
-def prepare(objective: Objective, layout: Layout, batch: int) -> Objective:
+def prepare(objective: Objective, layout: Layout, batch: int, given: Any = None) -> Objective:
     """`objective` as it is now, in a form that can be an argument of a compiled function.
 
     Args:
         objective: What `as_objective` returned.
         layout: That of `params`.
         batch: How many points a step evaluates.
+        given: What the user passed, by which `prepared` is to find the result.
     """
     if objective.host:
         return for_host(objective)
@@ -136,8 +138,23 @@ def prepare(objective: Objective, layout: Layout, batch: int) -> Objective:
         return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args
 
     how = layout, shape, key_shape
-    traced = tracing.current(objective.fn, _call, how, args, example)
-    return _copy(objective, TracedObjective, fn=None, args=args, traced=traced)
+    capture = tracing.current(objective.fn, _call, how, args, example)
+    ready = _copy(objective, TracedObjective, fn=None, args=args, traced=capture.function)
+    if given is not None and not args and capture.snapshot.complete:
+        _latest[:] = [(given, layout, xla.trace_context(), capture, ready)]
+    return ready
+
+
+_latest: list[tuple[Any, Layout, Any, tracing.Capture, Objective]] = []
+
+
+def prepared(f: Any, layout: Layout) -> Objective | None:
+    """What `prepare` last returned, if that was for `f` and still holds: a loop's shortcut."""
+    for given, its_layout, context, capture, ready in _latest:
+        same = given is f or (type(given) is types.MethodType and given == f)
+        if same and its_layout is layout and context == xla.trace_context():
+            return ready if capture.is_current() else None
+    return None
 
 
 def _call(fn: Callable[..., Any], how: Any, x: Array, key: Array | None, args: Any) -> Array:

@@ -10,8 +10,10 @@ import collections
 import dis
 import functools
 import operator
+import re
 import sys
 import types
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -24,7 +26,7 @@ _LIBRARIES = frozenset(
     {"jax", "jaxstoch", "numpy", "scipy", "optax", "chex", "equinox", "flax", "ml_dtypes"}
     | {"builtins", "math", "cmath", "operator", "_operator", "functools", "_functools", "itertools"}
     | {"abc", "collections", "contextlib", "dataclasses", "enum", "numbers", "types", "typing"}
-    | {"logging", "warnings"}
+    | {"inspect", "logging", "re", "warnings"}
 )
 """Their functions depend only on their arguments and closures, but for `_IMPURE`."""
 _IMPURE = frozenset(
@@ -40,7 +42,7 @@ _CONSTRUCTORS = frozenset({"__init__", "__post_init__", "__new__", "__repr__", "
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 _IMMUTABLE = (
-    *(type(None), str, bytes, range, type(...), np.dtype, np.ufunc, types.CodeType),
+    *(type(None), str, bytes, range, type(...), np.dtype, np.ufunc, types.CodeType, re.Pattern),
     *(types.MemberDescriptorType, types.GetSetDescriptorType, types.WrapperDescriptorType),
     *(types.MethodDescriptorType, types.GenericAlias, types.UnionType, type(np.sum)),
     *(jax.sharding.Mesh, jax.sharding.Sharding, jax.sharding.PartitionSpec, jax.Device),
@@ -82,7 +84,8 @@ class Snapshot:
     def unchanged(self) -> bool:
         """For a complete snapshot, whether every place still holds what it held."""
         try:
-            if not all(map(operator.is_, map(operator.call, self._readers), self._values)):
+            readers = self._readers
+            if readers and not all(map(operator.is_, map(operator.call, readers), self._values)):
                 return False
         except ValueError:  # A closure's variable was deleted.
             return False
@@ -90,11 +93,17 @@ class Snapshot:
             if len(container) != len(items) or not all(map(operator.is_, container, items)):
                 return False
         for array, shape, dtype, content in self._arrays:
-            # A bytearray compares itself with a contiguous buffer by memcmp, without a copy.
             same = array.shape == shape and array.dtype == dtype
-            if not same or content.__eq__(array.ravel("A").view(np.uint8)) is not True:
+            if not same or not _holds(array, content):
                 return False
         return True
+
+
+def _holds(array: np.ndarray, content: bytearray) -> bool:
+    if len(content) < 1 << 14:
+        return content == array.tobytes("A")
+    # A bytearray compares itself with a contiguous buffer by memcmp, without a copy.
+    return content.__eq__(array.ravel("A").view(np.uint8)) is True
 
 
 class _Names(NamedTuple):
@@ -237,6 +246,8 @@ class _Walk:
             self._pending += [*value.children(), node and node[1]]
             if node:
                 self._visit_class(node[0], constructs=False)
+        elif isinstance(value, weakref.ref):
+            self._watch(value)
         elif isinstance(value, property):
             self._pending.append(value.fget)
         elif isinstance(value, staticmethod | classmethod):
@@ -246,19 +257,21 @@ class _Walk:
         elif isinstance(value, functools._lru_cache_wrapper):
             self._pending.append(value.__wrapped__)
             self._watch(lambda: value.cache_info().currsize)
-        elif type(value).__module__ not in ("typing", "logging"):
+        elif type(value).__module__ not in ("inspect", "logging", "typing"):
             self._visit_instance(value)
 
     def _visit_function(self, function: Any) -> None:
-        for cell in function.__closure__ or ():
-            if cell != types.CellType():
-                self._watch(getattr, cell, "cell_contents")
         scope = function.__globals__
+        cells = [cell for cell in function.__closure__ or () if cell != types.CellType()]
         if _is_library(scope.get("__name__")):
+            self._pending += [cell.cell_contents for cell in cells]  # No user can rebind these.
             self.complete &= function.__name__ not in _IMPURE
             return
+        for cell in cells:
+            self._watch(getattr, cell, "cell_contents")
         for name in ("__code__", "__defaults__", "__kwdefaults__"):
-            self._watch(getattr, function, name)
+            if getattr(function, name) is not None:
+                self._watch(getattr, function, name)
         if vars(function):
             self._watch_named(function)
         names = _names_in(function.__code__)

@@ -142,14 +142,23 @@ def _same(value: Any, other: Any) -> bool:
     return value is other
 
 
-class _Entry(NamedTuple):
+class Capture(NamedTuple):
+    """A traced function, and what it was traced from."""
+
     function: TracedFunction
     snapshot: Snapshot
     roots: tuple[Any, ...]
     """Kept alive, as their addresses are in the key."""
 
+    def is_current(self) -> bool:
+        """Whether `function` may be used again."""
+        program = self.function.program
+        owner = program.token.owner
+        usable = self.snapshot.complete and (owner is None or owner() is program)
+        return usable and self.snapshot.unchanged()
 
-_cache: dict[Hashable, _Entry] = {}
+
+_cache: dict[Hashable, Capture] = {}
 _lock = threading.Lock()
 
 
@@ -159,7 +168,7 @@ def current(
     how: tuple[Any, ...],
     inputs: PyTree,
     example: Callable[[], Sequence[Any]],
-) -> TracedFunction:
+) -> Capture:
     """`call`, with the values that `fn` reads now.
 
     Args:
@@ -173,20 +182,20 @@ def current(
     name = (id(fn.__self__), id(fn.__func__)) if isinstance(fn, types.MethodType) else id(fn)
     key = name, call, how, _form(inputs), xla.trace_context()
     entry = _cache.get(key)
-    if entry is not None and entry.snapshot.unchanged():
-        program = entry.function.program
-        if program.token.owner is None or program.token.owner() is program:
-            return entry.function
+    if entry is not None and entry.is_current():
+        return entry
     roots = fn, jax.tree.structure(inputs), how[0].structure
     function, snapshot = _capture(lambda *given: call(fn, how, *given), roots, example())
+    snapshot.complete &= not is_traced(function)
+    entry = Capture(function, snapshot, roots)
     with _lock:
         _cache.pop(key, None)
-        if snapshot.complete and not is_traced(function):
-            _cache[key] = _Entry(function, snapshot, roots)
+        if snapshot.complete:
+            _cache[key] = entry
             sizes = [entry.snapshot.nbytes for entry in _cache.values()]
             while len(_cache) > _MOST_ENTRIES or sum(sizes[-len(_cache) : -3]) > _MOST_BYTES:
                 del _cache[next(iter(_cache))]
-    return function
+    return entry
 
 
 def _capture(
