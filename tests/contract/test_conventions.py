@@ -12,6 +12,7 @@ import jaxstoch as js
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_tell_as_in_pycma_is_an_error(opt, traits):
     state = jax.eval_shape(lambda: opt.ask(KEY, opt.init(KEY, np.ones(1), lower=0, upper=2))[1])
     count = len(state.asked[0])

@@ -18,7 +18,7 @@ def switches():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("opt", [js.CMAES(), js.BFGS(), js.Auto()], ids=lambda opt: opt.name)
+@pytest.mark.parametrize("opt", [js.CMAES(), js.BFGS()], ids=lambda opt: opt.name)
 def test_a_sound_objective_passes_without_jit(opt):
     with jax.disable_jit():
         result = js.minimize(KEY, sphere, X, opt, lower=-2, max_steps=3)

@@ -51,7 +51,7 @@ def test_a_broken_hook_is_named(fault, words):
         js.minimize(KEY, js.functions.sphere, jnp.ones(2), Faulty(fault), max_steps=2)
 
 
-@pytest.mark.parametrize("params", [0.3, {"a": 0.3}])
+@pytest.mark.parametrize("params", [0.3, pytest.param({"a": 0.3}, marks=pytest.mark.slow)])
 def test_tell_as_in_pycma_with_one_number(params):
     opt, key = js.RandomSearch(), jax.random.key(0)
     candidates, state = opt.ask(key, opt.init(key, params))

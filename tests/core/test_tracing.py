@@ -242,6 +242,7 @@ def test_a_batched_objective_at_other_sizes(tiled):
     assert programs[0] == programs[1]
 
 
+@pytest.mark.slow
 def test_whole_runs_and_their_constraints(compilations):
     def run(shift, least):
         f, g = lambda x: jnp.sum((x - shift) ** 2), lambda x: least - x[0]

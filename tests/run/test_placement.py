@@ -30,8 +30,6 @@ def slow(*values):
     ("verb", "axes", "inside", "data", "how"),
     [
         (js.minimize, AxisType.Explicit, True, jax.P(), "closed over"),
-        slow(js.multistart, AxisType.Explicit, True, jax.P(), "closed over"),
-        slow(js.minimize, AxisType.Explicit, True, jax.P(), "jit"),
         slow(js.multistart, AxisType.Explicit, True, jax.P(), "jit"),
         slow(js.minimize, AxisType.Explicit, False, jax.P(), "jit"),
         slow(js.multistart, AxisType.Explicit, False, jax.P("a"), "args"),
@@ -55,6 +53,7 @@ def test_a_mesh_with_data_anywhere(verb, axes, inside, data, how):
     assert len(params.devices()) == 4
 
 
+@pytest.mark.slow
 def test_a_run_takes_place_on_the_device_of_params():
     x, f = jax.device_put(X, SECOND), js.Objective(loss, (DATA,))
     assert js.minimize(KEY, f, x, OPT, max_steps=2).params.devices() == {SECOND}

@@ -198,7 +198,8 @@ def traceable(args: tuple[Any, ...]) -> tuple[Any, ...]:
             return leaf
         return _Constant(leaf if _has_hash(leaf) else Identity(leaf))
 
-    return jax.tree.map(carried, args) if args else ()
+    plain = all(type(arg) in (int, float) or isinstance(arg, Array) for arg in args)
+    return args if plain else jax.tree.map(carried, args)
 
 
 def untouched(args: tuple[Any, ...]) -> tuple[Any, ...]:
