@@ -1,5 +1,6 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 FLAGS = ["--xla_force_host_platform_device_count=4"]
 
@@ -16,6 +17,15 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
 import pytest
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_code():
+    """Each compiled kernel takes memory maps, and Linux kills a process at 65,530 of them."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -41,8 +41,8 @@ class AdaptiveAnnealing(Optimizer[CoranaState]):
     so far. The run ends when several in a row end at the best value.
 
     Args:
-        sigma: The initial maximum length of a move, in parameter units times `scale`. The default
-            is a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial maximum length of a move, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
         temperature: The first temperature, in the units of the objective. By default it is
             measured from the changes that the first moves cause.
         decay: The factor from one temperature to the next.

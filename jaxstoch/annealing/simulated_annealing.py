@@ -53,8 +53,8 @@ class SimulatedAnnealing(Optimizer[AnnealingState]):
     freezes again and has gained nothing.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of moves proposed per step, of which the best is put to the Metropolis
             test; 1 by default.
         temperature: T₁, in the units of the objective. By default it is measured from the changes

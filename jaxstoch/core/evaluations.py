@@ -22,6 +22,20 @@ class Evaluations(NamedTuple):
     violations: Array | None = None
 
 
+class Duals(NamedTuple):
+    """The λ and ρ of an augmented Lagrangian f + λ·c + ½ρc², one of each for every constraint."""
+
+    multipliers: Array
+    penalties: Array
+
+    @property
+    def slack(self) -> Array:
+        """What a point can gain by using up the tolerance of the constraints."""
+        return (
+            2 * feasibility_tolerance(self.multipliers.dtype) * jnp.sum(jnp.abs(self.multipliers))
+        )
+
+
 def nan_to_inf(told: Evaluations) -> Evaluations:
     """Make NaN rank last."""
     return told._replace(values=_nan_to_inf(told.values))

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstoch.core import checks, debugging, steps, versions
-from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.domains import Choice, Integer
@@ -155,8 +155,8 @@ class Optimizer(Node, Generic[Method]):
         """The state with steps `factor` times as long; unchanged if that has no meaning."""
         return method
 
-    def multipliers(self, method: Method) -> Array | None:
-        """The Lagrange multipliers, if the method keeps any."""
+    def duals(self, method: Method) -> Duals | None:
+        """The Lagrange multipliers and penalties at `estimate`, if it handles constraints."""
         return None
 
     def stages(self, space: Space) -> Sequence["Optimizer"]:
@@ -208,6 +208,11 @@ class Optimizer(Node, Generic[Method]):
     @property
     def keeps_integers(self) -> bool:
         """Whether integer leaves of `params` stay integers."""
+        return False
+
+    @property
+    def learns_covariance(self) -> bool:
+        """Whether it samples from a full covariance that it adapts, and so can follow a kink."""
         return False
 
     @property

@@ -53,6 +53,33 @@ MESSAGES = {
 }
 
 
+class Doubt(enum.IntEnum):
+    """What the verification of a claim of convergence has against it."""
+
+    NONE = 0
+    UNEXAMINED = 1
+    WAY_DOWN = 2
+    PLATEAU = 3
+    KINK = 4
+
+
+DOUBTS = {
+    Doubt.WAY_DOWN: (
+        "The optimizer stopped where a check still found lower points. The objective may be noisy, "
+        "or too ill-conditioned for this optimizer. Try CMAES, BFGS, a scale, or float64."
+    ),
+    Doubt.PLATEAU: (
+        "The optimizer stopped on a plateau: the value does not change over a long move of {}, so "
+        "a lower one may lie beyond. Look for a term that has saturated or is lost in rounding, "
+        "and try another start, bounds, or float64."
+    ),
+    Doubt.KINK: (
+        "The optimizer stopped at a kink in {}, where a check could not rule out a way down. "
+        "Try CMAES, or smooth the objective."
+    ),
+}
+
+
 def first_of(*rules: tuple[ArrayLike, ArrayLike]) -> jax.Array:
     """The status of the first `(condition, status)` that holds, else `RUNNING`."""
     status = jnp.zeros((), jnp.int32)
@@ -63,7 +90,7 @@ def first_of(*rules: tuple[ArrayLike, ArrayLike]) -> jax.Array:
     return status
 
 
-def has(status: jax.Array, *outcomes: Status) -> jax.Array:
+def has(status: jax.Array, *outcomes: enum.IntEnum) -> jax.Array:
     """Whether `status` is one of `outcomes`; unlike `==`, valid under strict dtype promotion."""
     found = status == int(outcomes[0])
     for outcome in outcomes[1:]:

@@ -57,11 +57,11 @@ def propose(
     batch = optimizer.current_stage(method, space).batch(space.n)
     like = jax.ShapeDtypeStruct((batch, space.n), space.dtype)
     protocol.require(optimizer.name, "propose must return batch(n) × n points", points, like)
-    return _clipped(space, points), draft
+    return clipped(space, points), draft
 
 
 # Not inlined, so that the point that is kept is, bit for bit, the point that was evaluated.
-_clipped = no_inline(Space.clip)
+clipped = no_inline(Space.clip)
 
 
 def update(

@@ -35,6 +35,10 @@ class Wrapper(Optimizer[Method]):
         return self.inner.noisy
 
     @property
+    def learns_covariance(self) -> bool:
+        return self.inner.learns_covariance
+
+    @property
     def keeps_integers(self) -> bool:
         return self.inner.keeps_integers
 

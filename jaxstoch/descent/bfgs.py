@@ -33,8 +33,8 @@ class BFGS(Optimizer[BFGSState]):
     "Numerical experience with a class of self-scaling quasi-Newton algorithms").
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. The default is
-            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
 
     Examples:
         >>> key, f = jax.random.key(0), js.functions.rosenbrock

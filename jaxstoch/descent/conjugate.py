@@ -28,8 +28,8 @@ class ConjugateGradient(Optimizer[ConjugateGradientState]):
     comments cite. It starts again from −g when the active set changes.
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. The default is
-            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
         formula: For β: "polak-ribiere" or "fletcher-reeves".
         curvature: The constant c₂ of the strong Wolfe curvature condition. Near zero the
             searches are exact.

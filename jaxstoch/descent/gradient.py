@@ -25,8 +25,8 @@ class GradientDescent(Optimizer[GradientDescentState]):
     (Barzilai and Borwein 1988), so there is no learning rate to tune. For a fixed one, use `SGD`.
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. The default is
-            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
         shrink: The factor by which a rejected step is shortened.
         decrease: The constant c₁: the fraction of the predicted decrease that a step must achieve.
 

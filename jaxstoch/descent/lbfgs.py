@@ -31,8 +31,8 @@ class LBFGS(Optimizer[LBFGSState]):
     bounds, the pairs are restricted to the coordinates outside the active set.
 
     Args:
-        sigma: The length of the first trial step, in parameter units times `scale`. The default is
-            a quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The length of the first trial step, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
         memory: The number of correction pairs (s, y) to store.
 
     Examples:

@@ -41,8 +41,8 @@ class NoisyDescent(Wrapper[NoisyDescentState]):
     Args:
         inner: `GradientDescent`, `ConjugateGradient`, `BFGS`, `LBFGS`, `Newton` or `SGD`.
         sigma: The initial standard deviation of the noise, in parameter units times `scale`. It
-            takes the place of the `sigma` of `inner`. By default that, else a quarter of the box,
-            else `scale`, else 1.
+            takes the place of the `sigma` of `inner`. By default that, else it follows the bounds,
+            `scale` or the start.
         schedule: The factor on `sigma` after step k = 0, 1, …, such as an optax schedule. It is
             static, and each new one compiles anew. By default 1 / (k + 1) for 1,000 steps, and
             then zero, as Hinton and Roweis 2003 also end their noise.

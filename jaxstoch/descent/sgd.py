@@ -50,8 +50,8 @@ class SGD(Optimizer[SGDState]):
         transform: An optax transform, such as `optax.sgd(0.01)`. It sees the parameters and their
             gradient as they are, whatever `scale` is. It is static, and each new one compiles anew.
             By default AMSGrad (Reddi et al. 2018), at a rate that falls as (1 + k / 1000)^−½.
-        learning_rate: The first step of that default, as a share of a quarter of the box, else of
-            `scale`; 0.1 if left out.
+        learning_rate: The first step of that default, as a share of another optimizer's default
+            `sigma`; 0.1 if left out.
 
     Examples:
         >>> import optax
@@ -114,10 +114,13 @@ class SGD(Optimizer[SGDState]):
         usable &= jnp.all(jnp.stack(finite))
         unchanged = ~usable | (jnp.abs(value - method.value) <= space.eps * jnp.abs(value))
         stagnant_steps = jnp.where(unchanged, method.stagnant_steps + 1, 0)
+        # With no usable point to go back to, as at a start where a norm has no gradient: go aside.
+        aside = space.clip(method.last + stationarity.probe(method.last, method.grad, space))
+        retreat = jnp.where(method.value < np.inf, (method.last + x) / 2, aside)
         stepped = select(
             usable,
             SGDState(space.clip(following), transform, x, value, grad, stagnant_steps),
-            method._replace(x=(method.last + x) / 2, stagnant_steps=stagnant_steps),
+            method._replace(x=retreat, stagnant_steps=stagnant_steps),
         )
 
         # The value also stops changing when the rate has decayed, far from a minimum.

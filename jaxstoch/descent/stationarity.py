@@ -73,7 +73,9 @@ def is_stationary(
     near = (predicted_decrease <= curvature / 16) | (
         predicted_decrease * (predicted_decrease / curvature) <= noise(value, space)
     )
-    along = ((curvature > 0) & near) | ~jnp.any(free)
+    # Coordinates with no effect are no plateau if a bound holds another against a real slope.
+    held = jnp.all(~free | ((grad == 0) & (change == 0))) & jnp.any(~free & space.free)
+    along = ((curvature > 0) & near) | ~jnp.any(free) | held
 
     distance = jnp.abs(grad / change * step)  # To where this entry of the gradient vanishes.
     resolved = distance <= 8 * resolution(x, space)

@@ -17,8 +17,8 @@ class CoordinateDescent(Optimizer[Sweep]):
     axis. See Wright 2015, "Coordinate descent algorithms".
 
     Args:
-        sigma: The initial step length, in parameter units times `scale`. The default is a quarter
-            of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step length, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         line_search: "brent" or "golden".
 
     Examples:

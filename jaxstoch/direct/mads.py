@@ -48,8 +48,8 @@ class MADS(Optimizer[MADSState]):
     as fine as precision allows, a round of polls along the axes checks the point.
 
     Args:
-        sigma: The first and largest poll size, in parameter units times `scale`. The default is a
-            quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The first and largest poll size, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
         spanning_set: "minimal" for n + 1 directions, or "maximal" for 2n.
         opportunistic: Whether to poll one point a step, stop at the first that is better, and then
             try four times as far. If not, a step evaluates the whole poll as one batch.

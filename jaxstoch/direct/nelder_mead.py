@@ -62,8 +62,8 @@ class NelderMead(Optimizer[NelderMeadState]):
     When that gains nothing, probes along the axes check the point (O'Neill 1971, algorithm AS 47).
 
     Args:
-        sigma: The edge of the first simplex, in parameter units times `scale`. The default is a
-            quarter of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The edge of the first simplex, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
         momentum: In [0, 1). Each new vertex, unless it is the best, moves on by this fraction of
             the previous move, uphill too, which can carry the simplex out of a shallow minimum
             (Gershenfeld 1999, "The nature of mathematical modeling"). Each such move costs an

@@ -37,8 +37,8 @@ class Powell(Optimizer[PowellState]):
     directions return to the axes when a sweep gains nothing or meets a new bound.
 
     Args:
-        sigma: The initial step length, in parameter units times `scale`. The default is a quarter
-            of the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step length, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         line_search: "brent" or "golden".
 
     Examples:

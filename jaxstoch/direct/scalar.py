@@ -23,8 +23,7 @@ class GoldenSection(Optimizer[ScalarState]):
 
     Args:
         sigma: The initial step length of the search for a bracket, in parameter units times
-            `scale`. The default is a quarter of the width between the bounds; without bounds it is
-            `scale`, or 1.
+            `scale`. By default it follows the bounds, `scale` or the start.
 
     Examples:
         >>> key = jax.random.key(0)
@@ -67,8 +66,7 @@ class Brent(Optimizer[ScalarState]):
 
     Args:
         sigma: The initial step length of the search for a bracket, in parameter units times
-            `scale`. The default is a quarter of the width between the bounds; without bounds it is
-            `scale`, or 1.
+            `scale`. By default it follows the bounds, `scale` or the start.
 
     Examples:
         >>> result = js.minimize(jax.random.key(0), jnp.cos, 2.0, js.Brent(), lower=0, upper=6)

@@ -83,8 +83,8 @@ class TrustRegion(Optimizer[TrustRegionState]):
     A step evaluates one point, and takes O(n³) operations.
 
     Args:
-        sigma: The first radius, in parameter units times `scale`. The default is a quarter of the
-            width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The first radius, in parameter units times `scale`. By default it follows the bounds,
+            `scale` or the start.
 
     Examples:
         >>> key, f = jax.random.key(0), js.functions.rosenbrock

@@ -46,7 +46,7 @@ class GeneticAlgorithm(Optimizer[GeneticState]):
     Args:
         sigma: The largest mutation, and how far the first members lie from the start, in parameter
             units times `scale`. By default a quarter of the box, which the members then fill; else
-            `scale`, else 1.
+            it follows `scale` or the start.
         population: Number of children per step; 50 by default.
         selection: "tournament", or "proportional" to the fitness 1 / (1 + s), where s is a value's
             excess over the best, in units of the median's.

@@ -59,7 +59,7 @@ def initialize(key: Array, x: Array, count: int, space: Space, *, fill_box: bool
         if fill_box:
             # The same key will do: each coordinate uses one of the two draws.
             inside = lower + (upper - lower) * sampling.uniform(key, shape, space.dtype)
-            members = jnp.where(jnp.isfinite(upper - lower), inside, members)
+            members = jnp.where(space.boxed, inside, members)
     zero = jnp.zeros((), jnp.int32)
     return Population(
         members=space.clip(members).at[0].set(x),

@@ -86,8 +86,8 @@ class Auto(RestartSchedule):
     of the budget is spent.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
 
     Examples:
         >>> f = lambda x: jnp.sum((x - 2) ** 2)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
@@ -67,6 +68,7 @@ class QuasiNewton(Optimizer[QuasiNewtonState]):
         return 1
 
     def start(self, key: Array, x: Array, space: Space) -> QuasiNewtonState:
+        checks.fits_in_memory(self.name, space.n, space.dtype, instead="SepCMAES")
         # Not `space.unfold(x)`: on a bound, the fold has no slope there.
         zeros, inf = jnp.zeros_like(x), jnp.full((), np.inf, space.dtype)
         axes = jnp.diag(jnp.where(space.free, space.step, 0))
@@ -172,7 +174,7 @@ def _update_search(
 ) -> tuple[ParabolicSearch, Array]:
     """Update the bracket, choose the next trial by a parabola, and say if it is near the best."""
     left, best, right = jnp.unstack(jnp.stack([line.lengths, line.value_changes]), axis=1)
-    new = jnp.stack([line.trial, value - origin])
+    new = jnp.stack([line.trial, jnp.where(value == origin, 0, value - origin)])
     better, beyond = value < line.lowest, line.trial > best[0]
     left, best, right = (
         jnp.where(better == beyond, jnp.where(better, best, new), left),

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxstoch.core import debugging, sampling, stopping, versions
 from jaxstoch.core.averages import smoothed_median
-from jaxstoch.core.evaluations import Evaluations, beats, best_of
+from jaxstoch.core.evaluations import Duals, Evaluations, beats, best_of
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.problem.space import Space
@@ -40,7 +40,7 @@ class RunSummary(NamedTuple):
     value: Array
     """Its best value; with noise, a running average of its steps' medians."""
     violation: Array | None
-    multipliers: Array | None
+    duals: Duals | None
     verdict: Array
     """Its status: the first reason that it gave to stop, or `RUNNING`."""
     evals: Array
@@ -178,7 +178,7 @@ class RestartSchedule(Optimizer[RestartState]):
             best_x=best_x,
             value=value,
             violation=violation,
-            multipliers=optimizer.multipliers(inner),
+            duals=optimizer.duals(inner),
             verdict=jnp.where(has(before.verdict, Status.RUNNING), verdict, before.verdict),
             evals=before.evals + len(told.values),
         )
@@ -220,8 +220,8 @@ class RestartSchedule(Optimizer[RestartState]):
         spread = jnp.broadcast_to(self.spread(method, space), (space.n,))
         return jnp.diag(spread) if factor is None else factor
 
-    def multipliers(self, method: RestartState) -> Array | None:
-        return method.incumbent.multipliers
+    def duals(self, method: RestartState) -> Duals | None:
+        return method.incumbent.duals
 
     def enter(self, method: RestartState, space: Space, stage: int) -> RestartState:
         """Begin a run of `stage` if that is `next_stage`. Otherwise only the structure changes."""
@@ -262,7 +262,7 @@ class RestartSchedule(Optimizer[RestartState]):
         violation = None if space.constraints is None else inf
         zero = jnp.int32(0)
         return inner, RunSummary(
-            x, x, inf, violation, optimizer.multipliers(inner), zero, zero, jnp.int32(stage)
+            x, x, inf, violation, optimizer.duals(inner), zero, zero, jnp.int32(stage)
         )
 
     def _enter_next_stage(self, state: State) -> State:

@@ -166,6 +166,7 @@ def _run(
     optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
     x, bounds = read_start(optimizer, params, lower, upper, scale)
+    bounds.check_integers()
     constraints = Constraints.of((equality, inequality), objective, x, bounds.layout)
     mesh = devices.read_mesh(mesh, objective)
     config = RunConfig.of(

@@ -8,6 +8,8 @@ adds, removes or renames a field of a state, or renumbers stages, appends a func
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxstoch.storage.trees import Stored
 
 
@@ -18,9 +20,44 @@ def _from_format_1(root: Stored, notes: dict[str, Any]) -> None:
         if name in _RENAMED_IN_2:
             node.kind, fields = _RENAMED_IN_2[name]
             node.children = {fields.get(old, old): child for old, child in node.children.items()}
-        if name == "run.loop:Run":
-            fields = {key: node.children.pop(key) for key in ("floor", "revisited", "poll")}
-            node.children["verification"] = Stored("Verification", fields)
+        if name in _EXTENDED_IN_2:
+            _EXTENDED_IN_2[name](node.children)
+
+
+def _add_sizes(space: dict[str, Any]) -> None:
+    with np.errstate(over="ignore"):
+        width = space["upper"] - space["lower"]
+    space |= {"size": space["step"], "boxed": np.isfinite(width) & (width > 0)}
+
+
+def _add_verification(run: dict[str, Any]) -> None:
+    """A run that was checking its claim of convergence begins that anew."""
+    state = run["state"].children
+    zero = np.zeros_like(state["steps"])
+    fields = {"doubt": zero + np.int32(1), "coordinate": zero - np.int32(1), "resumptions": zero}
+    fields |= {"x": state["x"], "value": state["best_value"]}
+    del run["floor"], run["revisited"], run["poll"]
+    run["verification"] = Stored("Verification", fields)
+
+
+def _add_penalties(summary: dict[str, Any]) -> None:
+    duals = summary.pop("multipliers")
+    if isinstance(duals, np.ndarray):
+        duals = Stored("Duals", {"multipliers": duals, "penalties": np.ones_like(duals)})
+    summary["duals"] = duals
+
+
+def _add_doubt(result: dict[str, Any]) -> None:
+    result["doubt"] = np.tile(np.array([0, -1], np.int32), (*result["status"].shape, 1))
+
+
+_EXTENDED_IN_2 = {
+    "core.space:Space": _add_sizes,
+    "core.stages:Standing": _add_penalties,
+    "run.loop:Run": _add_verification,
+    "run.result:Result": _add_doubt,
+}
+"""For a class of format 1, what gives its fields the form of format 2."""
 
 
 _RENAMED_IN_2: dict[str, tuple[str, dict[str, str]]] = {

@@ -74,9 +74,10 @@ class CEM(Optimizer[CEMState]):
     exclude the points nearby, and so never reports `CONVERGED`.
 
     Args:
-        sigma: The initial standard deviation, in parameter units times `scale`. The default is a
-            quarter of the width between the bounds; without bounds it is `scale`, or 1.
-        population: Candidates a step. By default 20n for each component, from 100 up to 1000.
+        sigma: The initial standard deviation, in parameter units times `scale`. By default it
+            follows the bounds, `scale` or the start.
+        population: Number of candidates per step. By default 20n for each component, from 100
+            up to 1000.
         elites: Number of best samples to which the distribution is fitted. By default a tenth of
             the population, and at least 2.
         family: "full" or "diagonal" Gaussians, or a `Family`.

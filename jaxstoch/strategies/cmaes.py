@@ -49,8 +49,8 @@ class CMAES(Optimizer[CMAESState]):
     (arXiv:1604.00772), whose equations the comments cite.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default. A larger population
             searches more globally.
         mirrored: Whether to sample in mirrored pairs ±z, which converges faster but searches less
@@ -66,6 +66,8 @@ class CMAES(Optimizer[CMAESState]):
     sigma: Scalar | None = None
     population: int | None = static(None)
     mirrored: bool = static(False)
+
+    learns_covariance = True
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)

@@ -35,8 +35,8 @@ class CSAES(Optimizer[CSAESState]):
     It learns no covariance matrix, so it suits problems that are well scaled.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
         step_size_rule: "cumulative", or "two_point", which reacts faster in many dimensions.

@@ -44,8 +44,8 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
     takes its value from the tutorial's table 1.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         active: Whether the worse half of the samples shrinks C, through negative weights.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
@@ -75,6 +75,8 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
     shape_path_rate: Scalar | None = None
     rank_one_rate: Scalar | None = None
     rank_mu_rate: Scalar | None = None
+
+    learns_covariance = True
 
     def check(self) -> None:
         paths.check_options(self.population, self.mirrored, self.step_size_rule)

@@ -40,8 +40,8 @@ class NES(Optimizer[NESState]):
     and needs fewer evaluations.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 50 by default.
         learning_rate: The rate of the default transform, Adam, in units of each coordinate's
             current standard deviation; 0.3 by default. A moves 2n times slower than m.

@@ -38,8 +38,8 @@ class OnePlusOneES(Optimizer[OnePlusOneESState]):
         σ ← σ exp((success − 1/5) / √(n + 1))
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         mirrored: Whether to try the opposite of a step that failed (Auger, Brockhoff and Hansen
             2010, "Analyzing the impact of mirrored sampling and sequential selection").
 

@@ -37,8 +37,8 @@ class OpenES(Optimizer[OpenESState]):
     `CONVERGED`.
 
     Args:
-        sigma: The first σ, in parameter units times `scale`. The default is a quarter of the width
-            between the bounds; without bounds it is `scale`, or 1.
+        sigma: The first σ, in parameter units times `scale`. By default it follows the bounds,
+            `scale` or the start.
         population: Number of candidates per step (λ); 32 by default. With an odd number, the last
             is the mean.
         learning_rate: The rate of the default transform, Adam, in units of the current σ; 0.3 by

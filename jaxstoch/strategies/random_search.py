@@ -30,7 +30,8 @@ class RandomSearch(Optimizer[RandomSearchState]):
 
     Args:
         sigma: If given, every coordinate is normal around the start with this standard deviation,
-            in parameter units times `scale`. By default those without a box have `scale`, else 1.
+            in parameter units times `scale`. By default those without a box follow `scale` or the
+            start.
         population: Number of candidates per step (λ); 100 by default.
 
     Examples:
@@ -67,7 +68,7 @@ class RandomSearch(Optimizer[RandomSearchState]):
             # Each coordinate uses one of the two draws, so they can share the key.
             width = (space.upper - space.lower)[None]
             uniform_points = space.lower[None] + width * sampling.uniform(key, shape, space.dtype)
-            points = jnp.where(jnp.isfinite(width), uniform_points, points)
+            points = jnp.where(space.boxed, uniform_points, points)
         return points, None
 
     def update(

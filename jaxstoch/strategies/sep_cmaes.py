@@ -36,8 +36,8 @@ class SepCMAES(Optimizer[SepCMAESState]):
         C ← C exp(c₁ (p_c² / C − 1) + c_μ Σ wᵢ (zᵢ² − 1))
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
         step_size_rule: "cumulative", or "two_point", which reacts faster in many dimensions.

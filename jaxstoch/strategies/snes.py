@@ -31,8 +31,8 @@ class SNES(Optimizer[SNESState]):
         m ← m + η_m s Σ uᵢzᵢ        s ← s exp(½ η_s Σ uᵢ(zᵢ² − 1))
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         learning_rate: η_m.
         covariance_rate: η_s; (3 + ln n) / (5√n) by default.

@@ -37,8 +37,8 @@ class XNES(Optimizer[XNESState]):
     The matrix exponential is a short series, so a step needs matrix products alone.
 
     Args:
-        sigma: The initial step size, in parameter units times `scale`. The default is a quarter of
-            the width between the bounds; without bounds it is `scale`, or 1.
+        sigma: The initial step size, in parameter units times `scale`. By default it follows the
+            bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         learning_rate: η_m.
         covariance_rate: η_A, for both size and shape; (9 + 3 ln n) / (5n√n) by default.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import sampling
-from jaxstoch.core.evaluations import Evaluations, feasibility_tolerance
+from jaxstoch.core.evaluations import Duals, Evaluations, feasibility_tolerance
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
@@ -21,7 +21,7 @@ from jaxstoch.core.wrapper import Wrapper
 
 _PROBES = 8
 """Points around the start that measure how much the objective and each constraint vary."""
-_SETBACKS = 8
+_SETBACKS = 30
 """Rounds in a row that may fail to halve the residual, at tenfold penalties, before giving up."""
 
 
@@ -106,10 +106,10 @@ class Lagrangian(Wrapper[LagrangianState]):
         self, method: LagrangianState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[LagrangianState, Array]:
         draft, key = draft
-        merits = _merits(method, told, space)
+        merit = merits(self.duals(method), told, space)
         now = method.round
-        inner, verdict = self.inner.update(now.inner, draft, merits, space.replace(step=now.step))
-        now = _track(now._replace(inner=inner), told, merits.values, method.units, space)
+        inner, verdict = self.inner.update(now.inner, draft, merit, space.replace(step=now.step))
+        now = _track(now._replace(inner=inner), told, merit.values, method.units, space)
         stepped = self._maybe_close_round(key, method._replace(round=now), verdict, space)
         method = select(method.probed < _PROBES, _calibrate(method, told, space), stepped)
         return method, method.status
@@ -126,8 +126,8 @@ class Lagrangian(Wrapper[LagrangianState]):
         now = method.round
         return self.inner.covariance_factor(now.inner, space.replace(step=now.step))
 
-    def multipliers(self, method: LagrangianState) -> Array:
-        return method.multipliers
+    def duals(self, method: LagrangianState) -> Duals:
+        return Duals(method.multipliers, method.penalties)
 
     def _open_round(self, key: Array, at: Point, space: Space) -> Round:
         inf = jnp.full((), np.inf, space.dtype)
@@ -138,7 +138,7 @@ class Lagrangian(Wrapper[LagrangianState]):
         self, key: Array, method: LagrangianState, verdict: Array, space: Space
     ) -> LagrangianState:
         now, tolerance = method.round, feasibility_tolerance(space.dtype)
-        gaps = _gaps(method, now.best.constraints[None], space)[0]
+        gaps = _gaps(self.duals(method), now.best.constraints[None], space)[0]
         residual = jnp.max(jnp.abs(gaps) / method.units)
         met = jnp.all(jnp.abs(gaps) <= tolerance)
         moved = jnp.max(jnp.abs(now.best.x - now.origin) / space.step)
@@ -154,25 +154,31 @@ class Lagrangian(Wrapper[LagrangianState]):
         closes = stopped | known | overdue | runaway
 
         slow = runaway | (residual > method.residual / 4)
-        setbacks = jnp.where(runaway | (residual > method.residual / 2), method.setbacks + 1, 0)
+        failed = runaway | ~found
+        setbacks = jnp.where(failed | (residual > method.residual / 2), method.setbacks + 1, 0)
         status = first_of(
-            (~found, Status.STALLED),
-            (met, verdict),
+            (~found & self.keeps_integers, Status.STALLED),
+            (found & met, verdict),
             (setbacks >= _SETBACKS, Status.STALLED),
         )
         # Each constraint that holds the residual up gets a larger penalty, short of overflow.
         lags = slow & (jnp.abs(gaps) > tolerance) & (jnp.abs(gaps) / method.units > residual / 10)
         lags &= method.penalties < float(np.finfo(space.dtype).max) ** 0.6
         # A smaller first step would leave the next round no room to show that it has converged.
-        step = space.step * jnp.clip(moved, space.eps**0.25, 1)
-        at = now.best._replace(x=jnp.where(runaway, now.origin, now.best.x))
+        step = space.step * jnp.where(found, jnp.clip(moved, space.eps**0.25, 1), 1)
+        # A round that met no finite value, as from a pole of a constraint, is retried nearby.
+        nearby = space.clip(space.draw(sampling.fold_in(key, 1), now.origin))
+        x = jnp.where(runaway, now.origin, now.best.x)
+        at = now.best._replace(x=x if self.keeps_integers else jnp.where(found, x, nearby))
         closed = method._replace(
             round=self._open_round(key, at, space.with_step(at.x, step)),
             multipliers=jnp.where(
-                runaway | ~found, method.multipliers, _pulls(method, gaps[None], space)[0]
+                failed,
+                method.multipliers,
+                _pulls(self.duals(method), gaps[None], space)[0],
             ),
             penalties=jnp.where(lags, 10 * method.penalties, method.penalties),
-            residual=jnp.where(runaway, method.residual, jnp.minimum(residual, method.residual)),
+            residual=jnp.where(failed, method.residual, jnp.minimum(residual, method.residual)),
             setbacks=setbacks,
             status=status,
         )
@@ -190,30 +196,31 @@ def _is_inequality(space: Space) -> np.ndarray:
     return np.repeat([False, True], space.constraints or ())[None]
 
 
-def _gaps(method: LagrangianState, constraints: Array, space: Space) -> Array:
+def _gaps(duals: Duals, constraints: Array, space: Space) -> Array:
     """The constraints, with each inequality cut off where its multiplier would fall to zero."""
-    slack = (-method.multipliers / method.penalties)[None]
+    slack = (-duals.multipliers / duals.penalties)[None]
     return jnp.where(_is_inequality(space), jnp.maximum(constraints, slack), constraints)
 
 
-def _pulls(method: LagrangianState, gaps: Array, space: Space) -> Array:
+def _pulls(duals: Duals, gaps: Array, space: Space) -> Array:
     """The slope of the merit in each constraint, which is also the next multiplier."""
-    pulls = method.multipliers[None] + method.penalties[None] * gaps
-    slack = _is_inequality(space) & (gaps <= (-method.multipliers / method.penalties)[None])
+    pulls = duals.multipliers[None] + duals.penalties[None] * gaps
+    slack = _is_inequality(space) & (gaps <= (-duals.multipliers / duals.penalties)[None])
     return jnp.where(slack, 0, pulls)
 
 
-def _merits(method: LagrangianState, told: Evaluations, space: Space) -> Evaluations:
+def merits(duals: Duals, told: Evaluations, space: Space) -> Evaluations:
+    """The augmented Lagrangian at the points, with as many derivatives as `told` has."""
     assert told.constraints is not None
     constraints, *derivatives = told.constraints
-    gaps = _gaps(method, constraints, space)
-    extra = jnp.sum(gaps * (method.multipliers[None] + method.penalties[None] * gaps / 2), axis=1)
+    gaps = _gaps(duals, constraints, space)
+    extra = jnp.sum(gaps * (duals.multipliers[None] + duals.penalties[None] * gaps / 2), axis=1)
     values = jnp.where(jnp.isnan(told.values + extra), np.inf, told.values + extra)
-    grads, hessians, pulls = told.grads, told.hessians, _pulls(method, gaps, space)
+    grads, hessians, pulls = told.grads, told.hessians, _pulls(duals, gaps, space)
     if grads is not None:
         grads += jnp.sum(pulls[:, :, None] * derivatives[0], axis=1)
     if hessians is not None:
-        active = jnp.where(_is_inequality(space) & (pulls == 0), 0, method.penalties[None])
+        active = jnp.where(_is_inequality(space) & (pulls == 0), 0, duals.penalties[None])
         weighted = jnp.swapaxes(active[:, :, None] * derivatives[0], 1, 2)
         hessians += matmul(weighted, derivatives[0])
         hessians += jnp.sum(pulls[:, :, None, None] * derivatives[1], axis=1)

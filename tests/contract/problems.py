@@ -16,22 +16,32 @@ def _scrambled(x):
     return ((word ^ (word >> 15)) * np.uint32(2246822519) >> 8).astype(x.dtype) / 2**24
 
 
-# Each takes the point and its weighted squared distance from the center.
+def _slanted(z):
+    """Along a valley that follows no axis, and across it."""
+    return (z[0] + 0.6 * z[-1]) * (len(z) > 1), z[-1] - 0.6 * z[0]
+
+
+# Each takes the point, its weighted offset from the center, and the square of that.
 KINDS = {
-    "bowl": lambda x, d: d,
-    "constant": lambda x, d: 7 + 0 * d,
-    "plateau": lambda x, d: jnp.floor(d / 100),
-    "random": lambda x, d: _scrambled(x),
-    "slope": lambda x, d: x[0],
-    "nan": lambda x, d: d * jnp.nan,
-    "nan_left": lambda x, d: d + 0 * jnp.sqrt(x[0]),
-    "inf_left": lambda x, d: jnp.where(x[0] < 0, jnp.inf, d),
+    "bowl": lambda x, z, d: d,
+    "constant": lambda x, z, d: 7 + 0 * d,
+    "plateau": lambda x, z, d: jnp.floor(d / 100),
+    "random": lambda x, z, d: _scrambled(x),
+    "slope": lambda x, z, d: x[0],
+    "nan": lambda x, z, d: d * jnp.nan,
+    "nan_left": lambda x, z, d: d + 0 * jnp.sqrt(x[0]),
+    "inf_left": lambda x, z, d: jnp.where(x[0] < 0, jnp.inf, d),
+    "valley": lambda x, z, d: _slanted(z)[1] ** 2 + 1e6 * _slanted(z)[0] ** 2,
+    "crease": lambda x, z, d: d + 30 * jnp.abs(_slanted(z)[0]),
+    "saturating": lambda x, z, d: jnp.sum(jnp.expm1(-z) ** 2),
+    "last_only": lambda x, z, d: -x[-1],
+    "norm": lambda x, z, d: jnp.linalg.norm(x) ** 2 + d,
 }
 
 
 def objective(x, kind, center, weights, offset, lower, upper):
-    distance = jnp.sum((weights * (x - center)) ** 2)
-    value = jax.lax.switch(kind, list(KINDS.values()), x, distance) + offset
+    z = weights * (x - center)
+    value = jax.lax.switch(kind, list(KINDS.values()), x, z, jnp.sum(z**2)) + offset
     # No search can miss a point outside the box: it would be the best for good.
     return jnp.where(jnp.all((lower <= x) & (x <= upper)), value, -jnp.inf)
 
@@ -45,7 +55,7 @@ def arguments(n, kind="bowl", center=1.0, weights=1.0, offset=0.0, lower=-np.inf
     return (np.int32(list(KINDS).index(kind)), *vectors[:2], np.float32(offset), *vectors[2:])
 
 
-def solve(opt, n, start, *, key=KEY, scale=1.0, max_evals=BUDGET, target=None, **problem):
+def solve(opt, n, start, *, key=KEY, scale=None, max_evals=BUDGET, target=None, **problem):
     args = arguments(n, **problem)
     result = js.minimize(
         key,
@@ -55,7 +65,7 @@ def solve(opt, n, start, *, key=KEY, scale=1.0, max_evals=BUDGET, target=None, *
         args=args,
         lower=args[-2],
         upper=args[-1],
-        scale=vector(scale, n),
+        scale=None if scale is None else vector(scale, n),
         max_evals=max_evals,
         target=target,
     )

@@ -34,11 +34,10 @@ def test_running_on_after_convergence(opt, traits):
 @pytest.mark.parametrize("kind", ["constant", "plateau", "random"])
 def test_no_signal(opt, traits, kind):
     assert_finite(keep_stepping(opt, traits.n, 0.0, 2000, kind=kind))
-    result = solve(opt, traits.n, 0.0, kind=kind, max_evals=None)
+    result = solve(opt, traits.n, 0.5, kind=kind, max_evals=None)
     assert_finite(result.state)
     ends = (js.Status.STALLED, js.Status.BUDGET)
-    # Where values are random, a point lower than all its neighbours is a true local minimum.
-    assert js.Status(int(result.status)) in ends + (js.Status.CONVERGED,) * (kind == "random")
+    assert js.Status(int(result.status)) in ends
 
 
 def test_no_minimum(opt, traits):

@@ -140,7 +140,7 @@ def test_lowers_for_accelerators(opt, traits):
 
 
 def test_new_values_do_not_recompile(opt, traits, compilations):
-    solve(opt, traits.n, 0.0, max_evals=500)
+    solve(opt, traits.n, 0.0, max_evals=500, scale=1)
     keys = list(jax.random.split(KEY, 100))
     compilations.clear()
     arrays = len(jax.live_arrays())

@@ -51,10 +51,10 @@ def test_a_search_too_narrow_to_see_other_values_still_tries_them_before_it_ends
     assert search(result.evals - 2).status == js.Status.BUDGET
 
 
-def test_a_constrained_search_with_a_better_neighbour_claims_no_minimum():
+def test_a_constrained_search_goes_on_from_a_better_neighbour():
     call = KEY, easy_but_for_a_few_moves, far_from_it(), js.NelderMead(1e-5)
     result = js.minimize(*call, inequality=lambda p: p["x"] - 1)
-    assert result.status == js.Status.STALLED and result.params["k"] == 4
+    assert result.success and result.params["k"] == 4 and result.params["size"] == 700
 
 
 def test_the_first_candidates_cover_decades_and_options_evenly():

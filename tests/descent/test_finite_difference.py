@@ -37,7 +37,8 @@ def test_a_host_function_with_bounds_and_nan(opt, batch, x64):
     assert result.status == js.Status.CONVERGED
     assert result.params[0] == 0.5
     np.testing.assert_allclose(result.params[1], 0.25, atol=1e-8)
-    assert len(seen) == result.evals == batch * result.steps
+    assert len(seen) == result.evals
+    assert 0 < result.evals - batch * result.steps < 20  # The check before CONVERGED.
     assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
 
 

@@ -98,7 +98,7 @@ def test_no_convergence_is_claimed_without_a_stationary_point(opt, kind, x64):
 def test_a_start_with_no_gradient(opt, x64):
     at_the_minimum = solve(opt, "quadratic", CENTER)
     assert at_the_minimum.status == js.Status.CONVERGED
-    assert at_the_minimum.evals == 2
+    assert at_the_minimum.steps == 2 and at_the_minimum.evals == 2 + len(at_the_minimum.x) + 3
     np.testing.assert_allclose(solve(opt, "hill", 0).value, -N)
 
 

@@ -10,5 +10,7 @@ TRAITS = {
     "BIPOP": around(js.BIPOP, doublings=1),
     "IPOP": around(js.IPOP, doublings=1),
     "QuasiNewton": Traits(make=QuasiNewton, accuracy=1e-3, linear_memory=False),
-    "AxisSearch": Traits(make=AxisSearch),
+    "AxisSearch": Traits(
+        make=AxisSearch, exempt={"test_no_minimum": "gives up after a few lines that gain nothing"}
+    ),
 }

@@ -14,9 +14,11 @@ TRAITS = {
     "NES": Traits(linear_memory=False),
     "XNES": Traits(accuracy=1e-3, linear_memory=False),
     "SNES": Traits(accuracy=1e-3),
-    "OpenES": Traits(accuracy=3e-2),
+    "OpenES": Traits(accuracy=3e-2, accuracy_in_five=1e-2, rough="its answer is approximate"),
     "RandomSearch": Traits(
         accuracy=0.1,
+        accuracy_in_five=1.5,
+        rough="is a baseline",
         exempt={"test_many_bounded_coordinates": "makes no progress in many dimensions"},
     ),
 }

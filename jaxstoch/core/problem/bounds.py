@@ -5,15 +5,20 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxstoch.core.problem import sizes
 from jaxstoch.core.problem.domains import Choice, Integer, Real
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+
+_FAR = 1e4
+"""A box this many times as wide as a parameter's size only stands for "no bound"."""
 
 
 class Bounds(Node):
@@ -22,8 +27,12 @@ class Bounds(Node):
     lower: Array
     upper: Array
     scale: Array
+    """1 where none was given."""
+    scaled: Array
+    """Where one was."""
     layout: Layout = static()
     bounded: bool = static()
+    typical: Array | None = None
 
     @classmethod
     def of(cls, layout: Layout, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
@@ -43,7 +52,8 @@ class Bounds(Node):
             )
         low, high = _with_domains(layout, low, high)
         bounded = lower is not None or upper is not None or any(layout.domains())
-        return cls(low, high, size, layout, bounded)
+        given = jax.tree.map(lambda part: np.ones(np.shape(part)), scale)
+        return cls(low, high, size, layout.spread_over("scale", given, 0.0) > 0, layout, bounded)
 
     def check_start(self, x: Any, name: str = "params") -> None:
         """Refuse a start that is not finite, and warn of one outside the bounds."""
@@ -58,24 +68,54 @@ class Bounds(Node):
                     f"{self.layout.name_of(outside[0][-1])}, and was clipped to them."
                 )
 
-    def default_step(self) -> Array:
-        """A quarter of the box where that is finite, else the scale."""
-        width = self.upper - self.lower
-        # A third, folded at the ends, covers a domain almost evenly.
-        share = np.where(self.layout.mask(Real, Integer, Choice), 1 / 3, 1 / 4).astype(width.dtype)
-        return jnp.where(jnp.isfinite(width) & (width > 0), width * share, self.scale)
+    def sized_by(self, x: Array) -> "Bounds":
+        """With the sizes of the parameters taken from `x`, in place of a run's own start."""
+        return self.replace(typical=x)
+
+    def check_integers(self) -> None:
+        """Refuse integers that a run could not tell apart, and so could not vouch for."""
+        dtype = self.layout.dtype
+        for part, domain in self.layout.domains():
+            if not (isinstance(domain, Integer) and domain.log):
+                continue
+            if domain.high * np.spacing(np.log(domain.high, dtype=dtype)) > 1:
+                raise ValueError(
+                    f"{self.layout.name_of(part.start)} is {domain}, whose largest values have "
+                    f"equal logarithms in {dtype}. Use float64; or, if the exact integer does "
+                    "not matter, a Real with log=True that f rounds."
+                )
 
     def around(self, x: Array, sigma: ArrayLike | None) -> tuple[Array, Space]:
         """The start within the bounds, and the space for a search from there."""
         x = jnp.clip(x, self.lower, self.upper)
-        info = np.finfo(self.layout.dtype)
-        step = self.default_step() if sigma is None else self.scale * sigma
+        info, width = np.finfo(self.layout.dtype), self.upper - self.lower
+        typical = x if self.typical is None else jnp.clip(self.typical, self.lower, self.upper)
+        size, step = sizes.from_start(typical, self.layout)
+        step = jnp.where(self.scaled | (step == 0), self.scale, step)
+        step = step if sigma is None else self.scale * sigma
+        size = jnp.where(self.scaled, self.scale, jnp.where(size > 0, size, step))
+
+        domains = self.layout.mask(Real, Integer, Choice)
+        boxed = (width > 0) & (domains | (width <= _FAR * jnp.maximum(size, step)))
+        if sigma is None:
+            # A third, folded at the ends, covers a domain almost evenly.
+            step = jnp.where(boxed, width * np.where(domains, 1 / 3, 1 / 4).astype(x.dtype), step)
+        size = jnp.where(boxed & (domains | (size > width)), width, size)
         reach = jnp.abs(jnp.stack([x, step, self.lower, self.upper]))
-        size = jnp.max(reach, where=reach < np.inf, initial=1)
+        reach = jnp.max(reach, where=reach < np.inf, initial=1)
         # Far enough that no real problem gets there; near enough that squares stay finite.
-        horizon = jnp.minimum(size * (1e15 if info.bits == 32 else 1e30), float(info.max) / 64)
-        budget = jnp.int32(MAX_COUNT)
-        space = Space(self.lower, self.upper, step, horizon, budget, self.layout, self.bounded)
+        horizon = jnp.minimum(reach * (1e15 if info.bits == 32 else 1e30), float(info.max) / 64)
+        space = Space(
+            self.lower,
+            self.upper,
+            step,
+            size,
+            boxed,
+            horizon,
+            jnp.int32(MAX_COUNT),
+            self.layout,
+            self.bounded,
+        )
         return x, space.with_step(x, step)
 
     def is_valid(self, x: Array, sigma: ArrayLike | None) -> Array:

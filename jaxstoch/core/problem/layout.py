@@ -85,6 +85,11 @@ class Layout:
         """Whether any leaf is an `Integer` or a `Choice`."""
         return any(isinstance(leaf.domain, Integer | Choice) for leaf in self.leaves)
 
+    @property
+    def continuous(self) -> bool:
+        """Whether any leaf is neither."""
+        return not self.mask(Integer, Choice).all()
+
     @functools.cached_property
     def opaque(self) -> bool:
         """Whether some `Choice` is among objects, which no array can hold."""
@@ -235,7 +240,7 @@ def _check_resolved(domain: Domain, dtype: np.dtype) -> None:
         if max(abs(domain.low), abs(domain.high)) >= limit:
             raise ValueError(
                 f"{domain} goes past {limit:,}, where {dtype} cannot tell whole numbers apart. "
-                "Use float64, or log=True."
+                "Use float64, or a Real that f rounds."
             )
 
 

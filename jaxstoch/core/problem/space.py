@@ -24,7 +24,11 @@ class Space(Node):
     """−inf where a side is open."""
     upper: Array
     step: Array
-    """The first step in each coordinate, from `sigma`, `scale` and the box. Always positive."""
+    """The first step in each coordinate, from `sigma`, the box or `size`. Always positive."""
+    size: Array
+    """Each parameter's typical size: `scale`, else that of the start, else the first step."""
+    boxed: Array
+    """Where the bounds show the region to search. Elsewhere they are open, or very far."""
     horizon: Array
     """A scalar. A run that gets this far from zero has diverged."""
     budget: Array
@@ -43,7 +47,7 @@ class Space(Node):
     def outline(cls, layout: Layout, noisy: bool, constraints: tuple[int, int] | None) -> "Space":
         """Without arrays: only what decides the stages of an optimizer."""
         no: Any = None
-        return cls(no, no, no, no, no, layout, False, noisy=noisy, constraints=constraints)
+        return cls(no, no, no, no, no, no, no, layout, False, noisy=noisy, constraints=constraints)
 
     @property
     def n(self) -> int:
@@ -121,7 +125,7 @@ class Space(Node):
         return self.replace(step=jnp.where(width > 0, jnp.minimum(step, width / 3), step))
 
     def draw(self, key: Array, x: Array) -> Array:
-        """A new start: uniform in the box where that is finite, elsewhere a step from `x`."""
+        """A new start: uniform in the box where `boxed`, elsewhere a step from `x`."""
         uniform_key, normal_key = sampling.split(key)
         near = x + self.step * sampling.normal(normal_key, x.shape, x.dtype)
         if not self.bounded:
@@ -130,7 +134,7 @@ class Space(Node):
         near = jnp.where(near > self.upper, 2 * self.upper - near, near)
         width = self.upper - self.lower
         inside = self.lower + width * sampling.uniform(uniform_key, x.shape, x.dtype)
-        return jnp.where(jnp.isfinite(width), inside, near)
+        return jnp.where(self.boxed, inside, near)
 
     def fold(self, u: Array) -> Array:
         """Map all of space smoothly onto the box, so that a distribution can ignore the bounds.

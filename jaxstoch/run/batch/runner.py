@@ -50,10 +50,12 @@ class BatchRunner(Runner):
     def create(self, start: Start, block: Array | int) -> Run:
         def one(config: RunConfig, index: Array, x: Array | None, start: Start) -> Run:
             key = sampling.fold_in(start.key, index)
+            bounds = start.bounds
             if x is None:
+                bounds = bounds.sized_by(start.x)  # A drawn coordinate may be small by chance.
                 drawn = draw_start(config.optimizer, sampling.fold_in(key, 2), *start[1:3])
                 x = jnp.where(index == 0, start.x, drawn)
-            run = loop.new_run(config, key, x, start.bounds)
+            run = loop.new_run(config, key, x, bounds)
             padding = (index >= self.count, Status.INTERRUPTED)
             return run.with_state(status=first_of(padding, (True, run.state.status)))
 

@@ -72,8 +72,11 @@ class Driver:
             if phase.is_step or self.runs.workspace is None:
                 self.runs = self.engine.prepare(phase, self.runs)
             self.runs, progress = self.engine.advance(phase, self.runs, ticks)
-            need = int(progress.need)
-            ticks = monitor.next_segment(ticks, time.perf_counter() - began, runner.stacked)
+            if (following := int(progress.need)) not in (need, TO_END):
+                self.runs, ticks = self.runs.replace(workspace=None), 0
+            need = following
+            seconds = time.perf_counter() - began
+            ticks = monitor.next_segment(ticks, seconds, runner.stacked) if ticks else 1
             monitor.show(progress, block_ended=need == TO_END)
             if monitor.callback is not None and phase.is_step:
                 # A copy, as the next segment overwrites the state.

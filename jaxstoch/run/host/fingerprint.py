@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.domains import Choice, Integer, Real
 from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.objective import arguments, host_parts
 from jaxstoch.core.pytree import PyTree
@@ -112,7 +113,11 @@ def _digest(tree: PyTree) -> str:
 def _probe(config: RunConfig, start: Start) -> Array:
     """The objective and the constraints at the start and two points near it, with fixed keys."""
     key = jax.random.key(0, impl="threefry2x32")
-    x, space = start.bounds.around(start.x, None)
+    # Files hold these values, so the points must not follow changes to the default first step.
+    bounds, width = start.bounds, start.bounds.upper - start.bounds.lower
+    share = np.where(bounds.layout.mask(Real, Integer, Choice), 1 / 3, 1 / 4).astype(width.dtype)
+    step = jnp.where(jnp.isfinite(width) & (width > 0), width * share, bounds.scale)
+    x, space = bounds.replace(scale=step).around(start.x, 1)
     near = space.step[None] * (sampling.uniform(key, (2, space.n), space.dtype) - 0.5)
     points = (
         x[None]

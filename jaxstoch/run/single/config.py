@@ -101,6 +101,11 @@ class RunConfig(Node):
         return jnp.clip(jnp.minimum(self.max_evals // 20, spare), 1, 64)
 
     @property
+    def hard_cap(self) -> Array:
+        """The evaluations that nothing may exceed. A default budget limits only the steps."""
+        return jnp.where(self.limited, self.max_evals, MAX_COUNT)
+
+    @property
     def budget(self) -> Array:
         """About how many evaluations both limits allow."""
         steps = jnp.minimum(self.max_steps, MAX_COUNT // self.batch)

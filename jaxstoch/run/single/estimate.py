@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.averages import RunningMoments
-from jaxstoch.core.evaluations import Evaluations, beats, feasibility_tolerance
+from jaxstoch.core.evaluations import Evaluations, beats
 from jaxstoch.core.pytree import select
 from jaxstoch.core.state import record
 from jaxstoch.run.single.config import RunConfig
@@ -33,10 +33,10 @@ def answer(config: RunConfig, run: Run) -> tuple[Array, Array, Array | None]:
     if config.noisy and not config.objective.stochastic:
         # The optimizer expects noise, but the objective may have none.
         trusted &= (values.squares > 0) | (config.constraints is not None)
-    if (multipliers := config.optimizer.multipliers(state.method)) is not None:
+    if (duals := config.optimizer.duals(state.method)) is not None:
         # The lowest feasible point is one that uses up the tolerance. Within what that can gain,
         # the estimate is the more accurate.
-        gain = 2 * feasibility_tolerance(state.space.dtype) * jnp.sum(jnp.abs(multipliers))
+        gain = duals.slack
         gain += np.inf if config.noisy else 8 * state.space.eps * jnp.abs(state.best_value)
         trusted &= ~beats(state.best_value, state.best_violation, values.mean - gain, final[2])
     return select(trusted, final, best)
@@ -49,7 +49,7 @@ def _workspace(config: RunConfig, run: Run) -> Estimate:
 
 def _is_due(config: RunConfig, run: Run) -> Array:
     allowed = run.workspace.values.draws < config.final_evals
-    return allowed & (run.state.evals < config.max_evals) & (run.state.steps > 0)
+    return allowed & (run.state.evals < config.hard_cap) & (run.state.steps > 0)
 
 
 def _ask(config: RunConfig, run: Run) -> tuple[Array, Array, None]:

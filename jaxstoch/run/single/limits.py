@@ -11,12 +11,13 @@ from jaxstoch.run.single.state import Run
 def allow_step(config: RunConfig, run: Run, batch: Array | int) -> Array:
     """Whether the run is to take another step, of `batch` evaluations."""
     running = has(run.state.status, Status.RUNNING) & (run.state.steps < config.max_steps)
-    return running & allow_evaluations(config, run, batch)
+    affordable = run.state.evals <= config.max_evals - config.final_evals - batch
+    return running & affordable & ~reached_target(config, run)
 
 
-def allow_evaluations(config: RunConfig, run: Run, count: Array | int) -> Array:
-    """Whether `count` more fit in the budget, and are needed for the target."""
-    affordable = run.state.evals <= config.max_evals - config.final_evals - count
+def allow_probes(config: RunConfig, run: Run, count: int) -> Array:
+    """Whether the run may spend `count` evaluations on examining its answer."""
+    affordable = run.state.evals <= config.hard_cap - config.final_evals - count
     return affordable & ~reached_target(config, run)
 
 

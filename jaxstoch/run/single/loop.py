@@ -13,9 +13,10 @@ from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.state import record
 from jaxstoch.core.status import Status, has
-from jaxstoch.run.single import history, limits, noise, restarting, verification
+from jaxstoch.run.single import history, limits, noise, restarting
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.state import EvaluationPhase, Run
+from jaxstoch.run.single.verification import verdict
 
 
 def new_run(config: RunConfig, key: Array, x: Array, bounds: Bounds) -> Run:
@@ -31,7 +32,7 @@ def new_run(config: RunConfig, key: Array, x: Array, bounds: Bounds) -> Run:
         start_x=state.x,
         start_value=state.best_value,
         level=state.best_value if config.noisy else None,
-        verification=verification.begin(config, state),
+        verification=verdict.begin(state),
     )
 
 
@@ -95,7 +96,7 @@ def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: 
         state=state,
         history=history.record(config, run.history, state, told, due),
         level=noise.track_level(run.level, told),
-        verification=verification.observe(run, told),
+        verification=verdict.reopened(run.verification),
     )
 
 

@@ -6,10 +6,11 @@ from jax import Array
 
 from jaxstoch.core.evaluations import infeasibility
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.run.single import estimate, history, noise, restarting, verification
+from jaxstoch.run.single import estimate, history, noise, restarting
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.result import Result
 from jaxstoch.run.single.state import Run
+from jaxstoch.run.single.verification import verdict as verification
 
 
 def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
@@ -18,7 +19,7 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
     x, value, violation = estimate.answer(config, run)
 
     verdict = jnp.where(interrupted, state.status, restarting.verdict(config, run))
-    verdict = verification.judge(config, run, verdict)
+    verdict, doubt = verification.judge(config, run, verdict)
     if config.noisy:
         verdict = noise.judge(config, run, run.workspace.values, value, verdict)
     hit, running = value <= config.target, has(verdict, Status.RUNNING)
@@ -32,7 +33,7 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
         (has(verdict, Status.NO_FINITE_VALUE), Status.STALLED),
         (True, verdict),
     )
-    multipliers = config.optimizer.multipliers(state.method)
+    duals = config.optimizer.duals(state.method)
     return Result(
         x=x,
         value=value,
@@ -40,9 +41,10 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
         state=state,
         start_x=run.start_x,
         start_value=run.start_value,
+        doubt=doubt,
         history=run.history and history.in_order(run.history, state),
-        multipliers=config.constraints.by_kind(multipliers)
-        if config.constraints and multipliers is not None
+        multipliers=config.constraints.by_kind(duals.multipliers)
+        if config.constraints and duals
         else None,
         violation=violation,
         phases=restarting.stage_names(config, run),

@@ -39,6 +39,11 @@ def park(config: RunConfig, run: Run) -> Run:
     return run.with_state(method=run.state.method.parked()) if config.schedule else run
 
 
+def without_inner_state(config: RunConfig, run: Run) -> Run:
+    """Without the state of the algorithm that takes the steps, which is large."""
+    return park(config, run) if config.schedule else run.with_state(method=None)
+
+
 def rewind(config: RunConfig, run: Run) -> Run:
     """A run that has just started, parked and waiting to enter its first stage."""
     return run.with_state(method=run.state.method.rewound()) if config.schedule else run

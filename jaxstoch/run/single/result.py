@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.core.state import State
-from jaxstoch.core.status import MESSAGES, Status, has
+from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
 from jaxstoch.run.single.history import History
 
 Runs = TypeVar("Runs")
@@ -49,6 +49,8 @@ class Result(Node, Generic[Runs]):
     state: State
     start_x: Array
     start_value: Array
+    doubt: Array
+    """Why a claim of convergence was withdrawn, as a `Doubt` and a coordinate."""
     history: History | None = None
     # `Any` stands for `None`, so that a caller who gave constraints need not rule it out.
     multipliers: dict[str, Array] | Any = None
@@ -81,6 +83,17 @@ class Result(Node, Generic[Runs]):
             tally = collections.Counter(np.ravel(self.status).tolist()).most_common()
             return ", ".join(f"{count} {Status(status).name}" for status, count in tally)
         message = MESSAGES[Status(int(self.status))]
+        doubt, coordinate = np.asarray(self.doubt).tolist()
+        if self.status == Status.STALLED and doubt:
+            name = (
+                "any parameter" if coordinate < 0 else self.state.space.layout.name_of(coordinate)
+            )
+            message = DOUBTS[Doubt(doubt)].format(name)
+        elif self.status in (Status.BUDGET, Status.STALLED) and self.value == self.start_value:
+            message += (
+                " Nothing tried was better than the start. If that is no minimum, the steps may be "
+                "too long: give a smaller sigma."
+            )
         if self.phases and self.state.method is not None and np.isfinite(self.value):
             message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
         return message

@@ -16,22 +16,24 @@ from jaxstoch.core.pytree import Node, static
 from jaxstoch.core.status import first_of
 from jaxstoch.restarts.schedule import STAY
 from jaxstoch.run import devices
-from jaxstoch.run.single import loop, restarting, verification
+from jaxstoch.run.single import loop, restarting
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.estimate import FINAL
 from jaxstoch.run.single.loop import START, STEP
 from jaxstoch.run.single.outcome import conclude
 from jaxstoch.run.single.result import Result
 from jaxstoch.run.single.state import EvaluationPhase, Run
-from jaxstoch.run.single.verification import VERIFY
+from jaxstoch.run.single.verification import verdict
+from jaxstoch.run.single.verification.kinks import SEARCH_KINK
+from jaxstoch.run.single.verification.probing import PROBE
 
 T = TypeVar("T")
 
 # What a run can need next. Of several runs' needs the least comes first, and the numbers from 0 up
 # are the restart stages to enter.
 TO_START, TO_STEP = -3, -2
-TO_VERIFY, TO_RESUME, TO_END = range(MAX_COUNT - 2, MAX_COUNT + 1)
-PHASES = {TO_START: START, TO_STEP: STEP, TO_VERIFY: VERIFY}
+TO_PROBE, TO_SEARCH_KINK, TO_RESUME, TO_END = range(MAX_COUNT - 3, MAX_COUNT + 1)
+PHASES = {TO_START: START, TO_STEP: STEP, TO_PROBE: PROBE, TO_SEARCH_KINK: SEARCH_KINK}
 
 
 class Start(NamedTuple):
@@ -58,8 +60,9 @@ def _need(config: RunConfig, run: Run) -> Array:
         (config.evaluates_start & START.is_due(config, run), TO_START),
         (STEP.is_due(config, run), TO_STEP),
         (stage != STAY, stage),
-        (VERIFY.is_due(config, run), TO_VERIFY),
-        (verification.must_resume(config, run), TO_RESUME),
+        (PROBE.is_due(config, run), TO_PROBE),
+        (SEARCH_KINK.is_due(config, run), TO_SEARCH_KINK),
+        (verdict.can_resume(config, run), TO_RESUME),
         (True, TO_END),
     )
 
@@ -131,7 +134,8 @@ class Runner(Node):
         if phase.is_step:
             return self.iterate(phase, runs, until)
         # The large parts of a run stay out of the loop, which would copy them.
-        light = self.iterate(phase, runs.replace(history=None).with_state(method=None), until)
+        light = restarting.without_inner_state(self.config, runs.replace(history=None))
+        light = self.iterate(phase, light, until)
         return light.replace(history=runs.history).with_state(method=runs.state.method)
 
     def progress(self, runs: Run) -> Progress:
@@ -143,7 +147,7 @@ class Runner(Node):
         return self.map(functools.partial(restarting.enter, stage=stage), runs)
 
     def resume(self, runs: Run) -> Run:
-        return self.map(verification.resume, runs)
+        return self.map(verdict.resume, runs)
 
     def close(self, runs: Run, interrupted: Array) -> Result:
         """Evaluate the final estimates of parked runs, unless the host has, and conclude."""
@@ -156,7 +160,12 @@ class Runner(Node):
             # A stage that no run waits for takes no step.
             for stage in range(len(self.config.optimizer.stages(runs.state.space))):
                 runs = restarting.park(self.config, self.advance(STEP, self.enter(runs, stage)))
-            return self.resume(self.advance(VERIFY, runs).replace(workspace=None))
+            if not verdict.applies(self.config):
+                return runs
+            runs = self.advance(PROBE, runs).replace(workspace=None)
+            if verdict.searches_kinks(self.config, runs.state):
+                runs = self.advance(SEARCH_KINK, runs).replace(workspace=None)
+            return self.resume(runs)
 
         def unfinished(runs: Run) -> Array:
             return self.progress(runs).need != TO_END

@@ -1,0 +1,293 @@
+"""The phase that looks for a way down from the point that a run would return."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core import steps
+from jaxstoch.core.evaluations import Evaluations, beats
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import select
+from jaxstoch.core.state import record
+from jaxstoch.core.status import Doubt, first_of
+from jaxstoch.run.single import limits
+from jaxstoch.run.single.config import RunConfig
+from jaxstoch.run.single.state import EvaluationPhase, Run
+from jaxstoch.run.single.verification import directions, line, neighbours, verdict
+from jaxstoch.run.single.verification.center import Center, key_of_probes
+from jaxstoch.run.single.verification.significance import (
+    Thresholds,
+    length_to,
+    near_zero,
+    noise_level,
+)
+
+# What the next evaluation is: the optimizer's estimate, the best point if that is another, two
+# points a few ulps away that measure the noise, the point with its tiny coordinates set to zero,
+# the discrete neighbours, and the lines.
+_ESTIMATE, _BEST, _ABOVE, _BELOW, _ZERO, _NEIGHBOURS, _LINES = range(7)
+
+
+class Probing(NamedTuple):
+    """The workspace of `PROBE`."""
+
+    stage: Array
+    center: Center
+    objective: tuple[Array, Array | None]
+    """The objective's own value at the center, and the violation."""
+    grad: Array | None
+    jitter: Array
+    """The most that the value changes over moves of a few ulps."""
+    neighbours: Array
+    """How many have been tried, and how many of those since the last that was better."""
+    directions: directions.Directions
+    line: line.LineProbe
+    is_new: Array
+    """Whether `line` is yet to be laid along the present direction."""
+    change: Array | None
+    """Of the gradient, at the first probe of this line."""
+    descended: Array
+    sloped: Array
+    """Whether some small move has raised the value. If none does, all is level."""
+    kink: Array
+    plateau: Array
+    """The coordinate along which each was seen, or −1."""
+
+
+def _workspace(config: RunConfig, run: Run) -> Probing:
+    state, no, none = run.state, jnp.bool_(False), jnp.int32(-1)
+    center = Center.at(state.x, config, run)
+    grad = jnp.zeros_like(state.x) if config.optimizer.derivatives else None
+    zero = center.noise
+    return Probing(
+        stage=jnp.int32(_ESTIMATE),
+        center=center,
+        objective=(state.best_value, state.best_violation),
+        grad=grad,
+        jitter=zero,
+        neighbours=jnp.zeros(2, jnp.int32),
+        directions=directions.begin(state.x, state.x, grad, state.space),
+        line=line.begin(line.Extent(zero, zero, jnp.stack([zero, zero]), no)),
+        is_new=~no,
+        change=grad,
+        descended=no,
+        sloped=no,
+        kink=none,
+        plateau=none,
+    )
+
+
+def _is_due(config: RunConfig, run: Run) -> Array:
+    return verdict.is_unexamined(config, run) & limits.allow_probes(config, run, 1)
+
+
+def _sizes(work: Probing, space: Space) -> Array:
+    """The first probe of each axis: the length that balances rounding against truncation."""
+    x = jnp.abs(work.center.x)
+    if work.grad is None:
+        # Values cannot show a slope beside a far larger curvature, so these begin too short.
+        return space.eps**0.25 * jnp.maximum(x, 1e-14 * space.size)
+    return space.eps ** (1 / 3) * jnp.maximum(x, space.eps**0.25 * space.size)
+
+
+def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LineProbe]:
+    """The present direction, turned away from the nearer bound, with its extent and its probe."""
+    x, direction = work.center.x, work.directions.direction
+    sizes = jnp.maximum(jnp.abs(x), space.size)
+    whole = length_to(sizes, direction)
+    # A parameter with no effect here may have one at quite another size. Far along any other
+    # direction, the errors of that direction would be all that shows.
+    is_axis = jnp.sum(whole * jnp.abs(direction) > sizes * 1e-6, dtype=jnp.int32) == 1
+    room = jnp.full(2, jnp.where(is_axis, 1e12, 1).astype(x.dtype) * whole)
+    if space.bounded and not isinstance(work.directions, directions.Krylov):
+        above, below, up = space.upper - x, x - space.lower, direction > 0
+        ahead = length_to(jnp.where(up, above, below), direction)
+        behind = length_to(jnp.where(up, below, above), direction)
+        direction = jnp.where(behind > ahead, -direction, direction)
+        room = jnp.minimum(
+            room, jnp.stack([jnp.maximum(ahead, behind), jnp.minimum(ahead, behind)])
+        )
+    first = jnp.where(is_axis, 1, jnp.minimum(1, space.eps**0.25 * whole))
+    extent = line.Extent(first, whole, room, is_axis)
+    return direction, extent, select(work.is_new, line.begin(extent), work.line)
+
+
+def _ask(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
+    work, space = run.workspace, run.state.space
+    x, (direction, _, probe) = work.center.x, _laid(work, space)
+    move = jnp.where(direction != 0, probe.length * direction, 0)
+    if isinstance(work.directions, directions.ByValues):
+        move = jnp.where(work.directions.is_crossing, work.directions.crossing(), move)
+    # Unequal shares, so that the terms of a symmetric objective do not cancel.
+    ulps = (64 * space.eps * (np.arange(space.n) * 0.618034 % 1 - 0.4)).astype(space.dtype)
+    jitter = jnp.where(directions.is_real(space), ulps * x, 0)
+    jitter = jnp.where(work.stage == _ABOVE, jitter, jnp.where(work.stage == _BELOW, -jitter, 0))
+    point = x + jnp.where(work.stage == _LINES, move, jitter)
+    point = jnp.where((work.stage == _ZERO) & (work.center.negligible > 0), 0, point)
+    if space.layout.discrete:
+        other = neighbours.neighbour(x, work.neighbours[0], space)
+        point = jnp.where(work.stage == _NEIGHBOURS, other, point)
+    return key_of_probes(run), steps.clipped(space, point[None]), None
+
+
+def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -> Run:
+    run = run.replace(state=record(run.state, told))
+    work, space = run.workspace, run.state.space
+    merit = jax.tree.map(lambda a: a[0], work.center.merits(told, space))
+    objective = told.values[0], None if told.violations is None else told.violations[0]
+
+    new = select(
+        work.stage <= _BEST, _centered(config, run, merit, objective), _jittered(run, merit)
+    )
+    if space.layout.discrete:
+        new = select(work.stage == _NEIGHBOURS, _polled(run, merit, objective), new)
+    new = select(work.stage == _LINES, _probed(run, merit), new)
+
+    following = (new.line.stage == line.FOLLOW) & ~new.is_new
+    descended = new.descended & ~following & (new.stage != _NEIGHBOURS)
+    finished = (new.stage == _LINES) & new.directions.is_over(space)
+    if not space.layout.continuous:
+        finished = new.stage == _LINES
+    level = ~new.sloped & (new.grad is None) & jnp.any(space.free)
+    doubt = first_of(
+        (descended, Doubt.WAY_DOWN),
+        (~finished, Doubt.UNEXAMINED),
+        ((new.plateau >= 0) | level, Doubt.PLATEAU),
+        (new.kink >= 0, Doubt.KINK),
+    )
+    where = jnp.where(new.plateau >= 0, new.plateau, new.kink)
+    return verdict.found(config, run.replace(workspace=new), doubt, where, new.center)
+
+
+def _centered(
+    config: RunConfig, run: Run, merit: Evaluations, objective: tuple[Array, Array | None]
+) -> Probing:
+    """After evaluating the estimate or the best point."""
+    work, state = run.workspace, run.state
+    tiny = jnp.where(directions.is_real(state.space), near_zero(work.center.x, state.space), 0)
+    center = work.center._replace(value=merit.values, lowest=merit.values, negligible=tiny)
+    work = work._replace(stage=jnp.int32(_ABOVE), center=center, objective=objective)
+    work = work._replace(grad=merit.grads)
+    sizes = _sizes(work, state.space)
+    work = work._replace(directions=directions.begin(center.x, sizes, work.grad, state.space))
+    if config.objective.stochastic:
+        return work
+    beaten = center.is_beaten(*objective, state) & (run.workspace.stage == _ESTIMATE)
+    if config.constraints:
+        # The multipliers belong to the estimate, so they can vouch for no other point.
+        moved = work._replace(center=center._replace(lowest_x=state.best_x), descended=beaten)
+    else:
+        center = center._replace(x=state.best_x, lowest_x=state.best_x)
+        moved = work._replace(stage=jnp.int32(_BEST), center=center)
+    return select(beaten, moved, work)
+
+
+def _jittered(run: Run, merit: Evaluations) -> Probing:
+    """After a move of a few ulps, or of the tiny coordinates to zero."""
+    work, space = run.workspace, run.state.space
+    center, rise, zeroed = work.center, merit.values - work.center.value, work.stage == _ZERO
+    change = jnp.where(jnp.isfinite(rise) & ~zeroed, jnp.abs(rise), 0)
+    jitter = jnp.maximum(work.jitter, change)
+    # If zero is worse, a tiny coordinate is a parameter in small units, and all its digits count.
+    negligible = jnp.where(zeroed & (rise > 2 * jitter), 0, center.negligible)
+    center = center._replace(noise=noise_level(center.value, jitter, space), negligible=negligible)
+    stage = first_of(
+        (work.stage == _ABOVE, _BELOW),
+        (~zeroed & jnp.any(negligible > 0), _ZERO),
+        (True, _NEIGHBOURS if space.layout.discrete else _LINES),
+    )
+    return work._replace(stage=stage, center=center, jitter=jitter)
+
+
+def _polled(run: Run, merit: Evaluations, objective: tuple[Array, Array | None]) -> Probing:
+    """After a discrete neighbour. The center moves to any that is better, until none is."""
+    work, x = run.workspace, merit.points
+    held: tuple[Array, Array | None] = work.objective
+    better = beats(*objective, *held)
+    tried, in_vain = work.neighbours[0] + 1, jnp.where(better, 0, work.neighbours[1] + 1)
+    moved = work._replace(center=work.center._replace(x=x, lowest_x=x), objective=objective)
+    over = in_vain >= neighbours.count(run.state.space.layout)
+    return select(better, moved, work)._replace(
+        stage=first_of((over, _LINES), (True, _NEIGHBOURS)),
+        neighbours=jnp.stack([tried, in_vain]),
+        descended=work.descended | better,
+        sloped=work.sloped | beats(*held, *objective),
+    )
+
+
+def _probed(run: Run, merit: Evaluations) -> Probing:
+    """After a point on a line, or one for the conjugation."""
+    work, space = run.workspace, run.state.space
+    center, (direction, extent, before) = work.center, _laid(work, space)
+    rise, thresholds = merit.values - center.value, center.thresholds(direction, run)
+    probe = line.advance(before, rise, extent, thresholds)
+    curved = jnp.all(probe.has_risen(center.noise) | probe.one_sided) & jnp.isfinite(rise)
+    change, descends = None, probe.stage == line.FOLLOW
+    skips = ~(extent.room[0] > 0) | ~jnp.any(direction != 0)
+    if work.grad is not None:
+        change = jnp.where(work.is_new, merit.grads - work.grad, work.change)
+        slope, bend = (
+            jnp.sum(jnp.where(direction != 0, g, 0) * direction) for g in (work.grad, change)
+        )
+        held = extent.room[1] < before.length / 4
+        settled = (
+            work.is_new
+            & ~descends
+            & _is_settled(slope, bend / before.length, rise, extent, thresholds)
+        )
+        probe = probe._replace(ends=jnp.where(settled, held.astype(space.dtype), probe.ends))
+        curved, skips = bend > 0, skips | settled
+
+    ends = skips | (probe.stage == line.DONE)
+    judged, coordinate = (
+        ends & ~skips,
+        jnp.argmax(jnp.abs(direction) / space.size).astype(jnp.int32),
+    )
+    turned = work.directions.turn(direction, probe, curved, change, _sizes(work, space), space)
+    kinked = judged & probe.kinked & (work.grad is None)
+    probed = work._replace(
+        center=center.noting(merit.points, merit.values),
+        directions=select(ends, turned, work.directions),
+        line=probe,
+        is_new=ends,
+        change=change,
+        descended=work.descended | descends,
+        sloped=work.sloped | (judged & probe.is_sloped(extent, center.noise)),
+        kink=jnp.where(kinked, coordinate, work.kink),
+        plateau=jnp.where(
+            judged & probe.is_plateau(extent, center.noise), coordinate, work.plateau
+        ),
+    )
+    if not isinstance(work.directions, directions.ByValues):
+        return probed
+    crossed = work._replace(directions=work.directions.crossed(rise))
+    return select(work.directions.is_crossing, crossed, probed)
+
+
+def _is_settled(
+    slope: Array, curvature: Array, rise: Array, extent: line.Extent, thresholds: Thresholds
+) -> Array:
+    """Whether the gradients show, with no more probes, that the line's minimum is at the center."""
+    newton = jnp.where(curvature > 0, -slope / curvature, -jnp.sign(slope) * np.inf)
+    newton = jnp.maximum(newton, -extent.room[1])
+    gain = -(slope + curvature * newton / 2) * newton
+    # On a saturated plateau the gain is tiny too, but the way to the minimum is long.
+    near = (jnp.abs(newton) <= thresholds.short) & ((curvature > 0) | (rise > thresholds.noise))
+    return (
+        (near | (rise > 64 * thresholds.noise))
+        & (gain < np.inf)
+        & ~thresholds.refuted_by(gain, newton)
+    )
+
+
+PROBE = EvaluationPhase(
+    _is_due,
+    _ask,
+    _tell,
+    _workspace,
+    derivatives=lambda config: min(config.optimizer.derivatives, 1),
+    regroups=True,
+)

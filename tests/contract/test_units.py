@@ -1,0 +1,71 @@
+"""No success short of the minimum, whatever the units, and no failure at it."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from tests.contract.problems import solve, vector
+
+
+def assert_near(result, expected, traits):
+    np.testing.assert_allclose(result.params, vector(expected, traits.n), atol=3 * traits.accuracy)
+
+
+def is_honest(result, error):
+    """A success must be at the minimum, to a relative error that float32 can show."""
+    return not result.success or np.all(np.abs(error) < 5e-3)
+
+
+@pytest.mark.parametrize("box", [(-1e20, 1e20), (-1e12, 1e12), (0, 1e20)])
+def test_a_huge_number_for_no_bound(opt, traits, box):
+    assert_near(solve(opt, traits.n, 1.0, center=3, lower=box[0], upper=box[1]), 3, traits)
+
+
+def test_no_false_success_in_random_units(opt, traits):
+    n, rng = traits.n, np.random.default_rng(0)
+    for seed in range(12):
+        units, center = 10.0 ** rng.integers(-12, 10, n), rng.uniform(0.5, 3, n)
+        start = center * rng.uniform(0.3, 3, n) * (rng.random(n) < 0.8)
+        far = 10.0 ** rng.choice([np.inf, 12, 20])
+        result = solve(
+            opt,
+            n,
+            start * units,
+            key=jax.random.key(seed),
+            center=center * units,
+            weights=10.0 ** rng.integers(-4, 5) / units,
+            lower=rng.choice([-far, 0]),
+            upper=far,
+            max_evals=5000,
+        )
+        assert is_honest(result, result.params / (center * units) - 1), (seed, units, result)
+
+
+def test_units_cost_no_accuracy(opt, traits):
+    units = vector((1e-9, 1e6), traits.n)
+    result = solve(opt, traits.n, 1.5 * units, center=2 * units, weights=1 / units)
+    np.testing.assert_allclose(result.params / units, 2, atol=traits.accuracy)
+
+
+@pytest.mark.parametrize("kind", ["valley", "crease"])
+def test_no_false_success_off_the_axes(opt, traits, kind):
+    for seed, start in enumerate([(0, 0), (2.6, 1), (-1, 7)]):
+        result = solve(opt, traits.n, start, key=jax.random.key(seed), kind=kind, center=2)
+        assert is_honest(result, result.params / 2 - 1), (start, result)
+
+
+def test_no_false_success_where_a_term_has_saturated(opt, traits):
+    result = solve(opt, traits.n, (3, 300), kind="saturating", center=2)
+    assert is_honest(result, result.params / 2 - 1), result
+
+
+def test_a_bound_holds_against_a_slope_beside_a_coordinate_with_no_effect(opt, traits):
+    result = solve(opt, traits.n, (0.5, 2)[-traits.n :], kind="last_only", lower=-2, upper=2)
+    assert result.value == -2
+    if opt.smooth and opt.name != "TrustRegion":
+        assert result.status == js.Status.CONVERGED
+
+
+def test_a_gradient_that_is_nan_at_the_start(opt, traits):
+    assert_near(solve(opt, traits.n, 0.0, kind="norm", center=(1, 2)), (0.5, 1), traits)
