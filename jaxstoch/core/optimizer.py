@@ -225,6 +225,11 @@ class Optimizer(Node, Generic[Method]):
         """Whether it reads `told.constraints`. If not, an augmented Lagrangian is put around it."""
         return False
 
+    @property
+    def asynchronous(self) -> bool:
+        """Whether it is an `AsynchronousOptimizer`, which needs no whole generations."""
+        return False
+
     def __post_init__(self) -> None:
         self.check()
         checks.number("sigma", getattr(self, "sigma", None), above=0)

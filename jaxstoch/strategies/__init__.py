@@ -4,9 +4,11 @@ from jaxstoch.strategies.cem import CEM, Family
 from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.csaes import CSAES
 from jaxstoch.strategies.exact_cmaes import ExactCMAES
+from jaxstoch.strategies.grid_search import GridSearch
 from jaxstoch.strategies.nes import NES
 from jaxstoch.strategies.one_plus_one import OnePlusOneES
 from jaxstoch.strategies.open_es import OpenES
+from jaxstoch.strategies.quasi_random_search import QuasiRandomSearch
 from jaxstoch.strategies.random_search import RandomSearch
 from jaxstoch.strategies.sep_cmaes import SepCMAES
 from jaxstoch.strategies.snes import SNES
@@ -21,8 +23,10 @@ __all__ = [
     "XNES",
     "ExactCMAES",
     "Family",
+    "GridSearch",
     "OnePlusOneES",
     "OpenES",
+    "QuasiRandomSearch",
     "RandomSearch",
     "SepCMAES",
 ]

@@ -1,0 +1,93 @@
+"""Optimizers with no generations, which a sweep can ask for a point whenever a worker is free."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstoch.core import sampling
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.state import Method
+from jaxstoch.core.status import Status, first_of
+
+MAX_PENDING = 64
+"""The most pending points that an optimizer is shown."""
+
+
+class Pending(NamedTuple):
+    """The points that were suggested, and whose values are not yet known."""
+
+    points: Array
+    """The first `size` rows hold them; if they are more than the rows, the latest."""
+    size: Array
+
+
+class AsynchronousOptimizer(Optimizer[Method]):
+    """It suggests one point at a time, and observes any points in any order.
+
+    A subclass supplies `suggest` and `observe` in place of `propose` and `update`.
+    """
+
+    asynchronous = True
+
+    def suggest(
+        self, key: Array, method: Method, pending: Pending, space: Space
+    ) -> tuple[Array, Method]:
+        """A flat point to evaluate, and the next state."""
+        raise NotImplementedError
+
+    def observe(self, method: Method, told: Evaluations, space: Space) -> Method:
+        """The state after one evaluation. `told` has no leading axis."""
+        raise NotImplementedError
+
+    # What a subclass may override.
+
+    def suggest_first(
+        self, key: Array, method: Method, pending: Pending, space: Space
+    ) -> tuple[Array, Method]:
+        """`suggest` before anything was observed, if that has a form which compiles sooner."""
+        return self.suggest(key, method, pending, space)
+
+    def is_exhausted(self, method: Method) -> Array:
+        """Whether it has no more points to suggest."""
+        return jnp.bool_(False)
+
+    def verdict(self, method: Method, space: Space) -> Array:
+        """The status that `update` returns."""
+        return first_of((self.is_exhausted(method), Status.BUDGET))
+
+    def retries(self, space: Space) -> int:
+        """How often a sweep asks again after a point that it knows, before it picks its own."""
+        return 64
+
+    def on_host(self, method: Method, space: Space) -> Method:
+        """Called between compiled calls, where a state may change its form."""
+        return method
+
+    def unwrapped(self, method: Method) -> Any:
+        """The state that a result shows."""
+        return method
+
+    def propose(self, key: Array, method: Method, space: Space) -> tuple[Array, Any]:
+        count = self.batch(space.n)
+        rows = min(count - 1, MAX_PENDING)
+
+        def one(carry: tuple[Method, Pending], key: Array) -> tuple[Any, Array]:
+            method, pending = carry
+            point, method = self.suggest(key, method, pending, space)
+            points = jnp.concatenate([point[None], pending.points])[:rows]
+            return (method, Pending(points, pending.size + 1)), point
+
+        none = Pending(jnp.zeros((rows, space.n), space.dtype), jnp.int32(0))
+        (method, _), points = lax.scan(one, (method, none), sampling.split(key, count))
+        return points, jax.tree.leaves(method)
+
+    def update(
+        self, method: Method, draft: Any, told: Evaluations, space: Space
+    ) -> tuple[Method, Array]:
+        method = jax.tree.unflatten(jax.tree.structure(method), draft)
+        method, _ = lax.scan(lambda m, one: (self.observe(m, one, space), None), method, told)
+        return method, self.verdict(method, space)

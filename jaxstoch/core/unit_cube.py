@@ -1,0 +1,154 @@
+"""A space as the unit cube, with one axis for each variable, for methods that search all of it."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.space import MAX_COUNT, Space
+
+_REACH = 4
+"""Without a box, a variable is searched within this many first steps of a center."""
+
+
+class Variables(NamedTuple):
+    """A `Choice` is one variable, and so is each other flat coordinate."""
+
+    coordinate: np.ndarray
+    """For each variable, its first flat coordinate."""
+    is_choice: np.ndarray
+    is_discrete: np.ndarray
+    is_log: np.ndarray
+    least: np.ndarray
+    """A discrete variable takes the whole numbers from `least`; for a `Choice`, as indices."""
+    levels: np.ndarray
+    """How many values it has; 0 for a continuum."""
+    variable: np.ndarray
+    """For each flat coordinate, its variable."""
+
+    @property
+    def size(self) -> int:
+        return len(self.coordinate)
+
+
+@functools.lru_cache(maxsize=64)
+def variables(layout: Layout) -> Variables:
+    """The variables of a layout."""
+    opens = np.ones(layout.size, bool)
+    least, levels = np.zeros((2, layout.size), np.int32)
+    for part, domain in layout.domains():
+        if isinstance(domain, Choice):
+            opens[part.start + 1 : part.stop], levels[part] = False, domain.size
+        elif isinstance(domain, Integer):
+            least[part], levels[part] = domain.low, min(domain.high - domain.low + 1, MAX_COUNT)
+        elif domain.low == domain.high:
+            levels[part] = 1
+    flags = layout.mask(Choice), layout.mask(Integer, Choice), layout.logarithmic()
+    own = (vector[opens] for vector in (*flags, least, levels))
+    coordinate, variable = (
+        np.flatnonzero(opens).astype(np.int32),
+        np.cumsum(opens, dtype=np.int32) - 1,
+    )
+    return Variables(coordinate, *own, variable)  # type: ignore[call-arg]
+
+
+def next_combination(digits: Array, levels: Array) -> tuple[Array, Array]:
+    """Count up by one in a mixed radix, the last digit fastest. Also whether that wrapped round."""
+    index = jnp.arange(len(digits), dtype=jnp.int32)
+    moving = jnp.max(jnp.where(digits + 1 < levels, index, -1))
+    return jnp.where(index > moving, 0, jnp.where(index == moving, digits + 1, digits)), moving < 0
+
+
+class UnitCube:
+    """Converts between rows of flat coordinates, `x`, and rows in the cube, `u`.
+
+    Each value of a discrete variable has a cell of its axis, so uniform `u` are uniform points.
+    """
+
+    def __init__(self, space: Space, center: Array) -> None:
+        self.space, self.variables = space, variables(space.layout)
+        own = self.variables
+        boxed = space.boxed
+        low = jnp.where(boxed, space.lower, jnp.maximum(space.lower, center - _REACH * space.step))
+        high = jnp.where(boxed, space.upper, jnp.minimum(space.upper, center + _REACH * space.step))
+        low, high = low[own.coordinate], high[own.coordinate]
+        self.low = jnp.where(own.is_choice, -0.5, low)[None]
+        self.high = jnp.where(own.is_choice, own.levels.astype(space.dtype) - 0.5, high)[None]
+        self.width = self.high - self.low
+
+    def from_flat(self, x: Array) -> Array:
+        """The rows for flat points."""
+        return self.from_values(self.values_at(x))
+
+    def values_at(self, x: Array) -> Array:
+        """The `values` of flat points."""
+        own = self.variables
+        positions = x[:, own.coordinate]
+        for part, domain in self.space.layout.domains():
+            if isinstance(domain, Choice):
+                index = jnp.argmax(x[:, part], axis=1).astype(x.dtype)
+                positions = positions.at[:, own.variable[part.start]].set(index)
+        return self._value(positions)
+
+    def to_flat(self, u: Array) -> Array:
+        """The flat points for rows."""
+        return self.flat_values(self.values(u))
+
+    def values(self, u: Array) -> Array:
+        """For each variable its whole number if it is discrete, and else its flat coordinate."""
+        inside = jnp.clip(self.low + u * self.width, self.low, self.high)
+        return self._value(jnp.where(u >= 1, self.high, inside))
+
+    def flat_values(self, values: Array) -> Array:
+        """The flat points for `values`."""
+        return self._one_hot(values, self._position(values), 1.0)
+
+    def from_values(self, values: Array) -> Array:
+        """The rows for `values`."""
+        return self._unit(self._position(values))
+
+    def snap(self, u: Array) -> Array:
+        """The nearest rows in the cube that stand for points."""
+        free = ~self.variables.is_discrete[None] & (self.width > 0)
+        return jnp.where(free, jnp.clip(u, 0, 1), self.from_values(self.values(u)))
+
+    def features(self, u: Array) -> Array:
+        """A vector for each row, in which any two options of a `Choice` are 1 apart."""
+        return self._one_hot(self.values(u), u, 0.5**0.5)
+
+    def is_same(self, points: Array, point: Array) -> Array:
+        """Which flat `points` the objective could not tell from `point`."""
+        own, values, value = self.variables, self.values_at(points), self.values_at(point[None])
+        # A logarithm is rounded on its way in and on its way out.
+        slack = jnp.where(own.is_log & ~own.is_discrete, 2 * self.space.eps, 0).astype(point.dtype)
+        return jnp.all(jnp.abs(values - value) <= slack[None] * (1 + jnp.abs(value)), axis=1)
+
+    def _one_hot(self, values: Array, otherwise: Array, height: float) -> Array:
+        own = self.variables
+        if not own.is_choice.any():
+            return otherwise
+        option = (np.arange(self.space.n) - own.coordinate[own.variable]).astype(values.dtype)
+        chosen = height * (values[:, own.variable] == option[None]).astype(values.dtype)
+        return jnp.where(own.is_choice[own.variable][None], chosen, otherwise[:, own.variable])
+
+    def _value(self, positions: Array) -> Array:
+        own = self.variables
+        if not own.is_discrete.any():
+            return positions
+        logs = (own.is_log & own.is_discrete)[None]
+        whole = jnp.round(jnp.where(logs, jnp.exp(jnp.where(logs, positions, 0)), positions))
+        least = own.least.astype(positions.dtype)[None]
+        whole = jnp.clip(whole, least, least + (own.levels - 1).astype(positions.dtype)[None])
+        return jnp.where(own.is_discrete[None], whole, positions)
+
+    def _position(self, values: Array) -> Array:
+        logs = (self.variables.is_log & self.variables.is_discrete)[None]
+        return jnp.where(logs, jnp.log(jnp.where(logs, values, 1)), values)
+
+    def _unit(self, positions: Array) -> Array:
+        free = self.width > 0
+        return jnp.where(free, (positions - self.low) / jnp.where(free, self.width, 1), 0.5)
