@@ -28,8 +28,10 @@ from jaxstoch.direct import (
 )
 from jaxstoch.populations import DifferentialEvolution, GeneticAlgorithm, ParticleSwarm
 from jaxstoch.restarts import BIPOP, IPOP, Auto
-from jaxstoch.run.api import minimize, multistart
+from jaxstoch.run.api import minimize, multistart, sweep
 from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.trials import Trials
+from jaxstoch.run.sweep.training import Training
 from jaxstoch.storage.files import load, save
 from jaxstoch.strategies import (
     CEM,
@@ -40,11 +42,14 @@ from jaxstoch.strategies import (
     XNES,
     ExactCMAES,
     Family,
+    GridSearch,
     OnePlusOneES,
     OpenES,
+    QuasiRandomSearch,
     RandomSearch,
     SepCMAES,
 )
+from jaxstoch.surrogates import BayesianOptimization
 from jaxstoch.wrappers import FiniteDifference, UncertaintyHandling
 
 __all__ = [
@@ -52,6 +57,7 @@ __all__ = [
     "Auto",
     "BFGS",
     "BIPOP",
+    "BayesianOptimization",
     "Brent",
     "CEM",
     "CMAES",
@@ -66,6 +72,7 @@ __all__ = [
     "GeneticAlgorithm",
     "GoldenSection",
     "GradientDescent",
+    "GridSearch",
     "IPOP",
     "Integer",
     "LBFGS",
@@ -80,6 +87,7 @@ __all__ = [
     "Optimizer",
     "ParticleSwarm",
     "Powell",
+    "QuasiRandomSearch",
     "RandomSearch",
     "Real",
     "Result",
@@ -89,6 +97,8 @@ __all__ = [
     "SimulatedAnnealing",
     "State",
     "Status",
+    "Training",
+    "Trials",
     "TrustRegion",
     "UncertaintyHandling",
     "XNES",
@@ -99,4 +109,5 @@ __all__ = [
     "multistart",
     "plot",
     "save",
+    "sweep",
 ]

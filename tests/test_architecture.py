@@ -9,7 +9,7 @@ from tests.contract.subjects import exported
 
 PACKAGE = Path(js.__file__).parent
 FILES = {path.relative_to(PACKAGE).with_suffix(""): path for path in PACKAGE.rglob("*.py")}
-FAMILIES = "annealing descent direct populations strategies"
+FAMILIES = "annealing descent direct populations strategies surrogates"
 
 # From the bottom up. Parts on one line do not import each other.
 LAYERS = [
@@ -21,6 +21,7 @@ LAYERS = [
     "run/placement run/single",
     "run/batch",
     "run/host",
+    "run/sweep",
     "run/api",
     "diagnosis plot",
 ]

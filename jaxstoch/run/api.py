@@ -1,7 +1,7 @@
-"""`minimize` and `multistart`."""
+"""`minimize`, `multistart` and `sweep`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
@@ -19,7 +19,7 @@ from jaxstoch.restarts.auto import Auto
 from jaxstoch.run import devices, placement
 from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
-from jaxstoch.run.host import memory
+from jaxstoch.run.host import auxiliary, memory
 from jaxstoch.run.host.checkpoint import Checkpoint
 from jaxstoch.run.host.deadlocks import safe_mesh
 from jaxstoch.run.host.driver import Driver
@@ -27,6 +27,9 @@ from jaxstoch.run.host.monitor import HostMonitor
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.result import Result
 from jaxstoch.run.single.runner import Runner, Start, solve
+from jaxstoch.run.single.trials import Trials
+from jaxstoch.run.sweep.call import run_sweep
+from jaxstoch.run.sweep.training import Training
 
 
 def minimize(
@@ -135,6 +138,63 @@ def multistart(
     return _run(stacked=True, **locals())
 
 
+def sweep(
+    key: Array,
+    f: Callable[..., Any] | Objective | Training,
+    space: PyTree,
+    optimizer: Optimizer | None = None,
+    *,
+    trials: int = 100,
+    parallel: int = 1,
+    args: tuple[Any, ...] = (),
+    first: Sequence[PyTree] | None = None,
+    known: Trials | tuple[PyTree, ArrayLike] | None = None,
+    inequality: Callable[..., Any] | None = None,
+    target: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    callback: Callable[[State], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
+) -> Result[Any]:
+    """Minimize an `f` so costly that every evaluation is worth keeping and thinking about.
+
+    A deterministic `f` is never evaluated twice at one point. The sweep works inside `jit` and
+    `vmap`, but for static choices and the last four arguments.
+
+    Args:
+        key: A JAX key. Only with an executor may the result also depend on timing.
+        f: `f(params, *args)`, which returns a scalar; an `Objective`; or a `Training`.
+        space: A pytree of `Real`, `Integer` and `Choice`.
+        optimizer: Any that needs no gradient. `None` means `BayesianOptimization()`.
+        trials: How many evaluations to make, unless the sweep is stopped or the space used up.
+        parallel: How many are under way at a time: in one `vmap`, or on the executor of `f`.
+        args: Further arguments of `f`.
+        first: A list of points to try first. They count as trials.
+        known: Earlier `Trials`, or `(points, values)` with a leading axis. They are learned from
+            and not evaluated again, and one of them may be returned as the best.
+        inequality: `g(params)`, a scalar or an array that is to be at most 0.
+        target: Stop at a value this low.
+        mesh: Devices over which to spread each batch of trials.
+        progress: Show a bar. `None` shows one on a terminal or in a notebook, after a moment.
+        callback: Called with the `State` whenever trials finish. Returning `True` interrupts.
+        checkpoint: A file that holds every finished trial, and from which the same call resumes.
+        max_seconds: Begin no trial after this long.
+
+    Returns:
+        A `Result` for the best trial, with all that this sweep made in `trials`.
+
+    Examples:
+        >>> space = {"rate": js.Real(1e-5, 1, log=True), "layers": js.Integer(1, 8)}
+        >>> def loss(p):
+        ...     return jnp.log10(p["rate"] / 1e-3) ** 2 + (p["layers"] - 3) ** 2
+        >>> result = js.sweep(jax.random.key(0), loss, space, trials=30)
+        >>> int(result.params["layers"]), len(result.trials)
+        (3, 30)
+    """
+    return run_sweep(**locals())
+
+
 @debugging.unchecked
 def _run(
     *,
@@ -173,6 +233,7 @@ def _run(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
     )
     config = config.replace(objective=prepare(objective, bounds.layout, config.batch))
+    config = auxiliary.reserve(config)
     given = {"progress": progress or None, "callback": callback}
     given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}
     need_host = [name for name, value in given.items() if value is not None]
@@ -192,10 +253,12 @@ def _run(
         start = start._replace(points=points)
         memory.check_block(runner, bounds.layout, lambda: runner.create(start, 0))
     if traced:
-        return placement.call_traced(solve, (runner, start), mesh)
+        result = placement.call_traced(solve, (runner, start), mesh)
+        return auxiliary.with_aux(result, config.objective, key)
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
-        return Driver(runner, start, monitor, file).run()
+        result = Driver(runner, start, monitor, file).run()
+        return auxiliary.with_aux(result, runner.config.objective, start.key)
 
     return placement.call_from_host(drive, (runner, start), mesh, params)

@@ -47,15 +47,16 @@ def _add_penalties(summary: dict[str, Any]) -> None:
     summary["duals"] = duals
 
 
-def _add_doubt(result: dict[str, Any]) -> None:
+def _extend_result(result: dict[str, Any]) -> None:
     result["doubt"] = np.tile(np.array([0, -1], np.int32), (*result["status"].shape, 1))
+    result |= {field: Stored("NoneType", {}) for field in ("aux", "trials", "carry")}
 
 
 _EXTENDED_IN_2 = {
     "core.space:Space": _add_sizes,
     "core.stages:Standing": _add_penalties,
     "run.loop:Run": _add_verification,
-    "run.result:Result": _add_doubt,
+    "run.result:Result": _extend_result,
 }
 """For a class of format 1, what gives its fields the form of format 2."""
 

@@ -6,10 +6,11 @@ from tests.contract.subjects import from_the_manual, phases_of_auto, subjects
 SUBJECTS = subjects() | phases_of_auto() | from_the_manual()
 
 
-@pytest.fixture(
-    scope="package",
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in SUBJECTS],
-)
+def marks(name):
+    return [pytest.mark.xdist_group(name), *[pytest.mark.slow] * SUBJECTS[name].slow]
+
+
+@pytest.fixture(scope="package", params=[pytest.param(n, marks=marks(n)) for n in SUBJECTS])
 def subject(request):
     """An optimizer's tests run together in one process, where they share compiled code."""
     yield SUBJECTS[request.param]

@@ -55,8 +55,14 @@ def arguments(n, kind="bowl", center=1.0, weights=1.0, offset=0.0, lower=-np.inf
     return (np.int32(list(KINDS).index(kind)), *vectors[:2], np.float32(offset), *vectors[2:])
 
 
+def affordable(opt, n, count):
+    """Less for a method that thinks long about each point, and so has a small default budget."""
+    return count if opt.default_budget(n) > 1000 else min(count, 150)
+
+
 def solve(opt, n, start, *, key=KEY, scale=None, max_evals=BUDGET, target=None, **problem):
     args = arguments(n, **problem)
+    max_evals = max_evals and affordable(opt, n, max_evals)
     result = js.minimize(
         key,
         objective,
@@ -76,7 +82,7 @@ def solve(opt, n, start, *, key=KEY, scale=None, max_evals=BUDGET, target=None, 
 
 def keep_stepping(opt, n, start, steps, **problem):
     """The state after `steps` steps without bounds, whatever its status says."""
-    return _steps(opt, vector(start, n), steps, arguments(n, **problem))
+    return _steps(opt, vector(start, n), affordable(opt, n, steps), arguments(n, **problem))
 
 
 @jax.jit

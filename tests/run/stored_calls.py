@@ -79,6 +79,39 @@ CALLS = {name: (call(getattr(js, name)()), after(3)) for name in _PLAIN.split()}
     "multistart": (call(js.CMAES(), verb=js.multistart, starts=3), after(3)),
 }
 
+SINCE_FORMAT_2 = [
+    name
+    for name in ("BayesianOptimization", "GridSearch", "QuasiRandomSearch")
+    if hasattr(js, name)
+]
+CALLS |= {name: (call(getattr(js, name)()), after(10)) for name in SINCE_FORMAT_2}
+
+
+def sweep(f, optimizer=None):
+    def run(**options):
+        return js.sweep(KEY, f, MIXED, optimizer, trials=18, parallel=3, **options)
+
+    return run
+
+
+def with_metrics(p):
+    return mixed(p), {"k": p["k"]}
+
+
+def training(**options):
+    f = js.Training(lambda key, p: 9.0, lambda gap, p: (gap / 2, gap + mixed(p)), rounds=9)
+    return sweep(f)(**options)
+
+
+SWEEPS = {
+    "sweep": (
+        lambda **options: sweep(js.Objective(with_metrics, has_aux=True))(**options),
+        after(9),
+    ),
+    "sweep-CMAES": (sweep(mixed, js.CMAES()), after(9)),
+    "sweep-Training": (training, after(9)),
+}
+
 if __name__ == "__main__":
     for name, (run, stop) in CALLS.items():
         result = run(checkpoint=Path(sys.argv[1]) / f"{name}.npz", callback=stop)

@@ -14,7 +14,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.storage.migrations import VERSION
 from tests.contract.subjects import subjects
-from tests.run.stored_calls import CALLS
+from tests.run.stored_calls import CALLS, SINCE_FORMAT_2, SWEEPS
 
 STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
@@ -86,11 +86,26 @@ def test_a_stored_run_resumes(version, tmp_path):
     [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
 )
 def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, tmp_path):
+    if version == "1" and name in SINCE_FORMAT_2:
+        pytest.skip("newer than format 1")
     (path, stored), seen = copy_of(f"calls-{version}/{name}.npz", tmp_path), []
     result = CALLS[name][0](checkpoint=path, callback=lambda state: seen.append(state) or True)
     seen.append(result.state)  # A run that only had to be verified takes no more steps.
     assert_goes_on(seen[0], stored)
     assert np.isfinite(result.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_stored_sweep_resumes(version, name, tmp_path):
+    if version == "1":
+        pytest.skip("newer than format 1")
+    path, seen = shutil.copy(STORED / f"calls-{version}/{name}.npz", tmp_path), []
+    with np.load(path) as file:
+        values = file["search/table/values"]
+    trials = SWEEPS[name][0](checkpoint=path, callback=seen.append).trials
+    assert seen[0].evals > len(values) > 0 and len(trials) == 18
+    np.testing.assert_array_equal(trials.value[: len(values)], values)
 
 
 def test_the_stored_state_of_every_optimizer_loads(version):
@@ -122,5 +137,5 @@ if __name__ == "__main__":
     js.save(STORED / f"states-{VERSION}.npz", fresh_states(subjects()))
     js.save(STORED / f"phases-{VERSION}.npz", every_phase())
     restarts(STORED / f"restarts-{VERSION}.npz", 30)
-    for name, (call, stop) in CALLS.items():
+    for name, (call, stop) in (CALLS | SWEEPS).items():
         call(checkpoint=STORED / f"calls-{VERSION}" / f"{name}.npz", callback=stop)

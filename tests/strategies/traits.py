@@ -21,4 +21,19 @@ TRAITS = {
         rough="is a baseline",
         exempt={"test_many_bounded_coordinates": "makes no progress in many dimensions"},
     ),
+    "QuasiRandomSearch": Traits(
+        accuracy=0.1,
+        accuracy_in_five=2.0,
+        linear_memory=False,
+        slow=True,
+        exempt={"test_many_bounded_coordinates": "make no progress in many dimensions"},
+        rough="only as accurate as their spacing",
+    ),
+    "GridSearch": Traits(
+        accuracy=0.1,
+        accuracy_in_five=3.0,
+        slow=True,
+        exempt={"test_many_bounded_coordinates": "make no progress in many dimensions"},
+        rough="only as accurate as their spacing",
+    ),
 }

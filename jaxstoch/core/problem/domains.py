@@ -145,6 +145,12 @@ class Choice:
     on the host and with `Objective(host=True)`. Each option takes one coordinate of the search, and
     the largest coordinate wins.
 
+    Args:
+        options: A list or a tuple.
+        start: The option to begin with; by default all are equally likely.
+        static: In a `sweep` called from Python, a traced objective gets the option as it is, so it
+            may be a width, a depth or a function. Each combination compiles when first tried.
+
     Examples:
         >>> f = lambda width: jnp.abs(width - 50.0)
         >>> int(js.minimize(jax.random.key(0), f, js.Choice([16, 64, 256]), js.CMAES()).params)
@@ -152,9 +158,9 @@ class Choice:
     """
 
     log = False
-    start = None
 
-    def __init__(self, options: Iterable[Any]) -> None:
+    def __init__(self, options: Iterable[Any], start: Any = None, static: bool = False) -> None:
+        checks.flag("static", static)
         if isinstance(options, str | set | frozenset) or not isinstance(options, Iterable):
             raise TypeError(f"options must be a list or a tuple, got {options!r}.")
         self.options = tuple(options)
@@ -168,10 +174,15 @@ class Choice:
         self.table = table if table is not None and table.dtype.kind in "biuf" else None
         self.shape = () if self.table is None else self.table.shape[1:]
         self.size = len(self.options)
-        self._identity = tuple(map(_identity, self.options))
+        self.start, self.static = start, bool(static)
+        self._identity = self.static, *map(_identity, self.options)
+        if start is not None and not is_traced(start) and self.index(start) is None:
+            raise ValueError(
+                f"start must be one of the options {list(self.options)}, got {start!r}."
+            )
 
     def __repr__(self) -> str:
-        return f"Choice({list(self.options)!r})"
+        return f"Choice({list(self.options)!r}{', static=True' * self.static})"
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -193,7 +204,20 @@ class Choice:
         return (0.0, 1.0) if self.size > 1 else (0.5, 0.5)
 
     def first(self) -> Any:
-        return np.full(self.size, 0.5)
+        if self.start is None:
+            return np.full(self.size, 0.5)
+        if is_traced(self.start):
+            return self.encode(self.start, ())
+        return 0.25 + 0.5 * (np.arange(self.size) == self.index(self.start))
+
+    def index(self, value: Any) -> int | None:
+        """The place of an option, if `value` is one; a float may have been rounded."""
+        given = np.asarray(value) if isinstance(value, Array) else value
+        for matches in (_is_identical, _is_equal, _is_close):
+            for index, option in enumerate(self.options):
+                if matches(given, option):
+                    return index
+        return None
 
     def encode(self, value: Any, batch: tuple[int, ...]) -> Any:
         if self.table is None:
@@ -225,6 +249,24 @@ class Choice:
 
 
 Domain = Real | Integer | Choice
+
+
+def _is_identical(value: Any, option: Any) -> bool:
+    return _identity(value) == _identity(option)
+
+
+def _is_equal(value: Any, option: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic) or isinstance(option, np.ndarray | Array):
+        return np.array_equal(value, option)
+    return (value == option) is True
+
+
+def _is_close(value: Any, option: Any) -> bool:
+    numeric: Any = numbers.Real | np.ndarray | Array
+    if not isinstance(value, numeric) or not isinstance(option, numeric):
+        return False
+    comparable = np.shape(value) == np.shape(option) and np.asarray(value).dtype.kind == "f"
+    return comparable and np.allclose(value, option, 1e-6, 0)
 
 
 def _identity(option: Any) -> Any:

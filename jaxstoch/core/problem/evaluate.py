@@ -1,5 +1,6 @@
 """Evaluates the objective at flat points, inside a compiled program."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,7 +13,7 @@ from jaxstoch.core import debugging
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, TracedObjective, noise_keys
+from jaxstoch.core.problem.objective import Objective, TracedObjective, noise_keys, require_rows
 from jaxstoch.core.problem.tracing import full_precision
 from jaxstoch.core.pytree import PyTree
 
@@ -50,9 +51,7 @@ def evaluate_with(
     assert isinstance(objective, TracedObjective)
 
     def call(x: Array, keys: Array | None) -> Array:
-        if keys is not None and objective.shared_key and x.ndim == 2:
-            keys = keys[0]
-        return objective.traced(x, keys, objective.args)
+        return _call(objective, x, keys)[0]
 
     def single(x: Array, key: Array | None) -> Array:
         if objective.batched:
@@ -71,6 +70,25 @@ def evaluate_with(
     with full_precision(), debugging.users_code():
         found = _in_chunks(batch, (points, keys), objective.chunk_size or len(points))
     return Evaluations(points, *found)
+
+
+def values_and_aux(objective: Objective, points: Array, keys: Array | None) -> tuple[Array, PyTree]:
+    """The values of a traceable objective, and its `aux` with a leading axis."""
+    assert isinstance(objective, TracedObjective)
+    call = functools.partial(_call, objective)
+
+    def batch(part: tuple[Array, Array | None]) -> tuple[Array, PyTree]:
+        values, aux = (call if objective.batched else jax.vmap(call))(*part)
+        require_rows(aux, len(values))
+        return values, aux
+
+    return _in_chunks(batch, (points, keys), objective.chunk_size or len(points))
+
+
+def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Array, PyTree]:
+    if keys is not None and objective.shared_key and x.ndim == 2:
+        keys = keys[0]
+    return objective.traced(x, keys, objective.args, objective.options)
 
 
 def _in_chunks(fn: Callable[[PyTree], PyTree], whole: PyTree, size: int) -> PyTree:

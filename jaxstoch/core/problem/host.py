@@ -1,7 +1,9 @@
 """Calls an objective that is ordinary Python, one point at a time or on an executor."""
 
+import operator
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import BrokenExecutor, CancelledError
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,8 +12,18 @@ from jax.typing import ArrayLike
 
 from jaxstoch.core import debugging
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, arguments, as_values, host_parts, noise_keys
+from jaxstoch.core.problem.objective import (
+    Objective,
+    arguments,
+    as_values,
+    host_parts,
+    noise_keys,
+    require_rows,
+    split_aux,
+)
 from jaxstoch.core.pytree import PyTree
+
+_NOT_THE_OBJECTIVES = BrokenExecutor, CancelledError
 
 
 def request(
@@ -22,35 +34,95 @@ def request(
     return layout.numeric(points), None if keys is None else jax.random.key_data(keys)
 
 
+class Call(NamedTuple):
+    """One call of a host objective."""
+
+    arguments: tuple[Any, ...]
+    shape: tuple[int, ...]
+    """That of the value to expect."""
+
+
+class Answer(NamedTuple):
+    """What came of a `Call`, for each of its candidates."""
+
+    values: np.ndarray
+    aux: list[PyTree]
+    error: Exception | None = None
+    """What was caught, if anything."""
+
+
+def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layout) -> list[Call]:
+    """The calls that evaluate the candidates of `request`, in their order."""
+    candidates, keys = jax.tree.map(np.asarray, (candidates, keys))
+    count, args = len(jax.tree.leaves(candidates)[0]), arguments(objective)
+    size = (objective.chunk_size or count) if objective.batched else 1
+    calls = []
+    for first in range(0, count, size):
+        rows = slice(first, first + size) if objective.batched else first
+        key = () if keys is None else (keys[first if objective.shared_key else rows],)
+        shape = (min(size, count - first),) if objective.batched else ()
+        calls.append(Call((_rows(candidates, layout, rows), *key, *args), shape))
+    return calls
+
+
+def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> Answer:
+    """Make a call, or wait for the future that makes it."""
+    try:
+        with debugging.users_code():
+            returned = future.result() if future else host_parts(objective)[0](*call.arguments)
+    except Exception as error:
+        # An executor that is broken would fail every later point too.
+        if isinstance(error, objective.catch) and not isinstance(error, _NOT_THE_OBJECTIVES):
+            values = np.full(call.shape or 1, np.nan, dtype)
+            return Answer(values, [None] * len(values), error)
+        _note_point(error, "the objective", call.arguments[0])
+        raise
+    value, aux = split_aux(returned, objective.has_aux)
+    if not objective.batched:
+        return Answer(np.ravel(as_values(value, (), dtype)), [aux])
+    values = as_values(np.asarray(value) if isinstance(value, list) else value, call.shape, dtype)
+    require_rows(aux, len(values))
+    return Answer(values, [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))])
+
+
+def answer_all(
+    objective: Objective, candidates: PyTree, keys: Any, layout: Layout, dtype: Any = None
+) -> list[Answer]:
+    """Evaluate the candidates of `request`, side by side if there is an executor."""
+    calls, (fn, executor) = calls_for(objective, candidates, keys, layout), host_parts(objective)
+    futures = [None if executor is None else executor.submit(fn, *c.arguments) for c in calls]
+    answers = []
+    try:
+        for call, future in zip(calls, futures, strict=True):
+            answers.append(answer(objective, call, future, dtype or layout.dtype))
+    finally:
+        for future in filter(None, futures[len(answers) :]):
+            future.cancel()
+    return answers
+
+
 def evaluate(
     objective: Objective, candidates: PyTree, keys: Any, *, layout: Layout, dtype: Any = None
 ) -> np.ndarray:
     """The values of a host objective at the candidates of `request`, by default in their dtype."""
-    candidates, keys = jax.tree.map(np.asarray, (candidates, keys))
-    count, args = len(jax.tree.leaves(candidates)[0]), arguments(objective)
-    size = (objective.chunk_size or count) if objective.batched else 1
-    calls, shapes = [], []
-    for first in range(0, count, size):
-        rows = slice(first, first + size) if objective.batched else first
-        key = () if keys is None else (keys[first if objective.shared_key else rows],)
-        calls.append((_rows(candidates, layout, rows), *key, *args))
-        shapes.append((min(size, count - first),) if objective.batched else ())
-
-    def read(returned: Any, index: int) -> np.ndarray:
-        if objective.batched and isinstance(returned, list):
-            returned = np.asarray(returned)
-        return np.ravel(as_values(returned, shapes[index], dtype or layout.dtype))
-
-    fn, executor = host_parts(objective)
-    return np.concatenate(_call_all(fn, "the objective", calls, read, executor))
+    return np.concatenate(
+        [each.values for each in answer_all(objective, candidates, keys, layout, dtype)]
+    )
 
 
 def call_each(function: Objective, name: str, candidates: PyTree, layout: Layout) -> list[Any]:
     """What a function other than the objective returns for each candidate of `request`."""
     candidates, args = jax.tree.map(np.asarray, candidates), arguments(function)
-    count = len(jax.tree.leaves(candidates)[0])
-    calls = [(_rows(candidates, layout, index), *args) for index in range(count)]
-    return _call_all(host_parts(function)[0], name, calls, lambda got, _: np.array(got), None)
+    found = []
+    for index in range(len(jax.tree.leaves(candidates)[0])):
+        params = _rows(candidates, layout, index)
+        try:
+            with debugging.users_code():
+                found.append(np.array(host_parts(function)[0](params, *args)))
+        except Exception as error:
+            _note_point(error, name, params)
+            raise
+    return found
 
 
 def call_back(
@@ -64,30 +136,9 @@ def call_back(
     return jax.pure_callback(if_due, form, due, *inputs, vmap_method="sequential")
 
 
-def _call_all(
-    fn: Callable[..., Any],
-    name: str,
-    calls: list[tuple[Any, ...]],
-    read: Callable[[Any, int], np.ndarray],
-    executor: Any,
-) -> list[np.ndarray]:
-    """`read(fn(*call), index)` for each call. An exception leaves with the point that raised it."""
-    futures = [] if executor is None else [executor.submit(fn, *call) for call in calls]
-    values = []
-    try:
-        for index, call in enumerate(calls):
-            try:
-                with debugging.users_code():
-                    returned = futures[index].result() if futures else fn(*call)
-            except Exception as error:
-                error.add_note(f"Raised by {name} at params = {call[0]!r}")
-                vars(error)["failed_params"] = call[0]
-                raise
-            values.append(read(returned, index))
-    finally:
-        for future in futures[len(values) :]:
-            future.cancel()
-    return values
+def _note_point(error: Exception, name: str, params: PyTree) -> None:
+    error.add_note(f"Raised by {name} at params = {params!r}")
+    vars(error)["failed_params"] = params
 
 
 def _rows(candidates: PyTree, layout: Layout, index: int | slice) -> PyTree:

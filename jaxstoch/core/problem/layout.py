@@ -118,6 +118,16 @@ class Layout:
         """The pytree for a flat vector. Leading axes of `x` lead every leaf."""
         return self.reveal(self.numeric(x))
 
+    def decode_with(self, x: Array, options: dict[int, Any]) -> PyTree:
+        """`decode`, with these values in place of the leaves of these numbers."""
+        values = jax.tree.leaves(self.numeric(x))
+        for i, leaf in enumerate(self.leaves):
+            if i in options:
+                values[i] = options[i]
+            elif isinstance(leaf.domain, Choice) and leaf.domain.table is None:
+                values[i] = self._objects(leaf, leaf.domain, values[i])
+        return self.structure.unflatten(values)
+
     def reveal(self, tree: PyTree) -> PyTree:
         """Put objects in place of the indices that `numeric` gave for them."""
         if not self.opaque:
@@ -125,13 +135,17 @@ class Layout:
         values = jax.tree.leaves(tree)
         for i, leaf in enumerate(self.leaves):
             if isinstance(leaf.domain, Choice) and leaf.domain.table is None:
-                if is_traced(values[i]):
-                    raise TypeError(
-                        f"{self.name_of(leaf.where[0])} is a Choice among objects, which JAX "
-                        "cannot trace. On the host, use ask and tell or Objective(f, host=True)."
-                    )
-                values[i] = leaf.domain.objects(values[i])
+                values[i] = self._objects(leaf, leaf.domain, values[i])
         return self.structure.unflatten(values)
+
+    def _objects(self, leaf: Leaf, choice: Choice, index: Any) -> Any:
+        if is_traced(index):
+            raise TypeError(
+                f"{self.name_of(leaf.where[0])} is a Choice among objects, which JAX cannot trace. "
+                "On the host, use ask and tell, Objective(f, host=True), or a sweep with "
+                "Choice(options, static=True)."
+            )
+        return choice.objects(index)
 
     def on_host(self, tree: PyTree) -> PyTree:
         """`reveal` for plain Python: NumPy arrays, and Python numbers for single-valued domains."""

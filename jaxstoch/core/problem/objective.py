@@ -1,7 +1,10 @@
 """The function to minimize, its arguments, and what it may return."""
 
+import contextlib
+import dataclasses
+import re
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,13 +17,15 @@ from jaxstoch.core.problem import tracing
 from jaxstoch.core.problem.equivalence import Identity
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.tracing import TracedFunction
-from jaxstoch.core.pytree import Node, is_traced, static
+from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+Choices = tuple[tuple[int, int], ...]
+"""For each static `Choice`, the number of its leaf and the index of an option."""
 
 
 class Objective(Node):
@@ -38,6 +43,9 @@ class Objective(Node):
         host: `fn` is ordinary Python. It gets NumPy arrays, and as a key two uint32 words, which
             serve for `jax.random` and as a seed for `numpy.random.default_rng`.
         executor: A `concurrent.futures.Executor` on which to call a host `fn` side by side.
+        has_aux: `fn` returns `(value, aux)`, where `aux` is any pytree, such as a dict of metrics.
+            `Result.aux` is that of the returned point.
+        catch: Exception types that count as NaN when a host `fn` raises them.
 
     Examples:
         >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
@@ -56,6 +64,9 @@ class Objective(Node):
     chunk_size: int | None = static(None)
     host: bool = static(False)
     executor: Any = static(None)
+    has_aux: bool = static(False)
+    _: dataclasses.KW_ONLY
+    catch: tuple[type[Exception], ...] = static(())
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -65,7 +76,7 @@ class Objective(Node):
                 f"args must be a tuple, got {type(self.args).__name__}. Write args=(value,)."
             )
         object.__setattr__(self, "args", tuple(self.args))
-        for name in ("stochastic", "shared_key", "batched", "host"):
+        for name in ("stochastic", "shared_key", "batched", "host", "has_aux"):
             checks.flag(name, getattr(self, name))
         checks.size("chunk_size", self.chunk_size)
         if self.shared_key and not self.stochastic:
@@ -78,13 +89,23 @@ class Objective(Node):
             )
         if isinstance(self.executor, type):
             raise TypeError(f"executor must be an instance. Write {self.executor.__name__}().")
+        catch = tuple(self.catch) if isinstance(self.catch, tuple | list) else (self.catch,)
+        if not all(isinstance(each, type) and issubclass(each, Exception) for each in catch):
+            raise TypeError(
+                f"catch must hold types of Exception, as in (MemoryError,); got {self.catch!r}."
+            )
+        if catch and not self.host:
+            raise ValueError("catch needs host=True. A JAX function fails by returning NaN.")
+        object.__setattr__(self, "catch", catch)
 
 
 class TracedObjective(Objective):
     """An objective that JAX traces, as it was at one call. It has no `fn`."""
 
     traced: TracedFunction = None  # type: ignore[assignment]
-    """Of flat points, their keys and `args`. Its leaves are the values that `fn` closed over."""
+    """Of flat points, their keys, `args` and `options`. It returns the values and `aux`."""
+    options: Any = None
+    """What `as_constants` gave for the static choices."""
 
 
 class _Constant(Node):
@@ -117,7 +138,9 @@ def as_objective(f: Any, args: tuple[Any, ...] = ()) -> Objective:
     return f.replace(args=args)
 
 
-def prepare(objective: Objective, layout: Layout, batch: int, given: Any = None) -> Objective:
+def prepare(
+    objective: Objective, layout: Layout, batch: int, given: Any = None, choices: Choices = ()
+) -> Objective:
     """`objective` as it is now, in a form that can be an argument of a compiled function.
 
     Args:
@@ -125,21 +148,24 @@ def prepare(objective: Objective, layout: Layout, batch: int, given: Any = None)
         layout: That of `params`.
         batch: How many points a step evaluates.
         given: What the user passed, by which `prepared` is to find the result.
+        choices: The static choices, for which alone the result will be valid.
     """
     if objective.host:
         return for_host(objective)
-    args = traceable(objective.args)
+    args, options = traceable(objective.args), as_constants(layout, choices)
     shape = (min(batch, objective.chunk_size or batch),) if objective.batched else ()
     key_shape = (() if objective.shared_key else shape) if objective.stochastic else None
 
     def example() -> tuple[Any, ...]:
         dtype = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32))).dtype
         key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
-        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args
+        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options
 
-    how = layout, shape, key_shape
-    capture = tracing.current(objective.fn, _call, how, args, example)
-    ready = _copy(objective, TracedObjective, fn=None, args=args, traced=capture.function)
+    how = layout, shape, key_shape, objective.has_aux, choices
+    capture = tracing.current(objective.fn, _call, how, (args, options), example)
+    ready = _copy(
+        objective, TracedObjective, fn=None, args=args, traced=capture.function, options=options
+    )
     if given is not None and not args and capture.snapshot.complete:
         _latest[:] = [(given, layout, xla.trace_context(), capture, ready)]
     return ready
@@ -157,16 +183,52 @@ def prepared(f: Any, layout: Layout) -> Objective | None:
     return None
 
 
-def _call(fn: Callable[..., Any], how: Any, x: Array, key: Array | None, args: Any) -> Array:
-    layout = how[0]
+def _call(
+    fn: Callable[..., Any], how: Any, x: Array, key: Array | None, args: Any, options: Any
+) -> tuple[Array, PyTree]:
+    layout, has_aux = how[0], how[3]
+    params = layout.decode_with(x, restore(options))
+    with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
+        returned = fn(params, *(() if key is None else (key,)), *restore(args))
+    value, aux = split_aux(returned, has_aux)
+    return as_values(value, x.shape[:-1], layout.dtype), aux
+
+
+def as_constants(layout: Layout, choices: Choices) -> dict[int, Any]:
+    """The chosen options by the number of their leaf, in a form that `jit` takes as static."""
+    options = {i: layout.leaves[i].domain.options[index] for i, index in choices}  # type: ignore[union-attr]
+    return {i: _Constant(o if _has_hash(o) else Identity(o)) for i, o in options.items()}
+
+
+@contextlib.contextmanager
+def explaining_trace_errors(name: str, layout: Layout, otherwise: str) -> Iterator[None]:
+    """Say how to mend a function that needs the value of a traced parameter."""
+    static_cure = (
+        " If a parameter sets a shape, a count or a branch, make it Choice(options, static=True), "
+        "and call sweep from plain Python."
+    )
     try:
-        returned = fn(layout.decode(x), *(() if key is None else (key,)), *restore(args))
+        yield
     except UNTRACEABLE as error:
         raise TypeError(
-            "f cannot be traced by JAX: it reads the value of an array, as NumPy, float() and "
-            "`if` do. Write it with jax.numpy, or pass Objective(f, host=True)."
+            f"{name} cannot be traced by JAX: it reads the value of an array, as NumPy, float() "
+            f"and `if` do. Write it with jax.numpy, or {otherwise}." + static_cure * layout.discrete
         ) from error
-    return as_values(returned, x.shape[:-1], layout.dtype)
+    except (TypeError, IndexError, ValueError) as error:
+        if not layout.discrete or not re.search(r"(?i)tracer|traced", str(error)):
+            raise
+        raise TypeError(
+            f"{name} cannot be traced by JAX: {error}\n{static_cure.strip()}"
+        ) from error
+
+
+def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
+    """The value and the `aux` in what an objective returned."""
+    if not has_aux:
+        return returned, None
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"f must return (value, aux), as has_aux=True says; got {returned!r}.")
+    return returned[0], returned[1]
 
 
 def for_host(objective: Objective) -> Objective:
@@ -252,7 +314,10 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
     """What an objective returned, as one real number for each point of `batch`."""
     xp: Any = jnp if xla.is_tracer(returned) else np
     if not isinstance(returned, Array | np.ndarray | np.number | int | float):
-        raise TypeError(f"f must return a real scalar, got {returned!r}. Return the value alone.")
+        raise TypeError(
+            f"f must return a real scalar, got {returned!r}. Return the value alone, or "
+            "(value, aux) with Objective(f, has_aux=True)."
+        )
     if np.iscomplexobj(returned):
         raise TypeError(
             "f must return a real scalar, got a complex one. Take its abs or real part."
@@ -267,3 +332,12 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
         )
     with np.errstate(over="ignore"):
         return xp.asarray(returned).astype(dtype).reshape(batch)
+
+
+def require_rows(aux: PyTree, count: int) -> None:
+    """Require the `aux` of a batch to have a row for each candidate."""
+    if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(aux)):
+        raise ValueError(
+            f"aux must have a leading axis of {count} on every leaf, as batched=True says; got "
+            f"the shapes {jax.tree.map(np.shape, aux)}."
+        )

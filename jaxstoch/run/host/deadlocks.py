@@ -35,9 +35,14 @@ def is_crowded(mesh: Mesh | None) -> bool:
 
 def safe_mesh(mesh: Mesh | None, config: RunConfig, x: Array, layout: Layout) -> Mesh | None:
     """`mesh`, or a part of it that leaves a core free if the objective needs that."""
+    return safe_mesh_for(mesh, _evaluate, config, x, layout)
+
+
+def safe_mesh_for(mesh: Mesh | None, program: Any, *args: Any) -> Mesh | None:
+    """Likewise, for the jitted program that each device is to run."""
     if mesh is None or not xla.LAPACK_MAY_DEADLOCK or mesh.is_multi_process or not is_crowded(mesh):
         return mesh
-    if not xla.may_block_threads(_evaluate, config, x, layout, callbacks=False):
+    if not xla.may_block_threads(program, *args, callbacks=False):
         return mesh
     return Mesh(mesh.devices.ravel()[: max(1, available_cores() - 1)], mesh.axis_names[:1])
 

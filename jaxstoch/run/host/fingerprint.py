@@ -56,7 +56,7 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
     objective = config.objective
     identity = {
         "optimizer": config.optimizer.name,
-        **_settings(config.optimizer),
+        **settings_of(config.optimizer),
         "form of params": bounds.layout.describe(),
         "number of starts": str(runner.count) if runner.stacked else "one, from minimize",
         "history": str(config.history),
@@ -64,18 +64,18 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "kind of objective": ", ".join(
             f"{flag}={getattr(objective, flag)}" for flag in ("host", "stochastic", "shared_key")
         ),
-        "key": _digest(jax.random.key_data(start.key)),
-        "start": _digest((start.x, start.points)),
-        "lower, upper or scale": _digest((bounds.lower, bounds.upper, bounds.scale)),
-        "args": _digest(arguments(objective)),
+        "key": digest_of(jax.random.key_data(start.key)),
+        "start": digest_of((start.x, start.points)),
+        "lower, upper or scale": digest_of((bounds.lower, bounds.upper, bounds.scale)),
+        "args": digest_of(arguments(objective)),
     }
     if objective.host:
         # Too costly to probe, and perhaps not repeatable.
-        identity["objective"] = _name(host_parts(objective)[0])
+        identity["objective"] = name_of(host_parts(objective)[0])
     return identity
 
 
-def _name(fn: Any) -> str:
+def name_of(fn: Any) -> str:
     try:
         hash(fn)
     except TypeError:
@@ -84,20 +84,20 @@ def _name(fn: Any) -> str:
     return getattr(fn, "__qualname__", type(fn).__qualname__)
 
 
-def _settings(optimizer: Optimizer) -> dict[str, str]:
+def settings_of(optimizer: Optimizer) -> dict[str, str]:
     found: dict[str, str] = {}
     for field in dataclasses.fields(optimizer):
         value = getattr(optimizer, field.name)
         if isinstance(value, Optimizer):
-            found |= _settings(value)
+            found |= settings_of(value)
         elif value is None or isinstance(value, int | float | str):
             found[f"{field.name} of {type(optimizer).__name__}"] = str(value)
         else:
-            found[f"{field.name} of {type(optimizer).__name__}"] = _digest(value)
+            found[f"{field.name} of {type(optimizer).__name__}"] = digest_of(value)
     return found
 
 
-def _digest(tree: PyTree) -> str:
+def digest_of(tree: PyTree) -> str:
     """Of the numbers and strings in a pytree. Other objects have no lasting identity."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):

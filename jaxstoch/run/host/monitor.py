@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxstoch.core import checks, debugging
 from jaxstoch.core.problem.space import MAX_COUNT
@@ -75,26 +76,27 @@ class HostMonitor:
     def show(self, progress: Progress, block_ended: bool) -> None:
         earlier = self._earlier_evals
         self._earlier_evals += int(progress.evals) if block_ended else 0
+        if self._bar is not None or self._wants_bar():
+            self._best = min(self._best, float(progress.best_value))
+            self.report(earlier + int(progress.evals), self._best)
+
+    def report(self, evals: int, best: float) -> None:
         if self._bar is None and not self._wants_bar():
             return
-        evals, self._best = (
-            earlier + int(progress.evals),
-            min(self._best, float(progress.best_value)),
-        )
         if self._bar is None:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=self._total, initial=evals, unit=" evals", unit_scale=True)
-        self._bar.set_postfix_str(f"best {self._best:.6g}", refresh=False)
+            large = self._total is None or self._total >= 10_000
+            self._bar = tqdm(total=self._total, initial=evals, unit=" evals", unit_scale=large)
+        self._bar.set_postfix_str(f"best {best:.6g}", refresh=False)
         self._bar.update(evals - self._bar.n)
 
     @contextlib.contextmanager
     def listening(self, runner: Runner, defer_interrupts: bool) -> Iterator[None]:
         """Let a first Ctrl-C wait for the segment under way, which owns the state, to end."""
+        total = None
         if runner.config.limited and runner.config.max_evals < MAX_COUNT:
-            self._total = int(runner.config.max_evals) * runner.count
-        if not devices.is_first_process(runner.mesh):
-            self.progress = False
+            total = int(runner.config.max_evals) * runner.count
         deferring = (
             defer_interrupts
             and threading.current_thread() is threading.main_thread()
@@ -103,10 +105,21 @@ class HostMonitor:
         if deferring:
             signal.signal(signal.SIGINT, self._hear)
         try:
-            yield
+            with self.showing(total, runner.mesh):
+                yield
         finally:
             if deferring:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @contextlib.contextmanager
+    def showing(self, total: int | None, mesh: Mesh | None) -> Iterator[None]:
+        """Let `report` show a bar for this many evaluations."""
+        self._total = total
+        if not devices.is_first_process(mesh):
+            self.progress = False
+        try:
+            yield
+        finally:
             if self._bar is not None:
                 self._bar.close()
 

@@ -2,7 +2,8 @@
 
 import collections
 import textwrap
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterator
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
@@ -12,12 +13,17 @@ from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.core.state import State
 from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
 from jaxstoch.run.single.history import History
+from jaxstoch.run.single.trials import Trials, take
 
 Runs = TypeVar("Runs")
+_ARRAYS = Array, np.ndarray, np.generic
 
 
 class Result(Node, Generic[Runs]):
-    """The outcome of `minimize` or `multistart`. A pytree, so it can leave `jit` and `vmap`.
+    """The outcome of `minimize`, `multistart` or `sweep`. A pytree, so it can leave `jit`.
+
+    One with a leading axis, such as `runs` or the output of `vmap`, has a length and takes any
+    index that an array takes. Every result is true in a condition.
 
     Attributes:
         params: The best point evaluated. For a stochastic objective, the final estimate.
@@ -33,6 +39,9 @@ class Result(Node, Generic[Runs]):
             "inequality"; else `None`.
         violation: With constraints, the largest |h| or positive g at `params`; else `None`.
         runs: From `multistart`, all runs as one `Result` with a leading axis; else `None`.
+        aux: With `Objective(has_aux=True)`, what came with the value at `params`; else `None`.
+        trials: From `sweep`, its `Trials`; else `None`.
+        carry: From the sweep of a `Training`, the winner's last carry; else `None`.
 
     Examples:
         >>> f = lambda p: (p["x"] - 2) ** 2 + 1
@@ -56,6 +65,9 @@ class Result(Node, Generic[Runs]):
     multipliers: dict[str, Array] | Any = None
     violation: Array | None = None
     runs: Runs = None  # type: ignore[assignment]
+    aux: PyTree = None
+    trials: Trials | Any = None
+    carry: PyTree = None
     phases: tuple[str, ...] = static(())
     """The words for each stage of an optimizer that has stages."""
 
@@ -98,6 +110,20 @@ class Result(Node, Generic[Runs]):
             message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
         return message
 
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("result is one run, with no length or index. Use its runs or trials.")
+        return len(self.status)
+
+    def __getitem__(self, index: Any) -> Self:
+        return take(self, index, len(self))
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
@@ -117,6 +143,10 @@ class Result(Node, Generic[Runs]):
                     "params": repr(params),
                     "evals": f"{evals:,} in {steps:,} steps",
                 }
+                if self.aux is not None:
+                    lines["aux"] = repr(jax.tree.map(_Text, self.aux))
+            if self.trials is not None:
+                lines["evals"] = self.trials.summary()
             if self.violation is not None:
                 lines["misses"] = f"the constraints by {np.asarray(self.violation):.3g}"
             if isinstance(self.runs, Result):
@@ -129,7 +159,7 @@ class _Text:
     """Prints inside a container as its content prints alone."""
 
     def __init__(self, content: object) -> None:
-        self.text = str(np.asarray(content)) if isinstance(content, Array) else repr(content)
+        self.text = str(np.asarray(content)) if isinstance(content, _ARRAYS) else repr(content)
 
     def __repr__(self) -> str:
         return self.text

@@ -1,0 +1,1 @@
+"""Sweeps: a table of trials, which an optimizer fills one point at a time."""

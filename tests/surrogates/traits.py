@@ -1,0 +1,20 @@
+import functools
+
+import jaxstoch as js
+from tests.contract.subjects import Traits
+
+TRAITS = {
+    "BayesianOptimization": Traits(
+        make=functools.partial(js.BayesianOptimization, memory=32),
+        linear_memory=False,
+        slow=True,
+        exempt=dict.fromkeys(
+            [
+                "test_many_bounded_coordinates",
+                "test_a_large_population",
+                "test_new_values_do_not_recompile",
+            ],
+            "too slow for tens of thousands of evaluations",
+        ),
+    ),
+}
