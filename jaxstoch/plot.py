@@ -1,22 +1,29 @@
-"""Pictures of runs made with `history=True`. They need matplotlib, from the `plot` extra."""
+"""Pictures of sweeps, and of runs made with `history=True`. They need the `plot` extra."""
 
+import textwrap
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstoch.core.evaluations import feasibility_tolerance
+from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Objective, as_objective, prepare
 from jaxstoch.run.single.history import History
 from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.trials import Trials, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "diagnostic", "paths"]
+__all__ = ["convergence", "diagnostic", "paths", "trials"]
+
+_MOST_PANELS, _MOST_NAMES = 24, 10
 
 
 def diagnostic(result: Result) -> "Figure":
@@ -38,8 +45,8 @@ def diagnostic(result: Result) -> "Figure":
     values.semilogy(evals, _positive(np.abs(history.best_of_step)), label="|f|, best of the step")
     values.semilogy(evals, _positive(gaps), label="f − best f", linestyle=":")
     values.semilogy(evals, _positive(history.step_size), label="step size")
-    estimate.plot(evals, history.x, linewidth=1)
-    spread.semilogy(evals, _positive(history.spread), linewidth=1)
+    _draw_estimate(estimate, evals, history)
+    _draw_spread(spread, evals, history)
     if history.axes is None:
         axes.text(0.5, 0.5, "not recorded for this run", ha="center", transform=axes.transAxes)
     else:
@@ -126,6 +133,7 @@ def paths(
         x = _history(runs).x
         starts = np.asarray(runs.start_x).reshape(-1, 1, 2)
         tracks = np.concatenate([starts, x.reshape(-1, *x.shape[-2:])], axis=1)[:50]
+        tracks = _in_units(space.layout, tracks)
         (line,) = ax.plot(*tracks[0].T, ".-", markersize=3, linewidth=1, label=name)
         ax.plot(*tracks[1:].T, ".-", markersize=2, linewidth=0.6, color=line.get_color())
         ax.plot(*tracks[:, 0].T, "o", color="black", markerfacecolor="white", markersize=5)
@@ -133,8 +141,11 @@ def paths(
             *tracks[:, -1].T, "*", color=line.get_color(), markeredgecolor="black", markersize=11
         )
 
+    logs = space.layout.logarithmic()
+    ax.set(xscale="log" if logs[0] else "linear", yscale="log" if logs[1] else "linear")
     ax.margins(0.12)
-    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    limits = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    low, high = np.log(limits, out=limits, where=logs)
     low = np.maximum(low, np.reshape(space.lower, (-1, 2)).min(axis=0))
     high = np.minimum(high, np.reshape(space.upper, (-1, 2)).max(axis=0))
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 150).T), axis=-1)
@@ -144,14 +155,181 @@ def paths(
     heights = np.ma.masked_invalid(np.asarray(told.values).reshape(150, 150))
     # Levels by rank show a narrow valley as clearly as a shallow bowl.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16)[1:-1] ** 2))
+    grid = _in_units(space.layout, grid)
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, zorder=0)
-    labels = [
-        f"log {space.layout.name_of(i)}" if log else space.layout.name_of(i)
-        for i, log in enumerate(space.layout.logarithmic())
-    ]
-    ax.set(xlabel=labels[0], ylabel=labels[1])
+    names = [each.name for each in _parameters(space.layout)]
+    ax.set(xlabel=names[0], ylabel=names[-1])
     ax.legend()
     return ax
+
+
+def trials(result: Result | Trials) -> "Figure":
+    """A sweep: the best value so far, and the value against each of up to 24 parameters.
+
+    Colour tells early trials from late ones. Failed trials, and those far above the others, are
+    marked along the top. A hollow trial was stopped early, or misses a constraint.
+
+    Examples:
+        >>> space, search = {"rate": js.Real(1e-4, 1, log=True)}, js.QuasiRandomSearch()
+        >>> result = js.sweep(jax.random.key(0), lambda p: (p["rate"] - 0.1) ** 2, space, search)
+        >>> js.plot.trials(result).savefig("trials.png")
+    """
+    table = result.trials if isinstance(result, Result) else result
+    if not isinstance(table, Trials) or np.ndim(table.value) != 1 or not np.any(table.done):
+        raise ValueError("result must be that of one sweep, or its trials. Index a batch first.")
+    table = jax.device_get(table[np.asarray(table.done)])
+    parameters = _parameters(table.layout)[:_MOST_PANELS]
+    across = 2 if len(parameters) in (1, 3) else 3 if len(parameters) < 9 else 5
+    down = len(parameters) // across + 1
+    size = 3.6 * across + 1, 3 * down
+    figure, grid = _pyplot().subplots(down, across, figsize=size, sharey=True, layout="constrained")
+    panels, numbers = np.ravel(grid), np.arange(len(table))
+
+    full = np.isfinite(table.value)
+    if table.rounds is not None:
+        full &= table.rounds == table.rounds.max()
+    if table.violation is not None:
+        full &= table.violation <= feasibility_tolerance(table.value.dtype)
+    values = np.where(full, table.value, np.inf)
+    top = _scale_values(panels[0], table.value[np.isfinite(table.value)])
+    panels[0].step(numbers, np.minimum.accumulate(values), "k", where="post", label="best so far")
+    dots = _draw_trials(panels[0], numbers, table.value, full, top)
+    panels[0].set(xlabel="trial", ylabel="value")
+    panels[0].xaxis.get_major_locator().set_params(integer=True)
+    for panel, parameter in zip(panels[1:], parameters, strict=False):
+        _draw_trials(panel, parameter.values(table.x), table.value, full, top)
+        _label(panel, parameter)
+    for panel in panels[len(parameters) + 1 :]:
+        panel.remove()
+    figure.colorbar(dots, ax=figure.axes, label="trial", shrink=1 / down, format="%d")
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    return figure
+
+
+def _scale_values(ax: "Axes", values: np.ndarray) -> float:
+    """Set the axis of values, so that a few that diverged do not flatten it. Returns its top."""
+    if not len(values):
+        return np.inf
+    log = values.min() > 0 and values.max() > 4 * values.min()
+    heights = np.log(values, dtype=float) if log else values.astype(float)
+    low, most = heights.min(), np.quantile(heights, 0.9, method="lower")
+    high = heights[heights <= most + (2 * (most - low) or np.inf)].max()
+    margin = (high - low) or max(abs(low), 1)
+    limits = np.array([low - 0.06 * margin, high + 0.1 * margin])
+    ax.set(yscale="log" if log else "linear", ylim=np.exp(limits) if log else limits)
+    return ax.get_ylim()[1]
+
+
+def _draw_trials(
+    ax: "Axes", x: np.ndarray, values: np.ndarray, full: np.ndarray, top: float
+) -> Any:
+    numbers, failed = np.arange(len(x)), ~np.isfinite(values)
+    shown, colors = ~failed & (values <= top), {"vmin": 0, "vmax": max(len(x) - 1, 1), "zorder": 2}
+    dots = ax.scatter(x[shown & full], values[shown & full], 16, numbers[shown & full], **colors)  # type: ignore[arg-type]
+    if (part := shown & ~full).any():
+        style: Any = {"markersize": 3.5, "color": "0.6", "fillstyle": "none", "zorder": 1}
+        ax.plot(x[part], values[part], "o", **style, label="stopped early or infeasible")
+    for rows, mark, color, label in (
+        (failed, "x", "tab:red", "failed"),
+        (~failed & ~shown, "^", "0.4", "off the scale"),
+    ):
+        if rows.any():
+            style = {"color": color, "markersize": 5, "transform": ax.get_xaxis_transform()}
+            ax.plot(x[rows], np.full(rows.sum(), 0.97), mark, **style, label=label)
+    if full.any():
+        best = np.argmin(np.where(full, values, np.inf))
+        ax.plot(x[best], values[best], "*", color="red", markeredgecolor="k", ms=12, label="best")
+    ax.grid(alpha=0.3)
+    return dots
+
+
+class _Parameter(NamedTuple):
+    """One number of `params`, or one `Choice`."""
+
+    name: str
+    domain: Any
+    part: slice
+    """Its flat coordinates."""
+
+    @property
+    def log(self) -> bool:
+        return bool(self.domain and self.domain.log)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """In the user's units; for a `Choice`, the index."""
+        if isinstance(self.domain, Choice):
+            return np.argmax(x[:, self.part], axis=1)
+        values = np.exp(x[:, self.part.start]) if self.log else x[:, self.part.start]
+        if isinstance(self.domain, Integer):
+            return np.clip(np.round(values), self.domain.low, self.domain.high)
+        return values
+
+
+def _parameters(layout: Layout) -> list[_Parameter]:
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(layout.structure.unflatten(layout.leaves)):
+        name = name_of(path, "params")
+        if isinstance(leaf.domain, Choice):
+            found.append(_Parameter(name, leaf.domain, leaf.part))
+            continue
+        for first, place in zip(range(*leaf.where), np.ndindex(leaf.shape), strict=False):
+            found.append(
+                _Parameter(f"{name}{list(place) or ''}", leaf.domain, slice(first, first + 1))
+            )
+    return found
+
+
+def _words(option: Any) -> str:
+    return textwrap.shorten(getattr(option, "__name__", None) or str(option), 24, placeholder="…")
+
+
+def _label(ax: "Axes", parameter: _Parameter) -> None:
+    ax.set(xlabel=parameter.name, xscale="log" if parameter.log else "linear")
+    if isinstance(parameter.domain, Choice):
+        words = [_words(option) for option in parameter.domain.options]
+        slant: Any = {"rotation": 30, "ha": "right"} if len("  ".join(words)) > 36 else {}
+        ax.set_xticks(range(len(words)), words, **slant)
+        ax.set_xlim(-0.5, len(words) - 0.5)
+    elif isinstance(parameter.domain, Integer) and not parameter.log:
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
+    elif parameter.log and parameter.domain.high < 30 * parameter.domain.low:
+        # Within a decade or so, a logarithmic axis would have one label, or crowded ones.
+        ticks = np.geomspace(parameter.domain.low, parameter.domain.high, 5)
+        whole = isinstance(parameter.domain, Integer)
+        ticks = np.unique(np.round(ticks) if whole else [float(f"{tick:.2g}") for tick in ticks])
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.set_xticks([], minor=True)
+
+
+def _in_units(layout: Layout, x: np.ndarray) -> np.ndarray:
+    return np.exp(x, out=np.array(x), where=layout.logarithmic())
+
+
+def _draw_estimate(ax: "Axes", evals: Any, history: History) -> None:
+    """Parameters searched on a logarithmic scale are dashed, and have the right-hand axis."""
+    parameters = _parameters(history.layout)
+    lines: list[Any] = []
+    logs = [parameter.log for parameter in parameters]
+    log_axis: Any = ax.twinx() if any(logs) and not all(logs) else ax
+    if any(logs):
+        log_axis.set(yscale="log", ylabel="dashed lines")
+    for number, each in enumerate(parameters):
+        name = each.name + " (index)" * isinstance(each.domain, Choice)
+        style: Any = {"color": f"C{number}", "linewidth": 1, "linestyle": "--" if each.log else "-"}
+        values = each.values(np.asarray(history.x))
+        lines += (log_axis if each.log else ax).plot(evals, values, label=name, **style)
+    if len(lines) <= _MOST_NAMES:
+        log_axis.legend(handles=lines, fontsize="small")
+
+
+def _draw_spread(ax: "Axes", evals: Any, history: History) -> None:
+    parameters = _parameters(history.layout)
+    for each in parameters:
+        spread = _positive(history.spread[:, each.part].max(axis=1))
+        ax.semilogy(evals, spread, linewidth=1, label=each.name + " (relative)" * each.log)
+    if len(parameters) <= _MOST_NAMES:
+        ax.legend(fontsize="small")
 
 
 def _pyplot() -> Any:

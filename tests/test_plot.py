@@ -31,3 +31,34 @@ def test_bands_and_paths_of_a_multistart():
     assert len(ax.collections) == 2
     path = js.plot.paths(branin, {"runs": result}).lines[0].get_xydata()
     np.testing.assert_array_equal(path[[0, -1]], [X, result.runs.state.params[0]])
+
+
+def test_a_sweep_has_named_panels_in_true_units():
+    from tests.run.sweep.problems import SOBOL, SPACE, loss
+
+    result = js.sweep(
+        KEY, lambda p: loss(p) + 0 * (p["depth"] - 1.5) ** 0.5, SPACE, SOBOL, trials=12
+    )
+    progress, depth, rate, size, _ = js.plot.trials(result).axes
+    assert progress.lines[0].get_ydata()[-1] == result.value
+    assert (depth.get_xlabel(), rate.get_xlabel(), rate.get_xscale()) == ("depth", "rate", "log")
+    assert [tick.get_text() for tick in size.get_xticklabels()] == ["8", "4", "2"]
+    failed, best = rate.lines
+    assert len(failed.get_xdata()) == np.isnan(result.trials.value).sum() > 0
+    np.testing.assert_allclose(best.get_xdata(), result.params["rate"], rtol=1e-5)
+    with pytest.raises(ValueError, match="one sweep"):
+        js.plot.trials(result.replace(trials=None))
+
+
+@pytest.mark.slow
+def test_a_run_on_a_logarithmic_scale_is_drawn_in_true_units():
+    def f(p):
+        return (p["rate"] - 0.01) ** 2 + p["x"] ** 2
+
+    space = {"rate": js.Real(1e-4, 1, log=True), "x": 1.0}
+    result = js.minimize(KEY, f, space, js.CMAES(), max_steps=9, history=True)
+    ax = js.plot.paths(f, result)
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("rate", "log")
+    np.testing.assert_allclose(ax.lines[0].get_xdata()[1:], result.history.params["rate"], 1e-5)
+    (line,) = js.plot.diagnostic(result).axes[-1].lines
+    np.testing.assert_allclose(line.get_ydata(), result.history.params["rate"], 1e-5)
