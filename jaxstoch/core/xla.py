@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -74,7 +75,7 @@ def at_most(x: Array, high: ArrayLike) -> Array:
     return jnp.where(x < high, x, high)
 
 
-def no_inline(fn: Callable[..., Array]) -> Callable[..., Array]:
+def no_inline(fn: Callable[..., T]) -> Callable[..., T]:
     """Compile `fn`, a function of arrays, as a unit on CPU.
 
     XLA otherwise copies cheap arithmetic into each of its users and runs it in their loop order,
@@ -83,7 +84,7 @@ def no_inline(fn: Callable[..., Array]) -> Callable[..., Array]:
     """
     compiled = jax.jit(fn)
 
-    def on_cpu(*args: Any) -> Array:
+    def on_cpu(*args: Any) -> T:
         if annotate := _find("jax.experimental.xla_metadata", "set_xla_metadata"):
             return annotate(compiled(*args), inlineable="false")
         return lax.optimization_barrier(compiled(*args))

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import first_of
+from jaxstoch.core.xla import no_inline
 from jaxstoch.run.single.verification.significance import Thresholds
 
 # What the next probe is for: to find a rise, the edge of a level stretch or the parabola's vertex,
@@ -88,6 +89,7 @@ def begin(extent: Extent) -> LineProbe:
     return LineProbe(jnp.int32(LENGTHEN), length, no, pair, pair, pair, pair[0], zero, zero, no)
 
 
+@no_inline  # Or XLA copies all of this into each of its many users, which doubles compilation.
 def advance(probe: LineProbe, rise: Array, extent: Extent, thresholds: Thresholds) -> LineProbe:
     """Take in the value at `probe.length`. After a way down, `rises[0]` is the lowest found."""
     following = probe.stage == FOLLOW
