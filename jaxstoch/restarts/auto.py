@@ -141,7 +141,8 @@ class Auto(RestartSchedule):
     ) -> tuple[RestartState, Array]:
         method, status = super().update(method, draft, told, space)
         # One run may hold the lowest value, and another the proof that it is a minimum.
-        proven = (method.next_stage != STAY) & method.records.converged
+        same = space.is_same_point(method.incumbent.x, method.previous.x)
+        proven = ((method.next_stage != STAY) | same) & method.records.converged
         verdict = first_of((proven, Status.CONVERGED), (True, method.incumbent.verdict))
         return method.replace(incumbent=method.incumbent._replace(verdict=verdict)), status
 
@@ -150,10 +151,11 @@ class Auto(RestartSchedule):
     ) -> tuple[Records, Array, Array]:
         records, run, previous = method.records, method.current, method.previous
         window, abandoned = _check_progress(method, told, space)
-        over = abandoned | ~has(run.verdict, Status.RUNNING)
         is_incumbent = beats(run.value, run.violation, previous.value, previous.violation) | (
             method.runs == 1
         )
+        closing = _is_time_to_finish(records, len(told.values), space) & ~is_incumbent
+        over = abandoned | closing | ~has(run.verdict, Status.RUNNING)
         role_mask = (np.array(_ROLES, np.int32) == records.role).astype(jnp.int32)
         records = records._replace(
             evals=records.evals + role_mask * len(told.values),
@@ -173,6 +175,7 @@ class Auto(RestartSchedule):
         # needs refining.
         inexact = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~records.converged
         role = _next_role(records, is_incumbent & (inexact | (records.role == AXES)), space)
+        role = jnp.where(closing, CHECK, role)
         # The global runs' population grows after the first run, and then after every second one.
         first = _uses_local_method(space) + _uses_axis_search(space)
         global_stage = jnp.minimum(
@@ -245,6 +248,20 @@ def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tu
     return window, over_budget | (is_local & window_ends & slow)
 
 
+def _has_ample_budget(space: Space) -> Array:
+    return (space.budget >= 5000 * space.n) & (space.budget < MAX_COUNT)
+
+
+def _is_time_to_finish(records: Records, batch: int, space: Space) -> Array:
+    """Whether this step passes two thirds of an ample budget, with no run converged at the best.
+
+    Restarts could use up the rest, and leave the answer short of its last digits.
+    """
+    left = space.budget // 3 * 2 - jnp.sum(records.evals, dtype=jnp.int32)
+    due = (left > 0) & (left <= batch) & _has_ample_budget(space)
+    return due & ~records.converged & (not space.noisy)
+
+
 def _count_agreement(
     records: Records, method: RestartState, is_incumbent: Array, cannot_converge: bool, space: Space
 ) -> tuple[Records, Array]:
@@ -286,7 +303,7 @@ def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
     # A small budget is better spent on one more run than on part of a sweep.
     affordable = space.budget >= 3 * POINTS * space.n
     # With an ample one the sweep can wait, and need not compile if the first two runs agree.
-    ample = (space.budget >= 5000 * space.n) & (space.budget < MAX_COUNT)
+    ample = _has_ample_budget(space)
     due = (
         affordable
         & (records.finished_runs[AXES] == 0)

@@ -27,8 +27,11 @@ class Thresholds(NamedTuple):
 
 
 def near_zero(x: Array, space: Space) -> Array:
-    """For coordinates so far below their size that they may stand for zero, that limit; else 0."""
-    limit = min(1000 * space.eps, 1e-5) * space.size
+    """For coordinates so far below their size that they may stand for zero, that limit; else 0.
+
+    A minimum with a singular Hessian is located to about √ε at best.
+    """
+    limit = 8 * space.eps**0.5 * space.size
     return jnp.where((x != 0) & (jnp.abs(x) < limit), limit, 0)
 
 
