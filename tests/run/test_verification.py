@@ -86,6 +86,29 @@ def test_a_plateau_is_named():
     assert "plateau" in result.message and "params['rate']" in result.message
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("gradients", [0, 1])
+def test_a_collapsed_factor_is_probed_at_its_own_size(gradients, x64):
+    t = np.linspace(50, 125, 16)
+
+    def misfit(p):
+        """Meyer's thermistor model. Along its valley the factor falls by many decades."""
+        return jnp.sum((p[0] * jnp.exp(p[1] / (t + p[2])) - 0.0056 * np.exp(6181 / (t + 345))) ** 2)
+
+    optimizer = js.ConjugateGradient() if gradients else js.Powell()
+    result = js.minimize(KEY, misfit, jnp.array([2, 4e5, 2.5e4]), optimizer)
+    assert not result.success or result.value < 1e-6
+
+
+@pytest.mark.slow
+def test_an_infimum_at_infinity_is_no_minimum(x64):
+    def f(p):
+        return 1 + (p[0] / p[1] - 2) ** 2 + 1 / p[1] ** 2
+
+    result = js.minimize(KEY, f, jnp.array([2e12, 1e12]), Boastful(), scale=1)
+    assert result.status == js.Status.STALLED and "plateau" in result.message
+
+
 def test_the_check_is_counted_and_keeps_to_the_budget_and_the_bounds(tmp_path):
     seen = []
 

@@ -22,13 +22,12 @@ from jaxstoch.run.single.verification.significance import (
     Thresholds,
     length_to,
     near_zero,
-    noise_level,
 )
+from jaxstoch.run.single.verification.survey import Survey
 
-# What the next evaluation is: the optimizer's estimate, the best point if that is another, two
-# points a few ulps away that measure the noise, the point with its tiny coordinates set to zero,
-# the discrete neighbours, and the lines.
-_ESTIMATE, _BEST, _ABOVE, _BELOW, _ZERO, _NEIGHBOURS, _LINES = range(7)
+# What the next evaluation is for: the optimizer's estimate, the best point if that is another,
+# the survey, a discrete neighbour, or a line.
+_ESTIMATE, _BEST, _SURVEY, _NEIGHBOURS, _LINES = range(5)
 
 
 class Probing(NamedTuple):
@@ -39,8 +38,7 @@ class Probing(NamedTuple):
     objective: tuple[Array, Array | None]
     """The objective's own value at the center, and the violation."""
     grad: Array | None
-    jitter: Array
-    """The most that the value changes over moves of a few ulps."""
+    survey: Survey
     neighbours: Array
     """How many have been tried, and how many of those since the last that was better."""
     directions: directions.Directions
@@ -67,7 +65,7 @@ def _workspace(config: RunConfig, run: Run) -> Probing:
         center=center,
         objective=(state.best_value, state.best_violation),
         grad=grad,
-        jitter=zero,
+        survey=Survey.begin(state.space),
         neighbours=jnp.zeros(2, jnp.int32),
         directions=directions.begin(state.x, state.x, grad, state.space),
         line=line.begin(line.Extent(zero, zero, jnp.stack([zero, zero]), no)),
@@ -84,23 +82,24 @@ def _is_due(config: RunConfig, run: Run) -> Array:
     return verdict.is_unexamined(config, run) & limits.allow_probes(config, run, 1)
 
 
-def _sizes(work: Probing, space: Space) -> Array:
+def _sizes(center: Center, grad: Array | None, space: Space) -> Array:
     """The first probe of each axis: the length that balances rounding against truncation."""
-    x = jnp.abs(work.center.x)
-    if work.grad is None:
-        # Values cannot show a slope beside a far larger curvature, so these begin too short.
-        return space.eps**0.25 * jnp.maximum(x, 1e-14 * space.size)
-    return space.eps ** (1 / 3) * jnp.maximum(x, space.eps**0.25 * space.size)
+    own = jnp.abs(center.x)
+    if grad is None:
+        # Values cannot show a slope beside a far larger curvature, so at zero these begin short.
+        return space.eps**0.25 * jnp.where(own > center.negligible, own, own + 1e-14 * space.size)
+    zero = space.eps**0.25 * space.size
+    return space.eps ** (1 / 3) * jnp.where(own > center.negligible, own, zero)
 
 
 def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LineProbe]:
     """The present direction, turned away from the nearer bound, with its extent and its probe."""
     x, direction = work.center.x, work.directions.direction
-    sizes = jnp.maximum(jnp.abs(x), space.size)
-    whole = length_to(sizes, direction)
+    whole = length_to(jnp.maximum(jnp.abs(x), space.size), direction)
     # A parameter with no effect here may have one at quite another size. Far along any other
     # direction, the errors of that direction would be all that shows.
-    is_axis = jnp.sum(whole * jnp.abs(direction) > sizes * 1e-6, dtype=jnp.int32) == 1
+    shares = jnp.abs(direction) / _sizes(work.center, work.grad, space)
+    is_axis = jnp.sum(shares > jnp.max(shares) * 1e-6, dtype=jnp.int32) == 1
     room = jnp.full(2, jnp.where(is_axis, 1e12, 1).astype(x.dtype) * whole)
     if space.bounded and not isinstance(work.directions, directions.Krylov):
         above, below, up = space.upper - x, x - space.lower, direction > 0
@@ -121,12 +120,8 @@ def _ask(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
     move = jnp.where(direction != 0, probe.length * direction, 0)
     if isinstance(work.directions, directions.ByValues):
         move = jnp.where(work.directions.is_crossing, work.directions.crossing(), move)
-    # Unequal shares, so that the terms of a symmetric objective do not cancel.
-    ulps = (64 * space.eps * (np.arange(space.n) * 0.618034 % 1 - 0.4)).astype(space.dtype)
-    jitter = jnp.where(directions.is_real(space), ulps * x, 0)
-    jitter = jnp.where(work.stage == _ABOVE, jitter, jnp.where(work.stage == _BELOW, -jitter, 0))
-    point = x + jnp.where(work.stage == _LINES, move, jitter)
-    point = jnp.where((work.stage == _ZERO) & (work.center.negligible > 0), 0, point)
+    point = jnp.where(work.stage == _SURVEY, work.survey.point(work.center, space), x)
+    point = jnp.where(work.stage == _LINES, x + move, point)
     if space.layout.discrete:
         other = neighbours.neighbour(x, work.neighbours[0], space)
         point = jnp.where(work.stage == _NEIGHBOURS, other, point)
@@ -140,7 +135,7 @@ def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -
     objective = told.values[0], None if told.violations is None else told.violations[0]
 
     new = select(
-        work.stage <= _BEST, _centered(config, run, merit, objective), _jittered(run, merit)
+        work.stage <= _BEST, _centered(config, run, merit, objective), _surveyed(run, merit)
     )
     if space.layout.discrete:
         new = select(work.stage == _NEIGHBOURS, _polled(run, merit, objective), new)
@@ -169,10 +164,9 @@ def _centered(
     work, state = run.workspace, run.state
     tiny = jnp.where(directions.is_real(state.space), near_zero(work.center.x, state.space), 0)
     center = work.center._replace(value=merit.values, lowest=merit.values, negligible=tiny)
-    work = work._replace(stage=jnp.int32(_ABOVE), center=center, objective=objective)
-    work = work._replace(grad=merit.grads)
-    sizes = _sizes(work, state.space)
-    work = work._replace(directions=directions.begin(center.x, sizes, work.grad, state.space))
+    work = work._replace(
+        stage=jnp.int32(_SURVEY), center=center, objective=objective, grad=merit.grads
+    )
     if config.objective.stochastic:
         return work
     beaten = center.is_beaten(*objective, state) & (run.workspace.stage == _ESTIMATE)
@@ -185,21 +179,17 @@ def _centered(
     return select(beaten, moved, work)
 
 
-def _jittered(run: Run, merit: Evaluations) -> Probing:
-    """After a move of a few ulps, or of the tiny coordinates to zero."""
+def _surveyed(run: Run, merit: Evaluations) -> Probing:
     work, space = run.workspace, run.state.space
-    center, rise, zeroed = work.center, merit.values - work.center.value, work.stage == _ZERO
-    change = jnp.where(jnp.isfinite(rise) & ~zeroed, jnp.abs(rise), 0)
-    jitter = jnp.maximum(work.jitter, change)
-    # If zero is worse, a tiny coordinate is a parameter in small units, and all its digits count.
-    negligible = jnp.where(zeroed & (rise > 2 * jitter), 0, center.negligible)
-    center = center._replace(noise=noise_level(center.value, jitter, space), negligible=negligible)
-    stage = first_of(
-        (work.stage == _ABOVE, _BELOW),
-        (~zeroed & jnp.any(negligible > 0), _ZERO),
-        (True, _NEIGHBOURS if space.layout.discrete else _LINES),
+    survey, center = work.survey.advance(merit.values - work.center.value, work.center, space)
+    after = _NEIGHBOURS if space.layout.discrete else _LINES
+    return work._replace(
+        stage=first_of((survey.is_over, after), (True, _SURVEY)),
+        center=center,
+        survey=survey,
+        directions=directions.begin(center.x, _sizes(center, work.grad, space), work.grad, space),
+        plateau=survey.asymptote,
     )
-    return work._replace(stage=stage, center=center, jitter=jitter)
 
 
 def _polled(run: Run, merit: Evaluations, objective: tuple[Array, Array | None]) -> Probing:
@@ -246,7 +236,9 @@ def _probed(run: Run, merit: Evaluations) -> Probing:
         ends & ~skips,
         jnp.argmax(jnp.abs(direction) / space.size).astype(jnp.int32),
     )
-    turned = work.directions.turn(direction, probe, curved, change, _sizes(work, space), space)
+    turned = work.directions.turn(
+        direction, probe, curved, change, _sizes(center, work.grad, space), space
+    )
     kinked = judged & probe.kinked & (work.grad is None)
     probed = work._replace(
         center=center.noting(merit.points, merit.values),

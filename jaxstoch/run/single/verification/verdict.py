@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstoch.core.pytree import select
@@ -87,7 +88,7 @@ def resume(config: RunConfig, run: Run) -> Run:
     """
     state, seen, space = run.state, run.verification, run.state.space
     size = jnp.maximum(jnp.abs(seen.x), jnp.abs(seen.x - state.x))
-    size = jnp.where(size > space.eps**2 * space.size, size, space.size)
+    size = jnp.where(size > np.finfo(space.dtype).tiny ** 0.5, size, space.size)
     step = jnp.clip(space.step, size / 16, size)
     space = space.with_step(seen.x, jnp.where(is_real(space), step, space.step))
 
