@@ -4,6 +4,7 @@ They use the public API alone, so any release can run them: `python -m tests.run
 """
 
 import functools
+import itertools
 import sys
 from pathlib import Path
 
@@ -45,6 +46,11 @@ def after(steps):
     return lambda state: state.steps.max() >= steps
 
 
+def on_call(number):
+    calls = itertools.count(1)
+    return lambda state: next(calls) == number
+
+
 def in_stage(stage):
     return lambda state: state.method.stage == stage
 
@@ -77,6 +83,10 @@ CALLS = {name: (call(getattr(js, name)()), after(3)) for name in _PLAIN.split()}
     ),
     "host": (call(js.CMAES(), 2, js.Objective(jnp.linalg.norm, host=True)), after(3)),
     "multistart": (call(js.CMAES(), verb=js.multistart, starts=3), after(3)),
+    "blocks": (
+        call(js.CMAES(), verb=js.multistart, starts=5, chunk_size=2, max_steps=6),
+        on_call(9),
+    ),
 }
 
 SINCE_FORMAT_2 = [

@@ -20,9 +20,7 @@ STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
 QUICK = {"CMAES", "BFGS", "Auto-1", "neighbours"}
 
-pytestmark = pytest.mark.parametrize(
-    "version", sorted(path.stem[4:] for path in STORED.glob("run-*"))
-)
+pytestmark = pytest.mark.parametrize("version", range(1, VERSION + 1))
 
 
 def run(path, steps, **options):
@@ -35,6 +33,11 @@ def restarts(path, evals, **options):
     call = KEY, js.functions.sphere, np.ones(2)
     options |= {"starts": 2, "equality": line}
     return js.multistart(*call, max_evals=evals, checkpoint=path, **options)
+
+
+def finished():
+    call = KEY, js.functions.sphere, np.ones(2), js.IPOP(js.CMAES(), doublings=1)
+    return js.multistart(*call, starts=2, history=True, max_steps=3)
 
 
 def line(x):
@@ -124,6 +127,12 @@ def test_stored_restarts_resume(version, tmp_path):
     np.testing.assert_allclose(runs.params, 0.5, atol=0.01)
 
 
+def test_a_stored_result_loads(version):
+    result = js.load(STORED / f"result-{version}.npz", like=jax.eval_shape(finished))
+    assert result.runs.value.shape == (2,) and "budget" in result.message
+    assert result.value == result.history.best_value[-1] == js.functions.sphere(result.params)
+
+
 def test_every_stored_phase_goes_on(version):
     opt = js.Auto()
     like = [opt.init(KEY, np.full(10, 0.5))] * 3
@@ -137,5 +146,6 @@ if __name__ == "__main__":
     js.save(STORED / f"states-{VERSION}.npz", fresh_states(subjects()))
     js.save(STORED / f"phases-{VERSION}.npz", every_phase())
     restarts(STORED / f"restarts-{VERSION}.npz", 30)
+    js.save(STORED / f"result-{VERSION}.npz", finished())
     for name, (call, stop) in (CALLS | SWEEPS).items():
         call(checkpoint=STORED / f"calls-{VERSION}" / f"{name}.npz", callback=stop)
