@@ -124,6 +124,10 @@ def timing():
         theirs = seconds(functools.partial(peers.study, "GP", task, 0))
         row(f"choosing 100 trials: {name}", f"{ours:.2f} s", f"GP: {theirs:.1f} s")
         row("compilation in the first call", f"{first - ours:.1f} s", "")
+    ends = []
+    sweep(task, 0, trials=2000, callback=lambda state: ends.append(time.perf_counter()))
+    early, late = (1e3 * np.median(np.diff(ends[first : first + 200])) for first in (200, 1800))
+    row("a trial, after 200 and after 1,800", f"{early:.1f} ms, {late:.1f} ms", "")
     task = problem("digits", 0)
     first = seconds(functools.partial(halve, "digits", 0))
     peers.study("TPE", task, 0, trials=2)  # Compiles the loss.
