@@ -61,6 +61,7 @@ class Doubt(enum.IntEnum):
     WAY_DOWN = 2
     PLATEAU = 3
     KINK = 4
+    NOISE = 5
 
 
 DOUBTS = {
@@ -72,6 +73,10 @@ DOUBTS = {
         "The optimizer stopped on a plateau: the value does not change over a long move of {}, so "
         "a lower one may lie beyond. Look for a term that has saturated or is lost in rounding, "
         "and try another start, bounds, or float64."
+    ),
+    Doubt.NOISE: (
+        "The optimizer stopped at a lucky value: the objective changes as much over the last "
+        "digits of params as over long moves. If it is noisy, try UncertaintyHandling(CMAES())."
     ),
     Doubt.KINK: (
         "The optimizer stopped at a kink in {}, where a check could not rule out a way down. "

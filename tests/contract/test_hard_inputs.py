@@ -37,6 +37,8 @@ def test_no_signal(opt, traits, kind):
     result = solve(opt, traits.n, 0.5, kind=kind, max_evals=None)
     assert_finite(result.state)
     ends = (js.Status.STALLED, js.Status.BUDGET)
+    if kind == "plateau" and result.value == 0:  # The rim of the lowest terrace is a minimum.
+        ends += (js.Status.CONVERGED,)
     assert js.Status(int(result.status)) in ends
 
 

@@ -50,6 +50,8 @@ class Probing(NamedTuple):
     descended: Array
     sloped: Array
     """Whether some small move has raised the value. If none does, all is level."""
+    highest: Array
+    """The largest finite rise on any line."""
     kink: Array
     plateau: Array
     """The coordinate along which each was seen, or −1."""
@@ -73,6 +75,7 @@ def _workspace(config: RunConfig, run: Run) -> Probing:
         change=grad,
         descended=no,
         sloped=no,
+        highest=zero,
         kink=none,
         plateau=none,
     )
@@ -150,6 +153,7 @@ def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -
     doubt = first_of(
         (descended, Doubt.WAY_DOWN),
         (~finished, Doubt.UNEXAMINED),
+        (new.survey.is_noise(new.highest, new.center, space) & (new.grad is None), Doubt.NOISE),
         ((new.plateau >= 0) | level, Doubt.PLATEAU),
         (new.kink >= 0, Doubt.KINK),
     )
@@ -248,6 +252,7 @@ def _probed(run: Run, merit: Evaluations) -> Probing:
         change=change,
         descended=work.descended | descends,
         sloped=work.sloped | (judged & probe.is_sloped(extent, center.noise)),
+        highest=jnp.maximum(work.highest, jnp.where(rise < np.inf, rise, 0)),
         kink=jnp.where(kinked, coordinate, work.kink),
         plateau=jnp.where(
             judged & probe.is_plateau(extent, center.noise), coordinate, work.plateau

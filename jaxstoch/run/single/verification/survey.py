@@ -25,16 +25,23 @@ class Survey(NamedTuple):
     stage: Array
     jitter: Array
     """The most that the value changes over moves of a few ulps."""
+    roughness: Array
+    """The least: a jump lies to one side, and noise to both."""
     asymptote: Array
     """A huge coordinate, if those matter and yet doubling them costs nothing; else −1."""
 
     @classmethod
     def begin(cls, space: Space) -> "Survey":
-        return cls(jnp.int32(_ABOVE), jnp.zeros((), space.dtype), jnp.int32(-1))
+        zero = jnp.zeros((), space.dtype)
+        return cls(jnp.int32(_ABOVE), zero, zero, jnp.int32(-1))
 
     @property
     def is_over(self) -> Array:
         return self.stage == _DONE
+
+    def is_noise(self, highest: Array, center: Center, space: Space) -> Array:
+        """Whether moves of a few ulps change the value about as much as the longest probes did."""
+        return (self.roughness > 64 * center.noise) & (300 * self.roughness > space.n * highest)
 
     def point(self, center: Center, space: Space) -> Array:
         # Unequal shares, so that the terms of a symmetric objective do not cancel.
@@ -49,6 +56,7 @@ class Survey(NamedTuple):
         stage, huge = self.stage, _huge(center, space)
         change = jnp.where(jnp.isfinite(rise) & (stage <= _BELOW), jnp.abs(rise), 0)
         jitter = jnp.maximum(self.jitter, change)
+        roughness = jnp.where(stage == _BELOW, jnp.minimum(self.jitter, change), self.roughness)
         noise = noise_level(center.value, jitter, space)
         # If zero is worse, all the digits of a tiny coordinate count.
         negligible = jnp.where((stage == _TINY_TO_ZERO) & (rise > 2 * jitter), 0, center.negligible)
@@ -63,7 +71,7 @@ class Survey(NamedTuple):
         escapes = (stage == _HUGE_TO_ZERO) & has_risen
         asymptote = jnp.where(escapes, jnp.argmax(huge).astype(jnp.int32), -1)
         center = center._replace(noise=noise, negligible=negligible)
-        return Survey(following, jitter, asymptote), center
+        return Survey(following, jitter, roughness, asymptote), center
 
 
 def _huge(center: Center, space: Space) -> Array:
