@@ -32,6 +32,7 @@ def test_running_on_after_convergence(opt, traits):
 
 
 @pytest.mark.parametrize("kind", ["constant", "plateau", "random"])
+@pytest.mark.slow
 def test_no_signal(opt, traits, kind):
     assert_finite(keep_stepping(opt, traits.n, 0.0, 2000, kind=kind))
     result = solve(opt, traits.n, 0.5, kind=kind, max_evals=None)

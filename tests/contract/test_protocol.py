@@ -57,6 +57,7 @@ def test_state_keeps_its_form(opt, traits):
     assert [*map(jax.typeof, jax.tree.leaves(first))] == [*map(jax.typeof, jax.tree.leaves(later))]
 
 
+@pytest.mark.slow
 def test_eager_jit_vmap_and_scan_agree(opt, traits):
     def scanned(key):
         def step(state, i):
@@ -85,6 +86,7 @@ def test_step_is_ask_then_tell_and_keeps_the_best(opt, traits):
     np.testing.assert_array_equal(state.best_params, points[values.argmin()])
 
 
+@pytest.mark.slow
 def test_pytrees_in_float64_with_a_fixed_coordinate(opt, traits, x64):
     if traits.n == 1:
         params, lower, upper = {"a": (0,)}, -4.0, 4.0

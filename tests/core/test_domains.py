@@ -9,6 +9,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("condition", [1.0, 1e6])
+@pytest.mark.slow
 def test_ten_integers_among_ten_reals_are_found_exactly(condition):
     wanted = np.array([3, -7, 0, 10, -10, 1, 9, -2, 5, -5])
 
@@ -67,6 +68,7 @@ def test_the_first_candidates_cover_decades_and_options_evenly():
     np.testing.assert_allclose(np.unique_counts(found["width"]).counts / 20_000, 0.2, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_mixed_space_under_a_trace():
     params = {
         "rate": js.Real(1e-6, 1, log=True, start=0.1),

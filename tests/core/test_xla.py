@@ -26,6 +26,7 @@ def outcomes():
     ]
 
 
+@pytest.mark.slow
 def test_the_fallbacks_give_the_same_results(monkeypatch):
     usual, missed = outcomes(), set()
     monkeypatch.setattr(xla, "_find", lambda module, name: missed.add(name))

@@ -180,6 +180,7 @@ def test_wrong_settings(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_tiny_coordinate_does_not_hide_the_slope_of_another():
     def powell_badly_scaled(x):
         return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2

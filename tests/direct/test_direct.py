@@ -51,6 +51,7 @@ def test_a_minimum_on_bounds_is_exact_and_converged(opt):
 
 
 @pytest.mark.parametrize("start", [0.0, 3.0])
+@pytest.mark.slow
 def test_a_minimum_just_inside_a_corner(opt, start):
     result = solve(opt, "near a bound", [start] * 3, 0.0, 4.0)
     assert result.status == js.Status.CONVERGED

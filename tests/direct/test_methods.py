@@ -55,6 +55,7 @@ def test_the_simplex_recovers_from_the_collapse_of_mckinnon():
     np.testing.assert_allclose(states.best_value[-1], -0.25, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_momentum_leaves_shallow_minima():
     def f(x):
         return jnp.sum(x**2 / 2 - 1.2 * jnp.cos(2 * np.pi * x))

@@ -36,6 +36,7 @@ def runs(kind, upper=np.inf, **limits):
 @pytest.mark.parametrize(
     ("kind", "evals"), [("sphere", 35), ("ellipsoid", 150), ("rosenbrock", 500), ("steep", 900)]
 )
+@pytest.mark.slow
 def test_evaluations_to_a_minimum(kind, evals):
     found = runs(kind, target=1e-5)
     assert np.median(np.where(found.success, found.evals, np.inf)) < evals

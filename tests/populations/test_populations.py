@@ -38,6 +38,7 @@ def second_generation(opt, n):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.slow
 def test_solves_the_sphere_and_stops_truthfully(name):
     opt = ALL[name]
     values = [solve(opt, 5, 0.0, key=jax.random.key(i), center=CENTER, **BOX).value for i in (0, 1)]

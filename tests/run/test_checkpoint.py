@@ -60,6 +60,7 @@ def test_a_chunked_multistart_resumes(path):
     chex.assert_trees_all_equal(many(path, 9), many(None, 9))
 
 
+@pytest.mark.slow
 def test_a_multistart_moves_to_a_mesh(path):
     def many(steps, **options):
         return js.multistart(KEY, rosenbrock, X, js.CMAES(), starts=7, max_steps=steps, **options)

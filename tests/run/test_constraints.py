@@ -125,6 +125,7 @@ def test_the_point_and_the_multiplier_on_a_circle(opt):
     assert result.multipliers["inequality"].size == 0
 
 
+@pytest.mark.slow
 def test_signs_slack_and_infeasibility_under_vmap():
     def run(gap):
         def walls(x, gap):
@@ -143,6 +144,7 @@ def test_signs_slack_and_infeasibility_under_vmap():
     np.testing.assert_allclose(result.violation, [0, 0.5], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_feasible_run_beats_a_lower_infeasible_one():
     result = js.multistart(
         KEY,

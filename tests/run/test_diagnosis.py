@@ -27,6 +27,7 @@ def test_tells_the_three_kinds_apart():
     assert "BIPOP" in repr(funnel)
 
 
+@pytest.mark.slow
 def test_an_offset_that_blurs_a_minimum_does_not_split_it():
     assert diagnose(0.0, 1.0, offset=1000.0).counts.tolist() == [200]
     assert len(diagnose(20.0, 1.0, offset=1000.0).values) == 25

@@ -61,6 +61,7 @@ def test_a_run_is_minimize_with_its_own_key_whatever_the_others_do():
     np.testing.assert_allclose(early.params[7], alone.params, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     results = []
     monkeypatch.setattr(tiles, "tile_size", lambda *_, **__: 2)
@@ -116,6 +117,7 @@ def test_wrong_starts(wrong):
 
 
 @pytest.mark.parametrize("opt", [js.CMAES(), js.CEM(population=30)], ids=lambda opt: opt.name)
+@pytest.mark.slow
 def test_a_run_that_passed_a_lower_basin_goes_back_to_it(opt):
     def search():
         return js.multistart(KEY, rastrigin, X, opt, lower=-5, upper=5, history=True).runs
