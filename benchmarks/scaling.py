@@ -84,7 +84,7 @@ meshes = [jax.sharding.Mesh(np.array(jax.devices()[:k]), ("devices",)) for k in 
 print(*alternate([load.driven(mesh=mesh) for mesh in (*meshes, None)], 15))"""
     a, b, c = fresh(program, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
     row("workload A on a mesh of 2 CPU devices", f"{a / b:.2f}× faster than on a mesh of one")
-    row("the same with no mesh, in lanes", f"{a / c:.2f}× faster")
+    row("the same with no mesh, a program for each core", f"{a / c:.2f}× faster")
 
 
 def million_starts():
