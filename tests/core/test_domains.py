@@ -40,6 +40,7 @@ def far_from_it():
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.slow
 def test_a_search_too_narrow_to_see_other_values_still_tries_them_before_it_ends(traced):
     def search(evals):
         call = KEY, easy_but_for_a_few_moves, far_from_it(), js.NelderMead(1e-5)

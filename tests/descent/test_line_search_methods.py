@@ -62,6 +62,7 @@ every_method = pytest.mark.parametrize("opt", METHODS, ids=lambda opt: opt.name)
 
 
 @every_method
+@pytest.mark.slow
 def test_the_scale_and_offset_of_the_objective_cost_no_accuracy(opt, x64):
     for factor, offset in [(1, 0), (1e-100, 0), (1e100, 0), (1, 1e3)]:
         result = solve(opt, "quadratic", 0, factor=factor, offset=offset)

@@ -42,6 +42,7 @@ def opt(request):
     return OPTIMIZERS[request.param]
 
 
+@pytest.mark.slow
 def test_a_minimum_on_bounds_is_exact_and_converged(opt):
     for start in np.random.default_rng(0).uniform(-1, 1, (10, 3)):
         result = solve(opt, "coupled", start, -1.0, 1.0)

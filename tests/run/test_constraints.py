@@ -116,6 +116,7 @@ def circle(p):
     ],
     ids=lambda opt: opt.name,
 )
+@pytest.mark.slow
 def test_the_point_and_the_multiplier_on_a_circle(opt):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         result = js.minimize(KEY, saddle, np.array([0.3, 0.2]), opt, equality=circle)

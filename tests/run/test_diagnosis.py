@@ -33,6 +33,7 @@ def test_an_offset_that_blurs_a_minimum_does_not_split_it():
     assert len(diagnose(20.0, 1.0, offset=1000.0).values) == 25
 
 
+@pytest.mark.slow
 def test_says_when_there_is_nothing_to_read():
     assert "did not converge" in diagnose(0.0, 1.0, max_steps=3).advice
     assert diagnose(np.nan, 1.0).kind == "unknown"

@@ -46,6 +46,7 @@ def test_starts_fill_the_box_and_do_not_depend_on_their_number():
     assert near[:, 0].min() >= 3 and 0.2 < near[:, 1].std() < 0.4
 
 
+@pytest.mark.slow
 def test_a_run_is_minimize_with_its_own_key_whatever_the_others_do():
     def f(x):
         return jnp.where(x[0] > 100, jnp.nan, js.functions.rosenbrock(x))

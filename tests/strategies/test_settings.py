@@ -56,6 +56,7 @@ def bowl(x):
 
 
 @pytest.mark.parametrize(("opt", "goal"), DEFAULTS + OPTIONS, ids=names)
+@pytest.mark.slow
 def test_solves_a_shifted_sphere(opt, goal):
     for seed in range(5):
         key = jax.random.key(seed)

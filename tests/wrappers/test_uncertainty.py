@@ -23,6 +23,7 @@ def test_hansens_noisy_experiments(settings, pycma, x64):
     assert np.median(ours(*settings, 15)) <= 1.2 * pycma
 
 
+@pytest.mark.slow
 def test_additive_noise_is_averaged_and_never_counts_as_convergence():
     errors = []
     for opt in (js.CMAES(), js.UncertaintyHandling(js.CMAES())):
