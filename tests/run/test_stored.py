@@ -89,7 +89,7 @@ def test_a_stored_run_resumes(version, tmp_path):
     [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
 )
 def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, tmp_path):
-    if version == "1" and name in SINCE_FORMAT_2:
+    if version == 1 and name in SINCE_FORMAT_2:
         pytest.skip("newer than format 1")
     (path, stored), seen = copy_of(f"calls-{version}/{name}.npz", tmp_path), []
     result = CALLS[name][0](checkpoint=path, callback=lambda state: seen.append(state) or True)
@@ -101,7 +101,7 @@ def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, t
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SWEEPS)
 def test_a_stored_sweep_resumes(version, name, tmp_path):
-    if version == "1":
+    if version == 1:
         pytest.skip("newer than format 1")
     path, seen = shutil.copy(STORED / f"calls-{version}/{name}.npz", tmp_path), []
     with np.load(path) as file:

@@ -85,9 +85,9 @@ def test_a_batch_is_spread_out_and_a_long_sweep_forgets_only_bad_points():
 @pytest.mark.slow
 def test_with_noise_the_returned_trial_is_better_than_the_luckiest():
     f = js.Objective(lambda x, key: bowl(x) + jax.random.normal(key), stochastic=True)
-    results = [js.sweep(key, f, SQUARE, trials=50) for key in jax.random.split(KEY, 5)]
+    results = [js.sweep(key, f, SQUARE, trials=50) for key in jax.random.split(KEY, 30)]
     luckiest = [bowl(r.trials[r.trials.value.argmin()].params) for r in results]
-    assert np.mean([bowl(r.params) for r in results]) < min(np.mean(luckiest), 0.3)
+    assert np.median([bowl(r.params) for r in results]) < min(np.median(luckiest), 0.3)
 
 
 def test_an_equality_is_refused():
