@@ -95,13 +95,12 @@ class Driver:
     def _restart(self, need: int) -> int:
         """Enter a stage, or resume the runs that failed verification. Returns the next need."""
         runner, runs = self.runner, self._parked()
-        if need != TO_RESUME:
+        if need == TO_RESUME:
+            self.runs = engines.resume(runner, runs)
+        else:
             memory.check_block(runner, runs.state.space.layout, lambda: runner.enter(runs, need))
-        runs = (
-            engines.resume(runner, runs) if need == TO_RESUME else engines.enter(runner, runs, need)
-        )
-        self.runs = runs
-        return int(engines.progress(runner, runs).need)
+            self.runs = engines.enter(runner, runs, need)
+        return int(engines.progress(runner, self.runs).need)
 
     def _parked(self) -> Run:
         return restarting.park(self.runner.config, self.runs).replace(workspace=None)

@@ -33,13 +33,8 @@ class Fingerprint:
         """How the call that wrote `file` differs from this one, if it does."""
         if "identity" not in file.notes:
             return "save wrote it, not a run; read it with load"
-        stored = file.notes["identity"]
-        for name, value in self.identity.items():
-            # A setting that the file does not know is newer than the file.
-            if stored.get(name, value) != value:
-                if value.startswith("#"):
-                    return f"it has another {name}"
-                return f"its {name} is {stored[name]}, not {value}"
+        if found := first_difference(self.identity, file.notes["identity"]):
+            return found
         if self.probe is not None:
             probe = file.restore(self.probe, "probe")
             # Another device or release rounds differently.
@@ -48,6 +43,17 @@ class Fingerprint:
             if not np.isclose(probe, self.probe, 0, slack, equal_nan=True).all():
                 return "its objective or constraints gave other values"
         return None
+
+
+def first_difference(identity: dict[str, str], stored: dict[str, str]) -> str | None:
+    """In words, the first entry of `identity` that a file recorded otherwise."""
+    for name, value in identity.items():
+        # A setting that the file does not know is newer than the file.
+        if stored.get(name, value) != value:
+            if value.startswith("#"):
+                return f"it has another {name}"
+            return f"its {name} is {stored[name]}, not {value}"
+    return None
 
 
 def _describe(runner: Runner, start: Start) -> dict[str, str]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxstoch.core.problem.tracing import TracedFunction
-from jaxstoch.run.host.fingerprint import digest_of, name_of, settings_of
+from jaxstoch.run.host.fingerprint import digest_of, first_difference, name_of, settings_of
 from jaxstoch.run.sweep.problem import Problem
 
 
@@ -45,14 +45,7 @@ def difference(identity: dict[str, str], notes: dict[str, Any]) -> str | None:
     """How the call that wrote a file with these notes differs from this one, if it does."""
     if "sweep" not in notes:
         return "no sweep wrote it"
-    for name, value in identity.items():
-        if (stored := notes["sweep"].get(name, value)) != value:
-            return (
-                f"it has another {name}"
-                if value[0] == "#"
-                else f"its {name} is {stored}, not {value}"
-            )
-    return None
+    return first_difference(identity, notes["sweep"])
 
 
 def _contents(function: TracedFunction) -> list[Any]:
