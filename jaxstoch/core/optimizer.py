@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Self
+from typing import Any, ClassVar, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, debugging, steps, versions
+from jaxstoch.core import checks, debugging, steps, versions, warm_starts
+from jaxstoch.core.call_arguments import (
+    check_state,
+    read_injected,
+    read_move,
+    read_objective,
+    read_start,
+)
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.problem import host
-from jaxstoch.core.problem.bounds import Bounds
-from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, as_objective, prepare, prepared
+from jaxstoch.core.problem.constraints import (
+    Constraints,
+    call_on_host,
+    count_constraints,
+    require_sizes,
+)
+from jaxstoch.core.problem.objective import Objective, prepare, prepared
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.core.state import Method, State
-from jaxstoch.core.tell_arguments import read_told
+from jaxstoch.core.tell_arguments import read_constraints, read_told
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import committed_device, under_trace
 
 
@@ -42,6 +53,9 @@ class Optimizer(Node, Generic[Method]):
         True
     """
 
+    _constraint_wrapper: ClassVar[Callable[["Optimizer"], "Optimizer"]]
+    """Set by `wrappers/lagrangian.py`, which the core cannot import."""
+
     @debugging.unchecked
     def init(
         self,
@@ -51,6 +65,8 @@ class Optimizer(Node, Generic[Method]):
         lower: PyTree = None,
         upper: PyTree = None,
         scale: PyTree = None,
+        equality: Callable[..., Any] | int | None = None,
+        inequality: Callable[..., Any] | int | None = None,
     ) -> State[Method]:
         """Start a search at `params`.
 
@@ -60,37 +76,75 @@ class Optimizer(Node, Generic[Method]):
             lower: A number, a pytree like `params` or a prefix of it. No candidate is below it.
             upper: Likewise. ±inf leaves a side open, and `lower == upper` fixes a coordinate.
             scale: The typical size of each parameter, in the same forms.
+            equality: The `h(params)` that `step` will get, or the number of its values.
+            inequality: Likewise for `g(params)`.
         """
         checks.key(key)
         x, bounds = read_start(self, params, lower, upper, scale)
+        sizes = count_constraints((equality, inequality), x, bounds.layout)
         if device := committed_device(params):
             x = jax.device_put(x, device)
-        return steps.init(versions.current(self), key, x, bounds)
+        return steps.init(versions.current(self).constrained(sizes), key, x, bounds, sizes)
 
     @debugging.unchecked
     def step(
-        self, key: Array, state: State[Method], f: Callable[..., Any] | Objective
+        self,
+        key: Array,
+        state: State[Method],
+        f: Callable[..., Any] | Objective,
+        args: tuple[Any, ...] = (),
+        *,
+        equality: Callable[..., Any] | None = None,
+        inequality: Callable[..., Any] | None = None,
     ) -> State[Method]:
-        """Take one step on `f`, whatever `state.status` says."""
+        """Take one step on `f`, whatever `state.status` says.
+
+        Args:
+            key: A JAX key, new for each step.
+            state: What `init` or the last step returned.
+            f: `f(params, *args)`, which returns a scalar; or an `Objective`.
+            args: Further arguments of `f`, such as a batch of data. New values do not recompile.
+            equality: `h(params)`, as in `minimize`, if `init` was told of it.
+            inequality: Likewise `g(params)`.
+        """
         checks.key(key)
-        _check_state(self, state)
-        space, this = state.space, versions.current(self)
-        if (objective := prepared(f, space.layout)) is None:
+        this, space, functions = self._ready_for(state), state.space, (equality, inequality)
+        plain = type(args) is tuple and not args
+        if not plain or (objective := prepared(f, space.layout)) is None:
             batch = self.current_stage(state.method, space).batch(space.n)
-            objective = prepare(read_objective(self, f), space.layout, batch, f)
+            objective = prepare(read_objective(self, f, args), space.layout, batch, f)
         if not objective.host or under_trace():
-            return steps.step(this, key, state, objective).replace(space=space)
+            constraints = None
+            if space.constraints or equality is not None or inequality is not None:
+                given = read_objective(self, f, args)
+                constraints = Constraints.of(functions, given, state.x, space.layout)
+                require_sizes(constraints.sizes if constraints else None, space.constraints)
+            return steps.step(this, key, state, objective, constraints).replace(space=space)
         request, asked = steps.ask_host(this, key, state.method, space, objective)
+        rows = call_on_host(functions, objective, request[0], space.layout)
+        found = read_constraints(self.name, 0, state.replace(asked=asked), rows)
         values = host.evaluate(objective, *request, layout=space.layout)
-        return steps.tell(this, state.replace(asked=asked), values).replace(space=space)
+        return steps.tell(this, state.replace(asked=asked), (values,), found).replace(space=space)
 
     @debugging.unchecked
-    def ask(self, key: Array, state: State[Method]) -> tuple[PyTree, State[Method]]:
-        """Return candidates, with a leading axis on each leaf, and the state to `tell`."""
+    def ask(
+        self, key: Array, state: State[Method], inject: PyTree = None
+    ) -> tuple[PyTree, State[Method]]:
+        """Return candidates, with a leading axis on each leaf, and the state to `tell`.
+
+        Args:
+            key: A JAX key, new for each step.
+            state: What `init` or the last step returned.
+            inject: For a method with a population: a point, or points with a leading axis. Clipped
+                to the bounds, they take the first places of the batch.
+        """
         checks.key(key)
-        _check_state(self, state)
-        candidates, asked = steps.ask(versions.current(self), key, state.method, state.space)
-        return state.space.layout.reveal(candidates), state.replace(asked=asked)
+        this, space = self._ready_for(state), state.space
+        if inject is not None:
+            batch = self.current_stage(state.method, space).batch(space.n)
+            inject = read_injected(inject, batch, space)
+        candidates, asked = steps.ask(this, key, state.method, space, inject)
+        return space.layout.reveal(candidates), state.replace(asked=asked)
 
     @debugging.unchecked
     def tell(
@@ -99,6 +153,9 @@ class Optimizer(Node, Generic[Method]):
         values: ArrayLike,
         grads: PyTree = None,
         hessians: ArrayLike | None = None,
+        *,
+        equality: Any = None,
+        inequality: Any = None,
     ) -> State[Method]:
         """Finish the step that `ask` began.
 
@@ -108,10 +165,50 @@ class Optimizer(Node, Generic[Method]):
             grads: For gradient methods, a pytree like the candidates.
             hessians: For second-order methods, an n × n matrix for each candidate, over the
                 entries of `params` in the order of `jax.tree.leaves`.
+            equality: The values of h, with a row for each candidate. A gradient method takes
+                `(values, jacobians)`, as `jax.vmap(jax.jacobian(h))` gives those; a second-order
+                one also an n × n matrix for each value.
+            inequality: Likewise for g.
         """
-        _check_state(self, state)
+        this = self._ready_for(state)
         told = read_told(self.name, self.derivatives, state, values, grads, hessians)
-        return steps.tell(versions.current(self), state, *told).replace(space=state.space)
+        found = read_constraints(self.name, self.derivatives, state, (equality, inequality))
+        return steps.tell(this, state, told, found).replace(space=state.space)
+
+    @debugging.unchecked
+    def warm_start(
+        self, state: State[Method], move: Callable[[PyTree], PyTree] | None = None
+    ) -> State[Method]:
+        """Go on from `state` with a problem that has changed.
+
+        This keeps the bounds and what the method has learned, such as a covariance or a
+        population. It forgets values, counts and the status, and a search that had closed in opens
+        up again, to `sigma` or else to its first step.
+
+        Args:
+            state: Any state of this optimizer, such as `Result.state`.
+            move: A function from params to params, which moves the estimate and every kept point.
+
+        Examples:
+            >>> key, opt = jax.random.key(0), js.CMAES()
+            >>> f = lambda x, goal: jnp.sum((x - goal) ** 2)
+            >>> earlier = js.minimize(key, f, jnp.zeros(2), opt, args=(1.0,))
+            >>> state = opt.warm_start(earlier.state, move=lambda x: x + 1)
+            >>> np.allclose(state.params, 2, atol=1e-3), float(state.best_value)
+            (True, inf)
+        """
+        this = self._ready_for(state)
+        return warm_starts.warm_start(this, state, read_move(move, state.space.layout))
+
+    def constrained(self, sizes: tuple[int, int] | None) -> "Optimizer":
+        """This optimizer, made to heed that many equalities and inequalities."""
+        if sizes is None or self.handles_constraints:
+            return self
+        return Optimizer._constraint_wrapper(self)
+
+    def _ready_for(self, state: State[Method]) -> "Optimizer":
+        check_state(self, state)
+        return versions.current(self).constrained(state.space.constraints)
 
     # What an algorithm supplies. `method` is its own state, any pytree of arrays. Float settings
     # arrive as arrays of `space.dtype`.
@@ -154,6 +251,21 @@ class Optimizer(Node, Generic[Method]):
     def widen(self, method: Method, factor: Array, space: Space) -> Method:
         """The state with steps `factor` times as long; unchanged if that has no meaning."""
         return method
+
+    def reopen(self, key: Array, method: Method, move: Move, space: Space) -> Method:
+        """The state for a warm start. By default it keeps nothing but the estimate.
+
+        It holds no value of the old problem, and its steps are about `space.step` again. `move`
+        maps one flat point to its new place within the bounds.
+        """
+        return self.start(key, move(self.estimate(method, space)), space)
+
+    def inject(self, method: Method, draft: Any, points: Array, count: int, space: Space) -> Any:
+        """The draft for `points`, whose first `count` rows the user put in place of proposals."""
+        raise ValueError(
+            f"inject needs a method with a population, which {self.name} is not. Use one such as "
+            "CMAES, or start from that point."
+        )
 
     def duals(self, method: Method) -> Duals | None:
         """The Lagrange multipliers and penalties at `estimate`, if it handles constraints."""
@@ -250,50 +362,3 @@ def check_optimizer(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be an instance, got the class. Write {value.__name__}().")
     if not isinstance(value, Optimizer):
         raise TypeError(f"{name} must be a jaxstoch optimizer such as CMAES(), got {value!r}.")
-
-
-def read_start(
-    optimizer: Optimizer, params: PyTree, lower: PyTree, upper: PyTree, scale: PyTree
-) -> tuple[Array, Bounds]:
-    """Flatten and check what a user gave to start from."""
-    layout = Layout.of(params, keep_integers=optimizer.keeps_integers)
-    if optimizer.smooth and layout.discrete:
-        name = layout.name_of(int(np.argmax(layout.mask(Integer, Choice))))
-        raise ValueError(
-            f"{name} is an Integer or a Choice, which has no slope for {optimizer.name} to follow. "
-            "Make it a Real, or use CMAES."
-        )
-    x, bounds = layout.first(params), Bounds.of(layout, lower, upper, scale)
-    bounds.check_start(x)
-    return x, bounds
-
-
-def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> Objective:
-    """Check what a user gave to minimize."""
-    objective = as_objective(f, args)
-    if objective.host and optimizer.derivatives:
-        raise ValueError(
-            f"f is a host objective, which has no gradient for {optimizer.name}. Write it with "
-            f"jax.numpy, or use FiniteDifference({optimizer.name}())."
-        )
-    return objective
-
-
-def _check_state(optimizer: Optimizer, state: Any) -> None:
-    if not isinstance(state, State):
-        raise TypeError(
-            f"state must be what init, step or tell returned, got {type(state).__name__}. "
-            "Note that ask returns (candidates, state)."
-        )
-    if state.owner != optimizer.name:
-        raise ValueError(
-            f"state belongs to {state.owner}, not {optimizer.name}. To switch, start anew with "
-            "init(key, state.best_params)."
-        )
-    if state.space.constraints is not None:
-        raise ValueError(
-            "state is from a run with constraints, which only minimize and multistart handle. To "
-            "carry such a run on, use checkpoint=."
-        )
-    if state.x.ndim != 1:
-        raise ValueError("state holds a batch of runs. Call this under jax.vmap.")

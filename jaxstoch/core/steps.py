@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +15,7 @@ from jaxstoch.core import protocol
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.constraints import Constraints, with_constraints
 from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.problem.space import MAX_COUNT, Space
@@ -34,6 +37,12 @@ def begin(
     valid = bounds.is_valid(x, optimizer.first_step)
     x, space = bounds.around(x, optimizer.first_step)
     space = space.replace(**{"noisy": optimizer.noisy} | known)
+    state = fresh(optimizer, x, optimizer.start(key, x, space), space)
+    return state.replace(status=first_of((~valid, Status.STALLED)))
+
+
+def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) -> State[Method]:
+    """The state of a search at `x` that has evaluated nothing."""
     zero, inf = jnp.zeros((), jnp.int32), jnp.full((), np.inf, space.dtype)
     return State(
         x=x,
@@ -42,8 +51,8 @@ def begin(
         best_violation=None if space.constraints is None else inf,
         evals=zero,
         steps=zero,
-        status=first_of((~valid, Status.STALLED)),
-        method=optimizer.start(key, x, space),
+        status=first_of(),
+        method=method,
         space=space,
         owner=optimizer.name,
     )
@@ -83,7 +92,15 @@ def update(
     return state.replace(status=judge(state, verdict))
 
 
-init = jax.jit(begin)
+@functools.partial(jax.jit, static_argnums=4)
+def init(
+    optimizer: Optimizer[Method],
+    key: Array,
+    x: Array,
+    bounds: Bounds,
+    constraints: tuple[int, int] | None,
+) -> State[Method]:
+    return begin(optimizer, key, x, bounds, constraints=constraints)
 
 
 # Each array that a compiled call returns costs microseconds, so these leave out the space.
@@ -91,18 +108,27 @@ init = jax.jit(begin)
 
 @jax.jit
 def step(
-    optimizer: Optimizer[Method], key: Array, state: State[Method], objective: Objective
+    optimizer: Optimizer[Method],
+    key: Array,
+    state: State[Method],
+    objective: Objective,
+    constraints: Constraints | None,
 ) -> State[Method]:
     points, draft = propose(optimizer, key, state.method, state.space)
     told = evaluate(objective, key, points, state.space.layout, optimizer.derivatives)
+    if constraints:
+        told = constraints.add_to(told, state.space.layout)
     return update(optimizer, state, draft, told).replace(space=None)
 
 
 @jit_blocking
 def ask(
-    optimizer: Optimizer[Method], key: Array, method: Method, space: Space
+    optimizer: Optimizer[Method], key: Array, method: Method, space: Space, injected: Array | None
 ) -> tuple[PyTree, Any]:
     points, draft = propose(optimizer, key, method, space)
+    if injected is not None and (count := len(injected)):
+        points = jnp.concatenate([clipped(space, injected), points[count:]])
+        draft = optimizer.cast(space.dtype).inject(method, draft, points, count, space)
     return space.layout.numeric(points), (points, draft)
 
 
@@ -115,10 +141,16 @@ def ask_host(
 
 
 @jit_blocking
-def tell(optimizer: Optimizer[Method], state: State[Method], *told: Any) -> State[Method]:
+def tell(
+    optimizer: Optimizer[Method],
+    state: State[Method],
+    told: Sequence[Any],
+    constraints: Sequence[Any] | None,
+) -> State[Method]:
     assert state.asked is not None
-    points, draft = state.asked
+    (points, draft), space = state.asked, state.space
     given = Evaluations(points, *(part.astype(points.dtype) for part in told))
-    return update(optimizer, state, draft, on_log_scales(given, state.space.layout)).replace(
-        space=None
-    )
+    if constraints and space.constraints:
+        found = tuple(part.astype(points.dtype) for part in constraints)
+        given = with_constraints(given, found, space.constraints[0])
+    return update(optimizer, state, draft, on_log_scales(given, space.layout)).replace(space=None)

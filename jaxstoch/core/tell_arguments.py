@@ -1,5 +1,6 @@
 """What a user passes to `tell`, checked and made flat."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.constraints import NAMES, require_sizes
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.state import State
@@ -36,6 +38,41 @@ def read_told(
             )
         told.append(_as_array("hessians", hessians, (count, n, n), state.space.dtype))
     return told
+
+
+def read_constraints(
+    name: str, derivatives: int, state: State, given: tuple[Any, Any]
+) -> list[Any] | None:
+    """The `equality` and `inequality` of `tell`, joined: their values, then their derivatives."""
+    space = state.space
+    if space.constraints is None and given[0] is None and given[1] is None:
+        return None
+    parts = [
+        None if each is None else _read_constraint(kind, name, derivatives, state, each)
+        for kind, each in zip(NAMES, given, strict=True)
+    ]
+    equal, unequal = (0 if part is None else part[0].shape[1] for part in parts)
+    require_sizes((equal, unequal), space.constraints)
+    xp: Any = jnp if is_traced(parts) else np
+    return [xp.concatenate(order, axis=1) for order in zip(*filter(None, parts), strict=True)]
+
+
+def _read_constraint(kind: str, name: str, derivatives: int, state: State, given: Any) -> list[Any]:
+    assert state.asked is not None
+    (count, n), space = state.asked[0].shape, state.space
+    orders = given if isinstance(given, tuple) else (given,)
+    if callable(orders[0]):
+        raise TypeError(f"{kind} of tell must hold values, not the function. Evaluate it first.")
+    if len(orders) <= derivatives:
+        form = ", ".join(("values", "jacobians", "hessians")[: derivatives + 1])
+        raise ValueError(f"{kind} lacks derivatives: {name} needs {kind}=({form}).")
+    shape = (count, *jnp.shape(jnp.asarray(orders[0]))[1:])
+    found = [_as_array(kind, orders[0], shape, space.dtype)]
+    if derivatives >= 1:
+        found.append(space.layout.flatten(orders[1], f"the jacobians of {kind}", shape))
+    if derivatives >= 2:
+        found.append(_as_array(f"the hessians of {kind}", orders[2], (*shape, n, n), space.dtype))
+    return [part.reshape(count, math.prod(shape[1:]), *[n] * i) for i, part in enumerate(found)]
 
 
 def _holds_candidates(state: State, values: Any, grads: Any) -> bool:
@@ -75,8 +112,16 @@ def on_log_scales(told: Evaluations, layout: Layout) -> Evaluations:
     if told.grads is None or not logs.any():
         return told
     slopes = jnp.where(logs, jnp.exp(told.points), 1)
-    grads, hessians = told.grads * slopes, told.hessians
-    if hessians is not None:
+
+    def chained(grads: Array, hessians: Array | None = None) -> tuple[Array, ...]:
+        grads *= slopes
+        if hessians is None:
+            return (grads,)
         hessians *= slopes[:, :, None] * slopes[:, None, :]
-        hessians += jax.vmap(jnp.diag)(jnp.where(logs, grads, 0))
-    return told._replace(grads=grads, hessians=hessians)
+        return grads, hessians + jax.vmap(jnp.diag)(jnp.where(logs, grads, 0))
+
+    grads, *hessians = chained(told.grads, told.hessians)
+    if told.constraints is not None:
+        values, *derivatives = told.constraints
+        told = told._replace(constraints=(values, *jax.vmap(chained, 1, 1)(*derivatives)))
+    return told._replace(grads=grads, hessians=hessians[0] if hessians else None)

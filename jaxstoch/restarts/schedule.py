@@ -25,7 +25,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree, is_traced, select, static
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.wrappers.lagrangian import constrained
+from jaxstoch.core.warm_starts import Move
 
 STAY = -1
 """In place of a stage: carry on with the current run."""
@@ -126,29 +126,38 @@ class RestartSchedule(Optimizer[RestartState]):
         return self.stages(space)[method.stage or 0]
 
     @debugging.unchecked
-    def ask(self, key: Array, state: State) -> tuple[PyTree, State]:
-        return super().ask(key, self._enter_next_stage(state))
+    def ask(self, key: Array, state: State, inject: PyTree = None) -> tuple[PyTree, State]:
+        return super().ask(key, self._enter_next_stage(state), inject)
 
     @debugging.unchecked
-    def step(self, key: Array, state: State, f: Callable[..., Any] | Objective) -> State:
-        return super().step(key, self._enter_next_stage(state), f)
+    def step(
+        self,
+        key: Array,
+        state: State,
+        f: Callable[..., Any] | Objective,
+        args: tuple[Any, ...] = (),
+        **constraints: Any,
+    ) -> State:
+        return super().step(key, self._enter_next_stage(state), f, args, **constraints)
 
     def start(self, key: Array, x: Array, space: Space) -> RestartState:
-        records_key, runs_key = sampling.split(key)
-        inner, summary = self._begin(_run_keys(runs_key, 0)[1], x, space, 0)
-        return RestartState(
-            key=jax.random.key_data(runs_key),
-            origin=x,
-            runs=jnp.int32(1),
-            step=space.step,
-            current=summary,
-            incumbent=summary,
-            previous=summary,
-            next_stage=jnp.int32(STAY),
-            records=self.first_records(records_key, x, space),
-            inner=inner,
-            stage=0,
-        )
+        return self._open(key, x, space, 0)
+
+    def reopen(self, key: Array, method: RestartState, move: Move, space: Space) -> RestartState:
+        """The schedule begins again at the incumbent. If that is the current run, it goes on."""
+        opened = self._open(key, move(method.incumbent.x), space, method.stage or 0)
+        if method.stage is None:
+            return opened
+        optimizer, run_space = self._current(opened, space)
+        kept = optimizer.reopen(key, method.inner, move, run_space)
+        leads = jnp.all(method.current.x == method.incumbent.x)
+        return opened.replace(inner=select(leads, kept, opened.inner))
+
+    def inject(
+        self, method: RestartState, draft: Any, points: Array, count: int, space: Space
+    ) -> Any:
+        optimizer, run_space = self._current(method, space)
+        return optimizer.inject(method.inner, draft, points, count, run_space)
 
     def propose(self, key: Array, method: RestartState, space: Space) -> tuple[Array, Any]:
         optimizer, run_space = self._current(method, space)
@@ -245,8 +254,25 @@ class RestartSchedule(Optimizer[RestartState]):
         )
         return select(method.next_stage == stage, begun, method)
 
+    def _open(self, key: Array, x: Array, space: Space, stage: int) -> RestartState:
+        records_key, runs_key = sampling.split(key)
+        inner, summary = self._begin(_run_keys(runs_key, 0)[1], x, space, stage)
+        return RestartState(
+            key=jax.random.key_data(runs_key),
+            origin=x,
+            runs=jnp.int32(1),
+            step=space.step,
+            current=summary,
+            incumbent=summary,
+            previous=summary,
+            next_stage=jnp.int32(STAY),
+            records=self.first_records(records_key, x, space),
+            inner=inner,
+            stage=stage,
+        )
+
     def _stage(self, stage: int, space: Space) -> Optimizer:
-        return constrained(self.stages(space)[stage], space.constraints).cast(space.dtype)
+        return self.stages(space)[stage].constrained(space.constraints).cast(space.dtype)
 
     def _current(self, method: RestartState, space: Space) -> tuple[Optimizer, Space]:
         if method.stage is None:

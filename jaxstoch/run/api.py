@@ -9,8 +9,10 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxstoch.core import checks, debugging, versions
-from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_objective, read_start
-from jaxstoch.core.problem.constraints import Constraints
+from jaxstoch.core.call_arguments import read_objective, read_start
+from jaxstoch.core.optimizer import Optimizer, check_optimizer
+from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.constraints import Constraints, require_sizes
 from jaxstoch.core.problem.objective import Objective, prepare
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
@@ -25,6 +27,7 @@ from jaxstoch.run.host.deadlocks import safe_mesh
 from jaxstoch.run.host.driver import Driver
 from jaxstoch.run.host.monitor import HostMonitor
 from jaxstoch.run.single.config import RunConfig
+from jaxstoch.run.single.earlier import read_earlier
 from jaxstoch.run.single.result import Result
 from jaxstoch.run.single.runner import Runner, Start, solve
 from jaxstoch.run.single.trials import Trials
@@ -62,7 +65,9 @@ def minimize(
     Args:
         key: A JAX key. The same key and inputs give the same result.
         f: `f(params, *args)`, which returns a scalar; or an `Objective`.
-        params: The start: a pytree of arrays, numbers, `Real`, `Integer` and `Choice`.
+        params: The start: a pytree of arrays, numbers, `Real`, `Integer` and `Choice`. Or a
+            `State` of this optimizer, which is warm-started, and keeps its bounds unless new ones
+            are given.
         optimizer: Such as `CMAES()`. `None` means `Auto()`.
         args: Further arguments of `f`. New values do not recompile.
         lower: A number, a pytree like `params` or a prefix of it. `f` sees no point below it.
@@ -225,9 +230,15 @@ def _run(
     check_optimizer("optimizer", optimizer)
     optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
-    x, bounds = read_start(optimizer, params, lower, upper, scale)
+    earlier = read_earlier(optimizer, params, stacked)
+    if earlier is None:
+        x, bounds = read_start(optimizer, params, lower, upper, scale)
+    else:
+        x, bounds = earlier.x, Bounds.within(earlier.space, lower, upper, scale)
     bounds.check_integers()
     constraints = Constraints.of((equality, inequality), objective, x, bounds.layout)
+    if earlier is not None:
+        require_sizes(constraints.sizes if constraints else None, earlier.space.constraints)
     mesh = devices.read_mesh(mesh, objective)
     config = RunConfig.of(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
@@ -246,7 +257,7 @@ def _run(
 
     if not traced:
         mesh = safe_mesh(mesh, config, x, bounds.layout)
-    runner, start = Runner(config, mesh), Start(key, x, bounds)
+    runner, start = Runner(config, mesh), Start(key, x, bounds, earlier=earlier)
     if stacked:
         count, points = read_starts(starts, bounds)
         runner = BatchRunner.of(config, mesh, count, chunk_size, len(x), host=not traced)

@@ -28,6 +28,7 @@ def _add_sizes(space: dict[str, Any]) -> None:
     with np.errstate(over="ignore"):
         width = space["upper"] - space["lower"]
     space |= {"size": space["step"], "boxed": np.isfinite(width) & (width > 0)}
+    space["scale"] = np.zeros_like(space["step"])
 
 
 def _add_verification(run: dict[str, Any]) -> None:

@@ -185,11 +185,7 @@ class Lagrangian(Wrapper[LagrangianState]):
         return select(closes & has(method.status, Status.RUNNING), closed, method)
 
 
-def constrained(optimizer: Optimizer, constraints: tuple[int, int] | None) -> Optimizer:
-    """`optimizer`, made to heed constraints if there are any."""
-    return (
-        optimizer if constraints is None or optimizer.handles_constraints else Lagrangian(optimizer)
-    )
+Optimizer._constraint_wrapper = Lagrangian
 
 
 def _is_inequality(space: Space) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core.optimizer import read_start
+from jaxstoch.core.call_arguments import read_start
 
 KEY = jax.random.key(0)
 INF = np.inf

@@ -55,6 +55,16 @@ class Bounds(Node):
         given = jax.tree.map(lambda part: np.ones(np.shape(part)), scale)
         return cls(low, high, size, layout.spread_over("scale", given, 0.0) > 0, layout, bounded)
 
+    @classmethod
+    def within(cls, space: Space, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
+        """Those of an earlier search, but for what is given anew."""
+        given = cls.of(space.layout, lower, upper, scale)
+        return given.replace(
+            lower=space.lower if lower is None else given.lower,
+            upper=space.upper if upper is None else given.upper,
+            bounded=given.bounded or space.bounded,
+        )
+
     def check_start(self, x: Any, name: str = "params") -> None:
         """Refuse a start that is not finite, and warn of one outside the bounds."""
         if is_traced(x):
@@ -110,6 +120,7 @@ class Bounds(Node):
             self.upper,
             step,
             size,
+            self.scale,
             boxed,
             horizon,
             jnp.int32(MAX_COUNT),

@@ -12,15 +12,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import debugging, xla
+from jaxstoch.core import checks, debugging, xla
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host, tracing
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import UNTRACEABLE, Objective, for_host, restore, traceable
+from jaxstoch.core.problem.objective import (
+    UNTRACEABLE,
+    Objective,
+    arguments,
+    for_host,
+    restore,
+    traceable,
+)
 from jaxstoch.core.problem.tracing import TracedFunction
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
-_NAMES = ("equality", "inequality")
+NAMES = ("equality", "inequality")
 
 
 class TracedConstraint(Node):
@@ -75,7 +82,7 @@ class Constraints(Node):
         if all(fn is None for fn in functions):
             return None
         found = cls(
-            *(_read(*pair, objective, x, layout) for pair in zip(_NAMES, functions, strict=True))
+            *(_read(*pair, objective, x, layout) for pair in zip(NAMES, functions, strict=True))
         )
         return found if sum(found.sizes) else None
 
@@ -109,18 +116,64 @@ class Constraints(Node):
             else:
                 parts.append([each.call_back(told.points, layout, due)])
         found = tuple(jnp.concatenate(order, axis=1) for order in zip(*parts, strict=True))
-        equal, unequal = jnp.split(found[0], [self.sizes[0]], axis=1)
-        misses = jnp.concatenate([jnp.abs(equal), jnp.maximum(unequal, 0)], axis=1)
-        violations = jnp.max(jnp.where(jnp.isnan(misses), np.inf, misses), axis=1)
-        return told._replace(constraints=found, violations=violations)
+        return with_constraints(told, found, self.sizes[0])
 
     def by_kind(self, multipliers: Array) -> dict[str, Array]:
         """Flat multipliers, in the shapes that the two functions return."""
         parts = jnp.split(multipliers, [self.sizes[0]])
         return {
             name: part.reshape(c.shape) if c else part
-            for name, part, c in zip(_NAMES, parts, (self.equality, self.inequality), strict=True)
+            for name, part, c in zip(NAMES, parts, (self.equality, self.inequality), strict=True)
         }
+
+
+def with_constraints(told: Evaluations, found: tuple[Array, ...], equalities: int) -> Evaluations:
+    """`told`, with these values and derivatives of the constraints, and their violations."""
+    equal, unequal = jnp.split(found[0], [equalities], axis=1)
+    misses = jnp.concatenate([jnp.abs(equal), jnp.maximum(unequal, 0)], axis=1)
+    violations = jnp.max(jnp.where(jnp.isnan(misses), np.inf, misses), axis=1)
+    return told._replace(constraints=found, violations=violations)
+
+
+def count_constraints(given: tuple[Any, Any], x: Array, layout: Layout) -> tuple[int, int] | None:
+    """How many equalities and inequalities `init` was told of, as counts or as functions."""
+    counts = []
+    for name, each in zip(NAMES, given, strict=True):
+        if callable(each):
+            if _needs_more_than_params(each):
+                raise TypeError(
+                    f"{name} takes args, which init does not have. Give init the number of its "
+                    f"values, as in {name}=2."
+                )
+            each = jnp.size(jnp.asarray(each(layout.decode(x))))
+        checks.size(name, each, at_least=0)
+        counts.append(int(each or 0))
+    return (counts[0], counts[1]) if sum(counts) else None
+
+
+def require_sizes(given: tuple[int, int] | None, expected: tuple[int, int] | None) -> None:
+    """Require as many equalities and inequalities as a state was made for."""
+    for name, found, count in zip(NAMES, given or (0, 0), expected or (0, 0), strict=True):
+        if found != count:
+            raise ValueError(
+                f"{name} has {found} values, and the state was made for {count}. Give the same "
+                f"constraints at every step, and begin with init(..., {name}={max(found, count)})."
+            )
+
+
+def call_on_host(
+    functions: tuple[Any, Any], objective: Objective, candidates: PyTree, layout: Layout
+) -> tuple[Any, Any]:
+    """The rows of both functions at the candidates of `host.request`, as `tell` takes them."""
+
+    def rows(name: str, fn: Any) -> np.ndarray | None:
+        if fn is None:
+            return None
+        args = arguments(objective) if _needs_more_than_params(fn) else ()
+        function = for_host(Objective(fn, args, host=True))
+        return np.stack(host.call_each(function, name, candidates, layout))
+
+    return rows(NAMES[0], functions[0]), rows(NAMES[1], functions[1])
 
 
 def _with_derivatives(fn: TracedConstraint, told: Evaluations, layout: Layout) -> list[Array]:

@@ -27,6 +27,8 @@ class Space(Node):
     """The first step in each coordinate, from `sigma`, the box or `size`. Always positive."""
     size: Array
     """Each parameter's typical size: `scale`, else that of the start, else the first step."""
+    scale: Array
+    """The unit of `sigma`: the `scale` given, else 1. Zero from a file that does not hold it."""
     boxed: Array
     """Where the bounds show the region to search. Elsewhere they are open, or very far."""
     horizon: Array
@@ -47,7 +49,8 @@ class Space(Node):
     def outline(cls, layout: Layout, noisy: bool, constraints: tuple[int, int] | None) -> "Space":
         """Without arrays: only what decides the stages of an optimizer."""
         no: Any = None
-        return cls(no, no, no, no, no, no, no, layout, False, noisy=noisy, constraints=constraints)
+        arrays = no, no, no, no, no, no, no, no
+        return cls(*arrays, layout, False, noisy=noisy, constraints=constraints)
 
     @property
     def n(self) -> int:

@@ -71,7 +71,7 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
             f"{flag}={getattr(objective, flag)}" for flag in ("host", "stochastic", "shared_key")
         ),
         "key": digest_of(jax.random.key_data(start.key)),
-        "start": digest_of((start.x, start.points)),
+        "start": digest_of((start.x, start.points, start.earlier)),
         "lower, upper or scale": digest_of((bounds.lower, bounds.upper, bounds.scale)),
         "args": digest_of(arguments(objective)),
     }

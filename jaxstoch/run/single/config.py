@@ -14,7 +14,6 @@ from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Node, is_traced, static
 from jaxstoch.restarts.schedule import RestartSchedule
-from jaxstoch.wrappers.lagrangian import constrained
 
 
 class RunConfig(Node):
@@ -54,7 +53,7 @@ class RunConfig(Node):
         checks.number("max_steps", max_steps, at_least=1, finite=False)
         checks.number("target", target, finite=False)
         sizes = constraints.sizes if constraints else None
-        optimizer = constrained(optimizer, sizes)
+        optimizer = optimizer.constrained(sizes)
         limited = max_evals is not None or max_steps is not None
         if not limited:
             max_evals = optimizer.default_budget(layout.size)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import sampling, steps
+from jaxstoch.core import sampling, steps, warm_starts
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.evaluate import evaluate
-from jaxstoch.core.state import record
+from jaxstoch.core.state import State, record
 from jaxstoch.core.status import Status, has
 from jaxstoch.run.single import history, limits, noise, restarting
 from jaxstoch.run.single.config import RunConfig
@@ -19,12 +19,16 @@ from jaxstoch.run.single.state import EvaluationPhase, Run
 from jaxstoch.run.single.verification import verdict
 
 
-def new_run(config: RunConfig, key: Array, x: Array, bounds: Bounds) -> Run:
+def new_run(
+    config: RunConfig, key: Array, x: Array, bounds: Bounds, earlier: State | None = None
+) -> Run:
     """A run that has evaluated nothing."""
     init_key, loop_key = sampling.split(key)
     sizes = config.constraints.sizes if config.constraints else None
     known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
     state = steps.begin(config.optimizer, init_key, x, bounds, **known)
+    if earlier is not None:
+        state = warm_starts.continued(config.optimizer, init_key, earlier, state, bounds)
     return Run(
         key=jax.random.key_data(loop_key),
         state=state,

@@ -13,6 +13,7 @@ from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.space import MAX_COUNT
 from jaxstoch.core.pytree import Node, static
+from jaxstoch.core.state import State
 from jaxstoch.core.status import first_of
 from jaxstoch.restarts.schedule import STAY
 from jaxstoch.run import devices
@@ -44,6 +45,8 @@ class Start(NamedTuple):
     bounds: Bounds
     points: Array | None = None
     """The `starts` of a multistart, if the user gave them."""
+    earlier: State | None = None
+    """The state to warm-start, if the user gave one."""
 
 
 class Progress(NamedTuple):
@@ -96,7 +99,7 @@ class Runner(Node):
 
     def create(self, start: Start, block: Array | int) -> Run:
         """The runs of a block, before any evaluation."""
-        return devices.gathered(self.mesh, loop.new_run(self.config, *start[:3]))
+        return devices.gathered(self.mesh, loop.new_run(self.config, *start[:3], start.earlier))
 
     def iterate(self, phase: EvaluationPhase, runs: Run, until: Array) -> Run:
         """Repeat `phase` for each run, while it is due and its clock is short of `until`."""

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxstoch.core import checks, debugging
 from jaxstoch.core.asynchronous import MAX_PENDING, AsynchronousOptimizer
-from jaxstoch.core.optimizer import Optimizer, check_optimizer, read_start
+from jaxstoch.core.call_arguments import read_start
+from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.problem.constraints import Constraints
 from jaxstoch.core.problem.domains import Domain
 from jaxstoch.core.problem.layout import Layout
@@ -32,7 +33,6 @@ from jaxstoch.run.sweep.programs import Programs, static_leaves
 from jaxstoch.run.sweep.training import TracedTraining, Training
 from jaxstoch.strategies import SepCMAES
 from jaxstoch.surrogates.bayesian_optimization import MAX_VARIABLES, BayesianOptimization
-from jaxstoch.wrappers.lagrangian import constrained
 
 
 @debugging.unchecked
@@ -164,7 +164,7 @@ def _read_optimizer(optimizer: Optimizer | None, space: PyTree) -> Optimizer:
 def _asynchronous(optimizer: Optimizer, sizes: tuple[int, int] | None) -> AsynchronousOptimizer:
     if optimizer.asynchronous:
         return cast(AsynchronousOptimizer, optimizer)
-    return Generations(constrained(optimizer, sizes))
+    return Generations(optimizer.constrained(sizes))
 
 
 def _programs(given: Objective, layout: Layout, batch: int) -> Programs[Objective]:

@@ -1,0 +1,102 @@
+"""What a user passes to `init`, `step`, `ask` and `warm_start`, checked and made flat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.problem import tracing
+from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.objective import Objective, as_objective, explaining_trace_errors
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.problem.tracing import TracedFunction
+from jaxstoch.core.pytree import PyTree, is_traced
+from jaxstoch.core.state import State
+
+if TYPE_CHECKING:
+    from jaxstoch.core.optimizer import Optimizer
+
+
+def read_start(
+    optimizer: Optimizer, params: PyTree, lower: PyTree, upper: PyTree, scale: PyTree
+) -> tuple[Array, Bounds]:
+    """Flatten and check what a user gave to start from."""
+    layout = Layout.of(params, keep_integers=optimizer.keeps_integers)
+    if optimizer.smooth and layout.discrete:
+        name = layout.name_of(int(np.argmax(layout.mask(Integer, Choice))))
+        raise ValueError(
+            f"{name} is an Integer or a Choice, which has no slope for {optimizer.name} to follow. "
+            "Make it a Real, or use CMAES."
+        )
+    x, bounds = layout.first(params), Bounds.of(layout, lower, upper, scale)
+    bounds.check_start(x)
+    return x, bounds
+
+
+def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> Objective:
+    """Check what a user gave to minimize."""
+    objective = as_objective(f, args)
+    if objective.host and optimizer.derivatives:
+        raise ValueError(
+            f"f is a host objective, which has no gradient for {optimizer.name}. Write it with "
+            f"jax.numpy, or use FiniteDifference({optimizer.name}())."
+        )
+    return objective
+
+
+def check_state(optimizer: Optimizer, state: Any) -> None:
+    """Require the state of one run of this optimizer."""
+    if not isinstance(state, State):
+        raise TypeError(
+            f"state must be what init, step or tell returned, got {type(state).__name__}. "
+            "Note that ask returns (candidates, state)."
+        )
+    if state.owner != optimizer.name:
+        raise ValueError(
+            f"state belongs to {state.owner}, not {optimizer.name}. Go on with {state.owner}, or "
+            "start anew from state.best_params."
+        )
+    if state.x.ndim != 1:
+        raise ValueError("state holds a batch of runs. Call this under jax.vmap.")
+
+
+def read_injected(points: PyTree, batch: int, space: Space) -> Array:
+    """The flat rows of `inject`: one point, or several with a leading axis."""
+    layout = space.layout
+    if isinstance(points, list | tuple) and jax.tree_util.treedef_is_leaf(layout.structure):
+        points = jax.numpy.asarray(points) if is_traced(points) else np.asarray(points)
+    first = next(map(np.shape, jax.tree.leaves(points)), ())
+    leading = first[:1] if len(first) > len(layout.shapes[0]) else ()
+    rows = layout.encode(points, "inject", leading).reshape(-1, layout.size)
+    if len(rows) > batch:
+        raise ValueError(
+            f"inject holds {len(rows)} points, and a step only {batch}. Inject fewer, or raise "
+            "the population."
+        )
+    if not is_traced(rows) and not np.isfinite(rows).all():
+        name = layout.name_of(int(np.argwhere(~np.isfinite(rows))[0, 1]))
+        raise ValueError(f"inject must be finite, and is not at {name}. Leave that point out.")
+    return rows
+
+
+def read_move(move: Any, layout: Layout) -> TracedFunction | None:
+    """The `move` of a warm start as it is now, as a function of one flat point."""
+    if move is None:
+        return None
+    if not callable(move):
+        raise TypeError(f"move must be a function from params to params, got {move!r}.")
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    return tracing.current(move, _move_flat, (layout,), (), lambda: (point,)).function
+
+
+def _move_flat(move: Callable[[PyTree], PyTree], how: tuple[Layout], x: Array) -> Array:
+    (layout,) = how
+    with explaining_trace_errors("move", layout, "start anew from the moved point"):
+        moved = move(layout.decode(x))
+    return layout.encode(moved, "the result of move")
