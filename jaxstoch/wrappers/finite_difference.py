@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks
-from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import check_optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
 
@@ -21,7 +22,7 @@ _FORWARD, _FIRST_SIDE, _SECOND_SIDE = range(3)
 
 
 class Differences(NamedTuple):
-    """One-sided difference quotients, and the offsets at which they were taken."""
+    """One-sided difference quotients, and their offsets. The last axis is for the coordinates."""
 
     offsets: Array
     quotients: Array
@@ -33,7 +34,8 @@ class FiniteDifferenceState(NamedTuple):
     stage: Array
     pending: tuple[Array, PyTree, Differences]
     """The center, the draft of `inner` and the quotients, kept from the first half of a central
-    difference for the second."""
+    difference for the second. If `inner` handles constraints, each has a row below that of the
+    objective."""
 
 
 class FiniteDifference(Wrapper[FiniteDifferenceState]):
@@ -82,13 +84,13 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
             instead="SepCMAES, or LBFGS with gradients",
             matrices=4 * (self.batch(space.n) // space.n),
         )
-        inner = self.inner.start(key, x, space)
-        pending = (
-            x,
-            self.inner.propose(key, inner, space)[1],
-            Differences(*jnp.zeros((2, space.n), x.dtype)),
-        )
-        return FiniteDifferenceState(inner, jnp.full((), _FORWARD, jnp.int32), pending)
+        return self._around(key, self.inner.start(key, x, space), x, space)
+
+    def reopen(
+        self, key: Array, method: FiniteDifferenceState, move: Move, space: Space
+    ) -> FiniteDifferenceState:
+        inner = self.inner.reopen(key, method.inner, move, space)
+        return self._around(key, inner, self.inner.estimate(inner, space), space)
 
     def propose(self, key: Array, method: FiniteDifferenceState, space: Space) -> tuple[Array, Any]:
         second = method.stage == _SECOND_SIDE
@@ -112,19 +114,29 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
         self, method: FiniteDifferenceState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[FiniteDifferenceState, Array]:
         inner, n, stage = method.inner, space.n, method.stage
-        side = _differences(told, 1)
+        outputs = told.values
+        if self._differences_constraints(space):
+            assert told.constraints is not None
+            outputs = jnp.concatenate([outputs[None], told.constraints[0].T])
+        side = _differences(outputs, told.points, 1)
         if self._two_sided:
-            other = _differences(told, 1 + n)
+            other = _differences(outputs, told.points, 1 + n)
         else:
             other = Differences(
                 *(jnp.where(stage == _SECOND_SIDE, part, 0) for part in method.pending[2])
             )
-        center = Evaluations(
-            told.points[:1],
-            told.values[:1],
-            _gradient(side, other, space)[None],
-            _hessian(side, other, told.values)[None] if self.inner.derivatives == 2 else None,
-        )
+        orders = [outputs[..., 0], _gradient(side, other, space)]
+        if self.inner.derivatives == 2:
+            hessian = jax.vmap(_hessian) if outputs.ndim == 2 else _hessian
+            orders.append(hessian(side, other, outputs))
+        if self._differences_constraints(space):
+            assert told.violations is not None
+            center = Evaluations(told.points[:1], *(order[:1] for order in orders))._replace(
+                constraints=tuple(order[None, 1:] for order in orders),
+                violations=told.violations[:1],
+            )
+        else:
+            center = Evaluations(told.points[:1], *(order[None] for order in orders))
         updated, status = self.inner.update(inner, draft, center, space)
         if self._two_sided:
             return method._replace(inner=updated), status
@@ -152,6 +164,9 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
     def spread(self, method: FiniteDifferenceState, space: Space) -> Array:
         return self.inner.spread(method.inner, space)
 
+    def duals(self, method: FiniteDifferenceState) -> Duals | None:
+        return self.inner.duals(method.inner)
+
     def default_budget(self, n: int) -> int:
         return max(self.inner.default_budget(n), 5000 * self.batch(n))
 
@@ -168,20 +183,39 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
         return self.inner.asks_estimate
 
     @property
+    def handles_constraints(self) -> bool:
+        return self.inner.handles_constraints
+
+    @property
     def _two_sided(self) -> bool:
         return self.central or self.inner.derivatives == 2
 
+    def _differences_constraints(self, space: Space) -> bool:
+        return self.handles_constraints and space.constraints is not None
+
+    def _around(self, key: Array, inner: PyTree, x: Array, space: Space) -> FiniteDifferenceState:
+        """The state that begins with forward differences."""
+        rows = (1 + sum(space.constraints or ()),) if self._differences_constraints(space) else ()
+        zeros = jnp.zeros((*rows, space.n), x.dtype)
+        pending = x, self.inner.propose(key, inner, space)[1], Differences(zeros, zeros)
+        return FiniteDifferenceState(inner, jnp.full((), _FORWARD, jnp.int32), pending)
+
 
 def _without_old_gradient(inner: PyTree) -> PyTree:
-    """`inner` with its iterate to be evaluated anew, if it holds a gradient there."""
+    """`inner` with its iterate to be evaluated anew, if it holds derivatives there.
 
-    def is_descent_state(node: object) -> bool:
-        return isinstance(node, lines.DescentState)
+    A state that holds them is a `DescentState`, or has a method `reevaluated` that does this.
+    """
+
+    def holds_derivatives(node: object) -> bool:
+        return isinstance(node, lines.DescentState) or hasattr(node, "reevaluated")
 
     def reevaluate(node: PyTree) -> PyTree:
-        return lines.jump(node, jnp.zeros_like(node.x)) if is_descent_state(node) else node
+        if isinstance(node, lines.DescentState):
+            return lines.jump(node, jnp.zeros_like(node.x))
+        return node.reevaluated() if holds_derivatives(node) else node
 
-    return jax.tree.map(reevaluate, inner, is_leaf=is_descent_state)
+    return jax.tree.map(reevaluate, inner, is_leaf=holds_derivatives)
 
 
 def _sizes(x: Array, space: Space) -> tuple[Array, Array]:
@@ -200,21 +234,24 @@ def _offsets(x: Array, size: Array, space: Space) -> tuple[Array, Array]:
     return one, jnp.where(jnp.minimum(above, below) >= size, -one, 2 * one)
 
 
-def _differences(told: Evaluations, first: int) -> Differences:
+def _differences(outputs: Array, points: Array, first: int) -> Differences:
     """The quotients of n rows of the stencil, over the offsets that rounding has left."""
-    rows = slice(first, first + told.points.shape[1])
-    offsets = jnp.diagonal(told.points[rows]) - told.points[0]
-    quotients = (told.values[rows] - told.values[0]) / offsets
-    usable = jnp.isfinite(quotients)
-    return Differences(jnp.where(usable, offsets, 0), jnp.where(usable, quotients, 0))
+    rows = slice(first, first + points.shape[1])
+    rises = outputs[..., rows] - outputs[..., :1]
+    offsets = jnp.broadcast_to(jnp.diagonal(points[rows]) - points[0], rises.shape)
+    usable = jnp.isfinite(rises / offsets)
+    # Zeros go in before the division, whose own derivative would otherwise be NaN.
+    quotients = jnp.where(usable, rises, 0) / jnp.where(usable, offsets, 1)
+    return Differences(jnp.where(usable, offsets, 0), quotients)
 
 
 def _gradient(one: Differences, other: Differences, space: Space) -> Array:
     """The slope of the parabola through both sides, else the quotient of the one that there is."""
     a, b = one.offsets, other.offsets
-    both = one.quotients + a / (a - b) * (other.quotients - one.quotients)
+    both = one.quotients + a / jnp.where(a != b, a - b, 1) * (other.quotients - one.quotients)
     either = jnp.where(a != 0, one.quotients, jnp.where(b != 0, other.quotients, np.nan))
-    return jnp.where(space.free, jnp.where((a != 0) & (b != 0) & (a != b), both, either), 0)
+    slopes = jnp.where((a != 0) & (b != 0) & (a != b), both, either)
+    return jnp.where(jnp.broadcast_to(space.free, a.shape), slopes, 0)
 
 
 def _hessian(one: Differences, other: Differences, values: Array) -> Array:

@@ -64,3 +64,39 @@ def test_wrong_settings():
         js.FiniteDifference(js.CMAES())
     with pytest.raises(TypeError, match="central must be True or False"):
         js.FiniteDifference(js.BFGS(), central="yes")
+
+
+class Listener(js.Optimizer):
+    """Stays at the start, and keeps the Jacobian of the constraints that it was told."""
+
+    derivatives = 1
+    handles_constraints = True
+
+    def batch(self, n):
+        return 1
+
+    def start(self, key, x, space):
+        return x, jnp.zeros((sum(space.constraints), space.n), x.dtype)
+
+    def propose(self, key, method, space):
+        return method[0][None], None
+
+    def update(self, method, draft, told, space):
+        return (method[0], told.constraints[1][0]), jnp.int32(0)
+
+    def estimate(self, method, space):
+        return method[0]
+
+    def spread(self, method, space):
+        return 0 * method[0]
+
+
+def test_constraints_are_differenced_for_a_method_that_handles_them(x64):
+    opt, x = js.FiniteDifference(Listener()), np.array([0.5, 1.0])
+    constraints = {"equality": lambda x: x[0] * x[1], "inequality": jnp.exp}
+    state, jacobian = opt.init(KEY, x, **constraints), np.vstack([x[::-1], np.diag(np.exp(x))])
+    # A forward difference, and then the two halves of a central one.
+    for error in (1e-7, 1e-7, 1e-10):
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            state = opt.step(KEY, state, js.functions.sphere, **constraints)
+        np.testing.assert_allclose(state.method.inner[1], jacobian, rtol=error)
