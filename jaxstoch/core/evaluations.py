@@ -20,6 +20,9 @@ class Evaluations(NamedTuple):
     constraints: tuple[Array, ...] | None = None
     """Their values, equalities first, and as many of their derivatives as the objective has."""
     violations: Array | None = None
+    residuals: tuple[Array, ...] | None = None
+    """For a method that `needs_residuals`: `(batch, m)` of them, then with `grads` their Jacobians
+    `(batch, m, n)`. They may be rotated, differently in each batch, and may hold NaN."""
 
 
 class Duals(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem import residuals
 from jaxstoch.core.problem.constraints import NAMES, require_sizes
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import PyTree, is_traced
@@ -19,9 +20,7 @@ def read_told(
     name: str, derivatives: int, state: State, values: Any, grads: PyTree, hessians: Any
 ) -> list[Any]:
     """Flatten and check the arguments of `tell`."""
-    if state.asked is None:
-        raise ValueError("state has no open candidates. Pass tell the state that ask returned.")
-    count, n = state.asked[0].shape
+    count, n = _shape_asked(state)
     if derivatives == 0 and grads is not None and _holds_candidates(state, values, grads):
         raise ValueError(
             "values holds the candidates, which the state remembers. Write tell(state, values)."
@@ -38,6 +37,62 @@ def read_told(
             )
         told.append(_as_array("hessians", hessians, (count, n, n), state.space.dtype))
     return told
+
+
+def read_residuals(
+    name: str, derivatives: int, state: State, given: PyTree, jacobians: PyTree, hessians: Any
+) -> tuple[list[Any], list[Any]]:
+    """For a method that needs residuals: what `read_told` gives, and those with their Jacobians."""
+    (count, n), layout = _shape_asked(state), state.space.layout
+    given = residuals.with_rows_stacked("residuals", given, (count,))
+    if getattr(given, "shape", None) == (count,):
+        raise ValueError(
+            f"{name} needs tell(state, residuals), with a row of them for each candidate; got "
+            f"shape {(count,)}, as values have. For a single residual, add an axis."
+        )
+    found = [residuals.as_residuals("residuals", given, (count,), layout.dtype)]
+    told = [residuals.sum_of_squares(found[0])]
+    if derivatives >= 1:
+        if jacobians is None:
+            raise ValueError(
+                f"jacobians is missing: {name} needs tell(state, residuals, jacobians)."
+            )
+        found.append(_read_jacobians(given, jacobians, layout))
+        told.append(residuals.gradients(*found))
+    if derivatives >= 2:
+        told.append(_as_array("hessians", hessians, (count, n, n), layout.dtype))
+    return told, found
+
+
+def _read_jacobians(given: PyTree, jacobians: PyTree, layout: Layout) -> Any:
+    """From a pytree like the residuals, in which each leaf is a pytree like `params`."""
+    leaves, structure = jax.tree.flatten(given)
+    xp: Any = jnp if is_traced(jacobians) else np
+    count = len(leaves[0])
+    try:
+        blocks = structure.flatten_up_to(jacobians)
+        if jax.tree_util.treedef_is_leaf(structure) and type(jacobians) is not type(
+            layout.structure.unflatten(layout.leaves)
+        ):
+            blocks = [residuals.with_rows_stacked("jacobians", jacobians, (count,))]
+    except ValueError as error:
+        raise ValueError(
+            f"jacobians must have the structure of the residuals, {structure}, around that of "
+            "params, as jax.vmap(jax.jacobian(f)) gives them."
+        ) from error
+    rows = []
+    for leaf, block in zip(leaves, blocks, strict=True):
+        parts = (xp.real, xp.imag) if np.iscomplexobj(leaf) else (xp.asarray,)
+        for part in parts:
+            flat = layout.flatten(jax.tree.map(part, block), "jacobians", np.shape(leaf))
+            rows.append(flat.reshape(count, math.prod(np.shape(leaf)[1:]), layout.size))
+    return xp.concatenate(rows, axis=1)
+
+
+def _shape_asked(state: State) -> tuple[int, ...]:
+    if state.asked is None:
+        raise ValueError("state has no open candidates. Pass tell the state that ask returned.")
+    return state.asked[0].shape
 
 
 def read_constraints(
@@ -124,4 +179,6 @@ def on_log_scales(told: Evaluations, layout: Layout) -> Evaluations:
     if told.constraints is not None:
         values, *derivatives = told.constraints
         told = told._replace(constraints=(values, *jax.vmap(chained, 1, 1)(*derivatives)))
+    if told.residuals is not None:
+        told = told._replace(residuals=(told.residuals[0], told.residuals[1] * slopes[:, None]))
     return told._replace(grads=grads, hessians=hessians[0] if hessians else None)

@@ -21,6 +21,7 @@ from jaxstoch.core.problem.objective import (
     require_rows,
     split_aux,
 )
+from jaxstoch.core.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.core.pytree import PyTree
 
 _NOT_THE_OBJECTIVES = BrokenExecutor, CancelledError
@@ -49,6 +50,7 @@ class Answer(NamedTuple):
     aux: list[PyTree]
     error: Exception | None = None
     """What was caught, if anything."""
+    residuals: np.ndarray | None = None
 
 
 def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layout) -> list[Call]:
@@ -78,11 +80,16 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
         _note_point(error, "the objective", call.arguments[0])
         raise
     value, aux = split_aux(returned, objective.has_aux)
+    rows = None
+    if objective.residuals:
+        rows = as_residuals("f(params)", value, call.shape, float)
+        value, rows = sum_of_squares(rows), np.atleast_2d(rows)
     if not objective.batched:
-        return Answer(np.ravel(as_values(value, (), dtype)), [aux])
+        return Answer(np.ravel(as_values(value, (), dtype)), [aux], None, rows)
     values = as_values(np.asarray(value) if isinstance(value, list) else value, call.shape, dtype)
     require_rows(aux, len(values))
-    return Answer(values, [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))])
+    each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
+    return Answer(values, each, None, rows)
 
 
 def answer_all(
@@ -108,6 +115,32 @@ def evaluate(
     return np.concatenate(
         [each.values for each in answer_all(objective, candidates, keys, layout, dtype)]
     )
+
+
+def values_and_residuals(
+    objective: Objective, candidates: PyTree, keys: Any, *, layout: Layout, dtype: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`evaluate`, and a row of residuals for each candidate: NaN where an exception was caught."""
+    answers = answer_all(objective, candidates, keys, layout, dtype)
+    # One NaN or inf may stand for all the residuals of a point that failed.
+    usable = sorted({a.residuals.shape[1] for a in answers if _has_finite_residuals(a)})  # type: ignore[union-attr]
+    if len(usable) > 1:
+        raise ValueError(
+            f"f must always return as many residuals, got {usable[0]} and {usable[1]}. Return "
+            "zeros for those that are missing."
+        )
+    size = max(usable, default=1)
+    rows = [
+        each.residuals if _has_finite_residuals(each) else np.full((len(each.values), size), np.nan)
+        for each in answers
+    ]
+    with np.errstate(over="ignore"):
+        joined = np.concatenate(rows, dtype=dtype or layout.dtype)  # type: ignore[arg-type]
+    return np.concatenate([each.values for each in answers]), joined
+
+
+def _has_finite_residuals(answer: Answer) -> bool:
+    return answer.residuals is not None and bool(np.isfinite(answer.residuals).any())
 
 
 def call_each(function: Objective, name: str, candidates: PyTree, layout: Layout) -> list[Any]:

@@ -16,6 +16,7 @@ from jaxstoch.core import checks, sampling, xla
 from jaxstoch.core.problem import tracing
 from jaxstoch.core.problem.equivalence import Identity
 from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.core.problem.tracing import TracedFunction
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
@@ -45,6 +46,8 @@ class Objective(Node):
         executor: A `concurrent.futures.Executor` on which to call a host `fn` side by side.
         has_aux: `fn` returns `(value, aux)`, where `aux` is any pytree, such as a dict of metrics.
             `Result.aux` is that of the returned point.
+        residuals: `fn` returns a pytree of residuals, real or complex, in place of the value,
+            which is their sum of squares.
         catch: Exception types that count as NaN when a host `fn` raises them.
 
     Examples:
@@ -65,6 +68,7 @@ class Objective(Node):
     host: bool = static(False)
     executor: Any = static(None)
     has_aux: bool = static(False)
+    residuals: bool = static(False)
     _: dataclasses.KW_ONLY
     catch: tuple[type[Exception], ...] = static(())
 
@@ -76,7 +80,7 @@ class Objective(Node):
                 f"args must be a tuple, got {type(self.args).__name__}. Write args=(value,)."
             )
         object.__setattr__(self, "args", tuple(self.args))
-        for name in ("stochastic", "shared_key", "batched", "host", "has_aux"):
+        for name in ("stochastic", "shared_key", "batched", "host", "has_aux", "residuals"):
             checks.flag(name, getattr(self, name))
         checks.size("chunk_size", self.chunk_size)
         if self.shared_key and not self.stochastic:
@@ -103,7 +107,8 @@ class TracedObjective(Objective):
     """An objective that JAX traces, as it was at one call. It has no `fn`."""
 
     traced: TracedFunction = None  # type: ignore[assignment]
-    """Of flat points, their keys, `args` and `options`. It returns the values and `aux`."""
+    """Of flat points, their keys, `args` and `options`. It returns the values, `aux`, and the
+    flat residuals or `None`."""
     options: Any = None
     """What `as_constants` gave for the static choices."""
 
@@ -161,7 +166,7 @@ def prepare(
         key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
         return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options
 
-    how = layout, shape, key_shape, objective.has_aux, choices
+    how = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
     capture = tracing.current(objective.fn, _call, how, (args, options), example)
     ready = _copy(
         objective, TracedObjective, fn=None, args=args, traced=capture.function, options=options
@@ -185,13 +190,16 @@ def prepared(f: Any, layout: Layout) -> Objective | None:
 
 def _call(
     fn: Callable[..., Any], how: Any, x: Array, key: Array | None, args: Any, options: Any
-) -> tuple[Array, PyTree]:
-    layout, has_aux = how[0], how[3]
+) -> tuple[Array, PyTree, Array | None]:
+    layout, _, _, has_aux, has_residuals, _ = how
     params = layout.decode_with(x, restore(options))
     with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
         returned = fn(params, *(() if key is None else (key,)), *restore(args))
     value, aux = split_aux(returned, has_aux)
-    return as_values(value, x.shape[:-1], layout.dtype), aux
+    if not has_residuals:
+        return as_values(value, x.shape[:-1], layout.dtype), aux, None
+    rows = as_residuals("f(params)", value, x.shape[:-1], layout.dtype)
+    return sum_of_squares(rows), aux, rows
 
 
 def as_constants(layout: Layout, choices: Choices) -> dict[int, Any]:
@@ -328,7 +336,8 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
             f"got shape {np.shape(returned)}."
             if batch
             else f"f must return a scalar, got shape {np.shape(returned)}. Reduce it, say with "
-            "jnp.sum; if f takes a whole population, pass Objective(f, batched=True)."
+            "jnp.sum; for residuals, pass Objective(f, residuals=True); if f takes a whole "
+            "population, Objective(f, batched=True)."
         )
     with np.errstate(over="ignore"):
         return xp.asarray(returned).astype(dtype).reshape(batch)

@@ -1,7 +1,7 @@
 """Where a search takes place: the bounds, the first step sizes and what precision allows."""
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,13 +44,28 @@ class Space(Node):
     """Whether another run will follow when this one stops."""
     constraints: tuple[int, int] | None = static(None)
     """How many equalities and inequalities there are."""
+    least_squares: bool = static(False)
+    """Whether the objective is known to have residuals, for a stage that needs them."""
 
     @classmethod
-    def outline(cls, layout: Layout, noisy: bool, constraints: tuple[int, int] | None) -> "Space":
+    def outline(
+        cls,
+        layout: Layout,
+        noisy: bool,
+        constraints: tuple[int, int] | None,
+        least_squares: bool = False,
+    ) -> "Space":
         """Without arrays: only what decides the stages of an optimizer."""
         no: Any = None
         arrays = no, no, no, no, no, no, no, no
-        return cls(*arrays, layout, False, noisy=noisy, constraints=constraints)
+        return cls(*arrays, layout, False, noisy, False, constraints, least_squares)
+
+    def facts(self) -> dict[str, Any]:
+        return {"least_squares": True} if self.least_squares else {}
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        # It decides the stages of a stored run, and `init` cannot know it.
+        return self.replace(least_squares=facts.get("least_squares", False))
 
     @property
     def n(self) -> int:

@@ -70,6 +70,7 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "kind of objective": ", ".join(
             f"{flag}={getattr(objective, flag)}" for flag in ("host", "stochastic", "shared_key")
         ),
+        "residuals": str(objective.residuals),
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),
         "lower, upper or scale": digest_of((bounds.lower, bounds.upper, bounds.scale)),

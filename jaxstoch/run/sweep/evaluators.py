@@ -122,7 +122,7 @@ class Workers(Evaluator):
             index = min(map(futures.index, ended))
         rows, constraints, call, future = self.queue.pop(index)
         answer = host.answer(self.objective, call, future, np.dtype(float))
-        return Finished(rows, constraints, *answer)
+        return Finished(rows, constraints, answer.values, answer.aux, answer.error)
 
     def has_finished(self) -> bool:
         return self.side_by_side and any(task[-1].done() for task in self.queue)
