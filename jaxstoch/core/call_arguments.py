@@ -42,12 +42,22 @@ def read_start(
 def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> Objective:
     """Check what a user gave to minimize."""
     objective = as_objective(f, args)
+    if optimizer.needs_residuals:
+        require_residuals(optimizer, objective)
     if objective.host and optimizer.derivatives:
         raise ValueError(
             f"f is a host objective, which has no gradient for {optimizer.name}. Write it with "
             f"jax.numpy, or use FiniteDifference({optimizer.name}())."
         )
     return objective
+
+
+def require_residuals(optimizer: Optimizer, objective: Objective) -> None:
+    if not objective.residuals:
+        raise ValueError(
+            f"f has no residuals, which {optimizer.name} needs. Return them in place of their sum "
+            "of squares, and pass Objective(f, residuals=True); or use a method such as BFGS."
+        )
 
 
 def check_state(optimizer: Optimizer, state: Any) -> None:

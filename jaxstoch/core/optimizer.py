@@ -18,6 +18,7 @@ from jaxstoch.core.call_arguments import (
     read_move,
     read_objective,
     read_start,
+    require_residuals,
 )
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.problem import host
@@ -31,7 +32,7 @@ from jaxstoch.core.problem.objective import Objective, prepare, prepared
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.core.state import Method, State
-from jaxstoch.core.tell_arguments import read_constraints, read_told
+from jaxstoch.core.tell_arguments import read_constraints, read_residuals, read_told
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import committed_device, under_trace
 
@@ -113,6 +114,8 @@ class Optimizer(Node, Generic[Method]):
         if not plain or (objective := prepared(f, space.layout)) is None:
             batch = self.current_stage(state.method, space).batch(space.n)
             objective = prepare(read_objective(self, f, args), space.layout, batch, f)
+        if residuals := steps.needs_residuals(this, state):
+            require_residuals(self, objective)
         if not objective.host or under_trace():
             constraints = None
             if space.constraints or equality is not None or inequality is not None:
@@ -123,8 +126,12 @@ class Optimizer(Node, Generic[Method]):
         request, asked = steps.ask_host(this, key, state.method, space, objective)
         rows = call_on_host(functions, objective, request[0], space.layout)
         found = read_constraints(self.name, 0, state.replace(asked=asked), rows)
+        state = state.replace(asked=asked)
+        if residuals:
+            values, own = host.values_and_residuals(objective, *request, layout=space.layout)
+            return steps.tell(this, state, (values,), found, (own,)).replace(space=space)
         values = host.evaluate(objective, *request, layout=space.layout)
-        return steps.tell(this, state.replace(asked=asked), (values,), found).replace(space=space)
+        return steps.tell(this, state, (values,), found, None).replace(space=space)
 
     @debugging.unchecked
     def ask(
@@ -150,7 +157,7 @@ class Optimizer(Node, Generic[Method]):
     def tell(
         self,
         state: State[Method],
-        values: ArrayLike,
+        values: ArrayLike | PyTree,
         grads: PyTree = None,
         hessians: ArrayLike | None = None,
         *,
@@ -161,8 +168,10 @@ class Optimizer(Node, Generic[Method]):
 
         Args:
             state: What `ask` returned.
-            values: One for each candidate. NaN and +inf rank last.
-            grads: For gradient methods, a pytree like the candidates.
+            values: One for each candidate. NaN and +inf rank last. For a method that needs
+                residuals, those in place of the values: a pytree with a leading axis.
+            grads: For gradient methods, a pytree like the candidates. With residuals, their
+                Jacobians, as `jax.vmap(jax.jacobian(f))` gives them.
             hessians: For second-order methods, an n × n matrix for each candidate, over the
                 entries of `params` in the order of `jax.tree.leaves`.
             equality: The values of h, with a row for each candidate. A gradient method takes
@@ -170,10 +179,14 @@ class Optimizer(Node, Generic[Method]):
                 one also an n × n matrix for each value.
             inequality: Likewise for g.
         """
-        this = self._ready_for(state)
-        told = read_told(self.name, self.derivatives, state, values, grads, hessians)
+        this, space = self._ready_for(state), state.space
+        given = self.name, self.derivatives, state, values, grads, hessians
+        if space.least_squares and any(stage.needs_residuals for stage in this.stages(space)):
+            told, residuals = read_residuals(*given)
+        else:
+            told, residuals = read_told(*given), None
         found = read_constraints(self.name, self.derivatives, state, (equality, inequality))
-        return steps.tell(this, state, told, found).replace(space=state.space)
+        return steps.tell(this, state, told, found, residuals).replace(space=space)
 
     @debugging.unchecked
     def warm_start(
@@ -296,6 +309,11 @@ class Optimizer(Node, Generic[Method]):
     def derivatives(self) -> int:
         """1 if `update` needs gradients, 2 if also Hessians."""
         return 0
+
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether `update` reads `told.residuals`. Its state must not depend on their number."""
+        return False
 
     @property
     def smooth(self) -> bool:

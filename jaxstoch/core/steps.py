@@ -58,6 +58,12 @@ def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) 
     )
 
 
+def needs_residuals(optimizer: Optimizer[Method], state: State[Method]) -> bool:
+    """Whether the next step does. A schedule has such a stage only if there are residuals."""
+    space = state.space
+    return space.least_squares and optimizer.current_stage(state.method, space).needs_residuals
+
+
 def propose(
     optimizer: Optimizer[Method], key: Array, method: Method, space: Space
 ) -> tuple[Array, Any]:
@@ -100,7 +106,9 @@ def init(
     bounds: Bounds,
     constraints: tuple[int, int] | None,
 ) -> State[Method]:
-    return begin(optimizer, key, x, bounds, constraints=constraints)
+    return begin(
+        optimizer, key, x, bounds, constraints=constraints, least_squares=optimizer.needs_residuals
+    )
 
 
 # Each array that a compiled call returns costs microseconds, so these leave out the space.
@@ -115,9 +123,10 @@ def step(
     constraints: Constraints | None,
 ) -> State[Method]:
     points, draft = propose(optimizer, key, state.method, state.space)
-    told = evaluate(objective, key, points, state.space.layout, optimizer.derivatives)
+    layout, residuals = state.space.layout, needs_residuals(optimizer, state)
+    told = evaluate(objective, key, points, layout, optimizer.derivatives, residuals=residuals)
     if constraints:
-        told = constraints.add_to(told, state.space.layout)
+        told = constraints.add_to(told, layout)
     return update(optimizer, state, draft, told).replace(space=None)
 
 
@@ -146,10 +155,13 @@ def tell(
     state: State[Method],
     told: Sequence[Any],
     constraints: Sequence[Any] | None,
+    residuals: Sequence[Any] | None = None,
 ) -> State[Method]:
     assert state.asked is not None
     (points, draft), space = state.asked, state.space
     given = Evaluations(points, *(part.astype(points.dtype) for part in told))
+    if residuals:
+        given = given._replace(residuals=tuple(part.astype(points.dtype) for part in residuals))
     if constraints and space.constraints:
         found = tuple(part.astype(points.dtype) for part in constraints)
         given = with_constraints(given, found, space.constraints[0])

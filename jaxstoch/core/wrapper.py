@@ -27,6 +27,10 @@ class Wrapper(Optimizer[Method]):
         return self.inner.derivatives
 
     @property
+    def needs_residuals(self) -> bool:
+        return self.inner.needs_residuals
+
+    @property
     def smooth(self) -> bool:
         return self.inner.smooth
 

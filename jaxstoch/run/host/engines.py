@@ -11,6 +11,7 @@ from jax import Array
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.pytree import select
+from jaxstoch.core.steps import needs_residuals
 from jaxstoch.core.xla import FAST_COMPILE
 from jaxstoch.run.batch.collecting import slim
 from jaxstoch.run.host import cores
@@ -133,16 +134,28 @@ class HostEngine(CompiledEngine):
             return None
         objective, layout = self.runner.config.objective, runs.state.space.layout
         values: Any = np.full(asked[0].shape[:-1], np.inf)
+        rows_of_residuals = []
+        residuals = phase.is_step and needs_residuals(self.runner.config.optimizer, runs.state)
         # A batched objective with a shared key must get one run's population at a time.
         singly = objective.batched and objective.shared_key and wanted.ndim
         for chosen in np.flatnonzero(wanted)[:, None] if singly else [wanted]:
             rows = jax.tree.map(functools.partial(_rows, chosen), request)
-            found = host.evaluate(objective, *rows, layout=layout, dtype=values.dtype)
+            if residuals:
+                found, own = host.values_and_residuals(objective, *rows, layout=layout, dtype=float)
+                rows_of_residuals.append(own)
+            else:
+                found = host.evaluate(objective, *rows, layout=layout, dtype=float)
             values[chosen] = found.reshape(-1, values.shape[-1])
         told = Evaluations(asked[0], self._rounded(asked[0], values))
+        place = functools.partial(_in_rows, wanted, values.shape)
+        if residuals:
+            # A run whose every call failed has one column of NaN.
+            size = max(own.shape[1] for own in rows_of_residuals)
+            wide = [np.broadcast_to(own, (len(own), size)) for own in rows_of_residuals]
+            with np.errstate(over="ignore"):
+                told = told._replace(residuals=(place(np.concatenate(wide, dtype=layout.dtype)),))
         if constraints := self.runner.config.constraints:
             candidates = jax.tree.map(functools.partial(_rows, wanted), request[0])
-            place = functools.partial(_in_rows, wanted, values.shape)
             told = told._replace(
                 constraints=jax.tree.map(place, constraints.on_host(candidates, layout))
             )

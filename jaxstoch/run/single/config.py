@@ -61,7 +61,8 @@ class RunConfig(Node):
         with np.errstate(over="ignore"):
             target = xp.asarray(np.nan if target is None else target, layout.dtype)
         limits = _count(max_evals), _count(max_steps), np.bool_(limited), target
-        outline = Space.outline(layout, objective.stochastic or optimizer.noisy, sizes)
+        noisy = objective.stochastic or optimizer.noisy
+        outline = Space.outline(layout, noisy, sizes, objective.residuals)
         batch = optimizer.stages(outline)[0].batch(layout.size)
         config = cls(optimizer, objective, constraints, *limits, history, records_axes, batch)  # type: ignore[arg-type]
         least = batch + config.evaluates_start + config.evaluates_estimate

@@ -26,6 +26,7 @@ def new_run(
     init_key, loop_key = sampling.split(key)
     sizes = config.constraints.sizes if config.constraints else None
     known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
+    known["least_squares"] = config.objective.residuals
     state = steps.begin(config.optimizer, init_key, x, bounds, **known)
     if earlier is not None:
         state = warm_starts.continued(config.optimizer, init_key, earlier, state, bounds)
@@ -52,7 +53,9 @@ def perform(
     layout = run.state.space.layout
     if config.objective.host:
         due &= phase.is_due(config, run)  # Under `vmap`, a loop goes on for runs that have ended.
-    told = evaluator(config.objective, key, points, layout, phase.derivatives(config), due)
+    residuals = phase.is_step and steps.needs_residuals(config.optimizer, run.state)
+    derivatives = phase.derivatives(config)
+    told = evaluator(config.objective, key, points, layout, derivatives, due, residuals)
     if config.objective.host:
         # JAX drops a callback whose value is unused. This keeps every call that is counted.
         skipped = ~due & (told.values[0] == 0)

@@ -158,6 +158,11 @@ def _read_optimizer(optimizer: Optimizer | None, space: PyTree) -> Optimizer:
             f"optimizer must need no gradient in a sweep, got {optimizer.name}. Leave it out, or "
             "use minimize."
         )
+    if optimizer.needs_residuals:
+        raise ValueError(
+            f"optimizer must need no residuals in a sweep, which keeps only values; got "
+            f"{optimizer.name}. Leave it out, or use minimize."
+        )
     return optimizer
 
 
