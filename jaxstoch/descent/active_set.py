@@ -1,0 +1,157 @@
+"""A small dense quadratic program with fixed shapes, by a dual active-set method.
+
+    minimize q·u + ½u·u   subject to   low ≤ Nu ≤ high
+
+This is the method of Goldfarb and Idnani 1983, "A numerically stable dual method for solving
+strictly convex quadratic programs", in coordinates where the Hessian is the identity. It starts at
+the unconstrained minimum, and makes one violated row active at a time.
+
+A multiplier may have a cap. A row whose multiplier reaches it stays violated, which solves the
+elastic program with cap × violation added to the objective. So rows that conflict need no second
+program. The pseudo-inverse of the active rows changes by rank one (Greville 1960), so nothing is
+factorized: on a CPU, LAPACK would take a batch of small matrices one by one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Rows(NamedTuple):
+    """The constraints. A row with `low == high` is an equality, and a row of zeros is ignored."""
+
+    normals: Array  # N
+    low: Array
+    high: Array
+    caps: Array
+    """The largest magnitude of each multiplier."""
+    rounding: Array
+    """The error of `low` and `high`. Without it, a redundant row would seem to conflict."""
+
+
+class Solution(NamedTuple):
+    """At the minimum, q + u + Nᵀ`multipliers` = 0."""
+
+    u: Array
+    multipliers: Array
+    sides: Array
+    """1 for a row that is active at `high`, −1 at `low`, else 0."""
+    saturated: Array
+    """Whether some multiplier is at its cap."""
+
+
+class _Iterate(NamedTuple):
+    u: Array
+    multipliers: Array
+    sides: Array
+    inverse: Array
+    """Its row i changes active row i by 1, and no other active row. Zero for inactive rows."""
+    entering: Array
+    """Zero but for the row to work on next, where it is that row's signed violation."""
+    count: Array
+
+
+def solve(q: Array, rows: Rows) -> Solution:
+    """The minimum; or, should rounding make the method cycle, the last iterate."""
+    largest = jnp.max(jnp.abs(rows.normals), axis=1)  # Keeps the squares in range.
+    used = largest > 0
+    normals = rows.normals / jnp.where(used, largest, 1)[:, None]
+    lengths = jnp.where(used, jnp.sqrt(jnp.sum(normals**2, axis=1)), 1)
+    norms = jnp.where(used, largest * lengths, 1)
+    floor = 8 * float(np.finfo(q.dtype).eps) * jnp.max(jnp.abs(q))
+    rows = Rows(
+        normals / lengths[:, None],
+        rows.low / norms,
+        rows.high / norms,
+        rows.caps * norms,
+        jnp.where(used, rows.rounding / norms + floor, np.inf),
+    )
+
+    zeros = jnp.zeros_like(norms)
+    first = _Iterate(-q, zeros, zeros, jnp.zeros_like(normals), zeros, jnp.int32(0))
+    last = lax.while_loop(
+        lambda now: jnp.any(now.entering != 0) & (now.count < 3 * len(norms) + 10),
+        lambda now: _choose_row(_pivot(now, rows), rows),
+        _choose_row(first, rows),
+    )
+    # The way from the unconstrained minimum may be far longer than u, and leaves its rounding.
+    gaps = apply(rows.normals, last.u) - jnp.where(last.sides > 0, rows.high, rows.low)
+    u = last.u - combine(jnp.where(last.sides != 0, gaps, 0), last.inverse)
+    saturated = jnp.any(used & (jnp.abs(last.multipliers) >= rows.caps))
+    return Solution(u, last.multipliers / norms, last.sides, saturated)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, as a sum that fuses with its neighbours, under `vmap` too."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def combine(weights: Array, matrix: Array) -> Array:
+    """Likewise `weights @ matrix`."""
+    return jnp.sum(weights[:, None] * matrix, axis=0)
+
+
+def _choose_row(now: _Iterate, rows: Rows) -> _Iterate:
+    """The most violated of: a row that is half entered; else the equalities; else all rows."""
+    levels, multipliers = apply(rows.normals, now.u), now.multipliers
+    low = jnp.where(multipliers > 0, rows.high, rows.low)
+    high = jnp.where(multipliers < 0, rows.low, rows.high)
+    gaps = levels - jnp.clip(levels, low, high)
+    capped = jnp.abs(multipliers) >= rows.caps
+    # Redundant rows differ by the errors of their normals too, which differences make large.
+    tolerance = rows.rounding + 1e-6 * jnp.max(jnp.abs(now.u))
+    violated = (now.sides == 0) & (jnp.abs(gaps) > tolerance)
+    violated &= ~(capped & ((gaps > 0) == (multipliers > 0)))
+    rank = jnp.where((multipliers != 0) & ~capped, 1e8, jnp.where(rows.low == rows.high, 1e4, 1))
+    scores = jnp.where(violated, rank.astype(gaps.dtype) * jnp.abs(gaps), 0)
+    return now._replace(entering=jnp.where(violated & _first_largest(scores), gaps, 0))
+
+
+def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
+    """Move the entering row's multiplier, until that row is met or a multiplier meets a limit."""
+    eps, enters, push = float(np.finfo(now.u.dtype).eps), now.entering != 0, jnp.sign(now.entering)
+    # The entering normal is Nᵀ`shares` + `free`. A second pass restores their orthogonality.
+    free, shares = combine(push, rows.normals), jnp.zeros_like(push)
+    for _ in range(2):
+        more = apply(now.inverse, free)
+        free, shares = free - combine(more, rows.normals), shares + more
+    blur = 16 * eps * (1 + jnp.max(jnp.abs(shares)))
+    square = jnp.sum(free**2)
+    independent = square > blur**2
+    full = jnp.where(independent, jnp.sum(jnp.abs(now.entering)) / square, np.inf)
+
+    rates = push - shares
+    signs = jnp.where(enters, jnp.sign(now.multipliers), now.sides)
+    to_zero = (rates * signs < 0) & (rows.low < rows.high)
+    limits = jnp.where(to_zero, 0, jnp.sign(rates) * rows.caps)
+    reaches = jnp.maximum((limits - now.multipliers) / rates, 0)
+    reaches = jnp.where(enters | (jnp.abs(rates) > blur), reaches, np.inf)
+    length = jnp.minimum(full, jnp.min(reaches))
+    possible = length < np.inf
+    adds, length = possible & (full <= length), jnp.where(possible, length, 0)
+    blocks = _first_largest(-reaches) & ~adds & possible
+    leaves = blocks & ~enters
+
+    # Adding a row and dropping one are the same update, along different vectors.
+    dropped = combine(leaves.astype(free.dtype), now.inverse)
+    along = jnp.where(adds, free, dropped)
+    weights = jnp.where(adds, jnp.abs(push) - jnp.sum(push) * shares, -apply(now.inverse, dropped))
+    along = jnp.where(adds, jnp.sum(push), 1) * along
+    along = jnp.where(adds | jnp.any(leaves), along / jnp.sum(along**2), 0)
+    side = jnp.where(now.multipliers != 0, signs, push)
+    return _Iterate(
+        u=now.u - jnp.where(independent, length, 0) * free,
+        multipliers=jnp.where(blocks, limits, now.multipliers + length * rates),
+        sides=jnp.where(leaves, 0, jnp.where(enters & adds, side, now.sides)),
+        inverse=jnp.where(leaves[:, None], 0, now.inverse + weights[:, None] * along[None]),
+        entering=now.entering,
+        count=jnp.where(possible, now.count + 1, 3 * len(push) + 10),
+    )
+
+
+def _first_largest(scores: Array) -> Array:
+    """True at one entry. Under `vmap`, a mask is far cheaper than an index."""
+    index = lax.iota(jnp.int32, len(scores))
+    return index == jnp.min(jnp.where(scores == jnp.max(scores), index, len(scores)))

@@ -1,0 +1,3 @@
+from tests.contract.subjects import Traits
+
+TRAITS = {"SQP": Traits(accuracy=1e-3, linear_memory=False)}
