@@ -7,5 +7,6 @@ from jaxstoch.descent.lbfgs import LBFGS
 from jaxstoch.descent.newton import Newton
 from jaxstoch.descent.noisy import NoisyDescent
 from jaxstoch.descent.sgd import SGD
+from jaxstoch.descent.sqp import SQP
 
-__all__ = ["BFGS", "LBFGS", "SGD", "ConjugateGradient", "GradientDescent", "Newton", "NoisyDescent"]
+__all__ = ["BFGS", "LBFGS", "SGD", "SQP", "ConjugateGradient", "GradientDescent", "Newton", "NoisyDescent"]
