@@ -5,6 +5,8 @@ from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.csaes import CSAES
 from jaxstoch.strategies.exact_cmaes import ExactCMAES
 from jaxstoch.strategies.grid_search import GridSearch
+from jaxstoch.strategies.icem import ICEM
+from jaxstoch.strategies.mppi import MPPI
 from jaxstoch.strategies.nes import NES
 from jaxstoch.strategies.one_plus_one import OnePlusOneES
 from jaxstoch.strategies.open_es import OpenES
@@ -18,6 +20,8 @@ __all__ = [
     "CEM",
     "CMAES",
     "CSAES",
+    "ICEM",
+    "MPPI",
     "NES",
     "SNES",
     "XNES",
