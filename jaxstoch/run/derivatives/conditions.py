@@ -1,0 +1,52 @@
+"""The optimality conditions of a solution, as equations that go on holding as the problem moves."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstoch.core.pytree import Node
+from jaxstoch.run.derivatives.active_set import ActiveSet
+from jaxstoch.run.derivatives.problem import Problem, hessian_product
+
+
+class Conditions(Node):
+    """The Karush-Kuhn-Tucker conditions for a fixed active set: ∇L(z) = 0.
+
+    The vector z is the point followed by the multipliers of `rows`. Only its free coordinates and
+    its active multipliers are unknowns. A coordinate at a bound follows that bound.
+    """
+
+    problem: Problem
+    active: ActiveSet
+    rows: Array
+
+    @property
+    def unknown(self) -> Array:
+        return jnp.concatenate([self.active.free, self.active.binding])
+
+    def point(self, z: Array) -> Array:
+        problem, active, x = self.problem, self.active, z[: len(self.active.free)]
+        held = lax.stop_gradient(x)
+        if problem.bounded:
+            upper = jnp.where(active.at_upper, problem.upper, 0)
+            bound = jnp.where(active.at_lower, problem.lower, upper)
+            held += bound - lax.stop_gradient(bound)
+        return jnp.where(active.free, x, held)
+
+    def multipliers(self, z: Array) -> Array:
+        """Those of all the constraints."""
+        own = jnp.where(self.active.binding, z[len(self.active.free) :], 0)
+        count = sum(self.problem.sizes)
+        return own if len(own) == count else jnp.zeros(count, z.dtype).at[self.rows].set(own)
+
+    def lagrangian(self, z: Array) -> Array:
+        return self.problem.lagrangian(self.point(z), self.multipliers(z))
+
+    def residual(self, z: Array) -> Array:
+        return jax.grad(self.lagrangian)(z)
+
+    def product(self, z: Array) -> Callable[[Array], Array]:
+        """That with the KKT matrix K, the Jacobian of `residual`."""
+        return hessian_product(self.lagrangian, z)

@@ -1,0 +1,60 @@
+"""The implicit function theorem and the envelope theorem, as rules for JAX.
+
+Blondel et al. 2022, "Efficient and modular implicit differentiation". Each rule is written in terms
+of the solution that it differentiates, and so holds to any order.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.run.derivatives.conditions import Conditions
+from jaxstoch.run.derivatives.systems import System
+from jaxstoch.run.derivatives.tangents import jvp, on_tangents
+
+
+@jax.custom_jvp
+def root(conditions: Conditions, system: System) -> Array:
+    """The z that meets `conditions`. Of several derivatives that would do, it has any one."""
+    return system.z
+
+
+@functools.partial(root.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Conditions, System], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    conditions, system = primals
+    z = root(conditions, system)
+    _, push = jvp(lambda conditions: conditions.residual(z), conditions, tangents[0])
+    product = conditions.product(z)
+    return z, -lax.custom_linear_solve(product, push, lambda _, b: system.solve(b), symmetric=True)
+
+
+@jax.custom_jvp
+def where_determined(z: Array, system: System) -> Array:
+    """`z`, with NaN for the derivative of each entry that the conditions leave open."""
+    return z
+
+
+@where_determined.defjvp
+def _(primals: tuple[Array, System], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    def mark(tangent: Array) -> Array:
+        return jnp.where(primals[1].undetermined(), np.nan, tangent)
+
+    # A cotangent that asks for such an entry makes the system unsolvable, and so needs no mark.
+    return where_determined(*primals), on_tangents(mark, lambda t: t, tangents[0])
+
+
+@jax.custom_jvp
+def envelope(conditions: Conditions, z: Array) -> Array:
+    """The Lagrangian at a root. It is stationary there, so its slope does not need that of `z`."""
+    return conditions.lagrangian(z)
+
+
+@functools.partial(envelope.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Conditions, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    conditions, z = primals
+    _, slope = jvp(lambda conditions: conditions.lagrangian(z), conditions, tangents[0])
+    return envelope(conditions, z), slope

@@ -1,0 +1,160 @@
+"""Solves with the KKT matrix, and knows what a singular one leaves undetermined.
+
+At an inexact point a singular matrix is only nearly so. In a curved valley of minima, or at the
+minimum of x⁴, the least curvature is far above rounding error, and yet it measures only how far
+the point is off. Such a curvature is known by this: one Newton step changes it by a large share.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+
+from jaxstoch.core.linalg import matmul
+from jaxstoch.core.pytree import Node
+from jaxstoch.run.derivatives.conditions import Conditions
+from jaxstoch.run.derivatives.elimination import MOST_ROWS, generalized_inverse, times
+
+Product = Callable[[Array], Array]
+
+_SHARE = 0.25
+"""That share. The Newton step takes 5/9 of the curvature of x⁴, and all of a valley's."""
+
+
+class System(Node):
+    """Within it, vectors are in `unit`s, and are zero but for the unknowns."""
+
+    conditions: Conditions
+    z: Array
+    refined: Array
+    """A Newton step from `z` if the run converged; else `z`."""
+    unit: Array
+
+    def product(self) -> Product:
+        """That with the matrix at `z`."""
+        return self._product_at(self.z)
+
+    def inverse(self, b: Array, *, rough: bool = False) -> Array:
+        """A solution of Kv = b if there is one. `rough` is for a `b` that may be rounding error."""
+        raise NotImplementedError
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.z.dtype).eps)
+
+    def solve(self, b: Array) -> Array:
+        """A solution of Kv = b in the user's units; NaN if there is none, or if none was found."""
+        b = jnp.where(self.conditions.unknown, self.unit * b, 0)
+        largest = jnp.max(jnp.abs(b))
+        b /= jnp.where(largest > 0, largest, 1)
+        v = self.inverse(b)
+        image, length = self.product()(v), jnp.linalg.norm(b)
+        allowed = self.eps**0.35 * length + 32 * self.eps * jnp.linalg.norm(v)
+        solved = jnp.linalg.norm(image - b) <= jnp.minimum(allowed, length / 10)
+        change = jnp.sum(v * (self._product_at(self.refined)(v) - image))
+        steady = jnp.abs(change) <= _SHARE * jnp.maximum(jnp.abs(jnp.sum(v * b)), length**2)
+        v = jnp.where(solved & steady, self.unit * v * largest, np.nan)
+        return jnp.where(self.conditions.unknown & (largest != 0), v, 0)
+
+    def undetermined(self) -> Array:
+        """Which unknowns differ between the solutions of one system."""
+        refined = self._product_at(self.refined)
+
+        def null_part(v: Array, _: None) -> tuple[Array, Array]:
+            v -= self.inverse(refined(v))
+            largest = jnp.max(jnp.abs(v))
+            # Zero spares an iterative solver the second pass.
+            return jnp.where(largest <= self.eps**0.5, 0, v / largest), largest
+
+        # The first pass leaves the null space and a little error, the second the null space alone.
+        first = jnp.where(self.conditions.unknown, _generic(self.z), 0)
+        v, kept = jax.lax.scan(null_part, first, length=2)
+        regular = (kept[-1] <= _SHARE) | (jnp.abs(v) <= self.eps**0.35)
+        return self.conditions.unknown & ~regular
+
+    def _product_at(self, z: Array) -> Product:
+        product = self.conditions.product(z)
+        return lambda v: jnp.where(self.conditions.unknown, self.unit * product(self.unit * v), 0)
+
+
+class DenseSystem(System):
+    """For few unknowns."""
+
+    matrix: Array
+    matrix_inverse: Array
+
+    @classmethod
+    def of(
+        cls, conditions: Conditions, z: Array, unit: Array, jacobian: Array, hessian: Array
+    ) -> "DenseSystem":
+        """`jacobian` is in `unit`s and `hessian` is not."""
+        free, own = conditions.active.free, unit[: len(hessian)]
+        matrix = jnp.where(free[:, None] & free[None], own[:, None] * hessian * own[None], 0)
+        if count := len(jacobian):
+            corner = jnp.zeros((count, count), z.dtype)
+            matrix = jnp.block([[matrix, jacobian.T], [jacobian, corner]])
+        return cls(conditions, z, z, unit, matrix, generalized_inverse(matrix))
+
+    def product(self) -> Product:
+        return lambda v: times(self.matrix, v)
+
+    def inverse(self, b: Array, *, rough: bool = False) -> Array:
+        v = times(self.matrix_inverse, b)
+        # An explicit inverse leaves a large residual, which one step of refinement removes.
+        return v if rough else v + times(self.matrix_inverse, b - times(self.matrix, v))
+
+
+class MatrixFreeSystem(System):
+    """For many: conjugate gradients, in the null space of the active constraints.
+
+    Nocedal and Wright 2006, "Numerical optimization", section 16.3.
+    """
+
+    jacobian: Array
+    gram_inverse: Array
+
+    @classmethod
+    def of(
+        cls, conditions: Conditions, z: Array, unit: Array, jacobian: Array
+    ) -> "MatrixFreeSystem":
+        gram = matmul(jacobian, jacobian.T)
+        inverse = generalized_inverse(gram) if len(gram) else gram
+        return cls(conditions, z, z, unit, jacobian, inverse)
+
+    def inverse(self, b: Array, *, rough: bool = False) -> Array:
+        (count, n), product = self.jacobian.shape, self.product()
+
+        def hessian(v: Array) -> Array:
+            return product(jnp.pad(v, (0, count)))[:n]
+
+        def reaching(values: Array) -> Array:
+            """The shortest move that changes the constraints by `values`."""
+            return times(self.jacobian.T, times(self.gram_inverse, values))
+
+        def along(v: Array) -> Array:
+            return v - reaching(times(self.jacobian, v))
+
+        # Damping keeps rounding error in the null space from growing without end.
+        damping, tolerance = (self.eps**0.7, 1e-3) if rough else (0.0, self.eps**0.7)
+
+        def reduced(v: Array) -> Array:
+            tangent = along(v)
+            return along(hessian(tangent)) + (v - tangent) + damping * v
+
+        x = reaching(b[n:])
+        left = b[:n] - hessian(x) if count else b
+        x += cg(reduced, along(left), tol=tolerance, maxiter=4 * n)[0]
+        if not count:
+            return x
+        multipliers = times(self.gram_inverse, times(self.jacobian, b[:n] - hessian(x)))
+        return jnp.concatenate([x, multipliers])
+
+
+def _generic(like: Array) -> Array:
+    """A fixed vector that has a part in any subspace."""
+    if len(like) <= MOST_ROWS:  # A constant compiles more quickly than a generator.
+        return jnp.asarray(np.random.default_rng(0).normal(size=len(like)), like.dtype)
+    return jax.random.normal(jax.random.key(0), like.shape, like.dtype)
