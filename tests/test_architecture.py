@@ -19,7 +19,7 @@ LAYERS = [
     "restarts",
     "run/devices",
     "run/placement run/single",
-    "run/batch",
+    "run/batch run/derivatives",
     "run/host",
     "run/sweep",
     "run/api",

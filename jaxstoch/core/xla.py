@@ -108,6 +108,37 @@ def with_batched_form(alone: Function, batched: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
+def refuse_when_used(tangent: Array, message: str) -> Array:
+    """`tangent`, which raises a `TypeError` if it is computed or transposed, and not if dropped."""
+    if primitive := _refusal():
+        return primitive.bind(tangent, message=message)
+    raise TypeError(message)
+
+
+@functools.cache
+def _refusal() -> Any:
+    parts = (
+        _find("jax.extend.core", "Primitive"),
+        _find("jax.interpreters.ad", "deflinear2"),
+        _find("jax.interpreters.batching", "primitive_batchers"),
+        _find("jax.interpreters.mlir", "register_lowering"),
+    )
+    if any(part is None for part in parts):
+        return None
+    new_primitive, define_linear, batchers, register_lowering = parts
+
+    def refuse(*_: Any, message: str) -> None:
+        raise TypeError(message)
+
+    primitive = new_primitive("refuse_when_used")
+    primitive.def_abstract_eval(lambda form, message: form)
+    primitive.def_impl(refuse)
+    define_linear(primitive, refuse)
+    register_lowering(primitive, refuse)
+    batchers[primitive] = lambda args, axes, **params: (primitive.bind(*args, **params), axes[0])
+    return primitive
+
+
 def jit_blocking(fn: Function) -> Function:
     """`jax.jit`, for a short function whose result the host is about to wait for.
 

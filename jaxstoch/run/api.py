@@ -1,5 +1,6 @@
 """`minimize`, `multistart` and `sweep`."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from jaxstoch.restarts.auto import Auto
 from jaxstoch.run import devices, placement
 from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
+from jaxstoch.run.derivatives.solve import solve_differentiably
 from jaxstoch.run.host import auxiliary, memory
 from jaxstoch.run.host.checkpoint import Checkpoint
 from jaxstoch.run.host.deadlocks import safe_mesh
@@ -264,8 +266,8 @@ def _run(
         start = start._replace(points=points)
         memory.check_block(runner, bounds.layout, lambda: runner.create(start, 0))
     if traced:
-        result = placement.call_traced(solve, (runner, start), mesh)
-        return auxiliary.with_aux(result, config.objective, key)
+        differentiable = functools.partial(solve_differentiably, _solve_with_aux)
+        return placement.call_traced(differentiable, (runner, start), mesh)
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
@@ -273,3 +275,7 @@ def _run(
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 
     return placement.call_from_host(drive, (runner, start), mesh, params)
+
+
+def _solve_with_aux(runner: Runner, start: Start) -> Result:
+    return auxiliary.with_aux(solve(runner, start), runner.config.objective, start.key)
