@@ -341,6 +341,11 @@ class Optimizer(Node, Generic[Method]):
         return False
 
     @property
+    def searches_all_numbers(self) -> bool:
+        """Whether the user draws the points, so that masks and counters are searched too."""
+        return self.keeps_integers
+
+    @property
     def learns_covariance(self) -> bool:
         """Whether it samples from a full covariance that it adapts, and so can follow a kink."""
         return False

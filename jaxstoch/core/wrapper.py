@@ -43,6 +43,10 @@ class Wrapper(Optimizer[Method]):
         return self.inner.learns_covariance
 
     @property
+    def searches_all_numbers(self) -> bool:
+        return self.inner.searches_all_numbers
+
+    @property
     def keeps_integers(self) -> bool:
         return self.inner.keeps_integers
 
