@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Duals, Evaluations
+from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import check_optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select, static
@@ -50,7 +51,8 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
     taken in two steps (Gill, Murray and Wright 1981, "Practical Optimization", section 4.6.1).
 
     Args:
-        inner: A method that takes gradients, such as `BFGS()`.
+        inner: A method that takes gradients, such as `BFGS()`. For `LevenbergMarquardt` the
+            residuals are differenced, and for `SQP` the constraints too.
         central: Take central differences throughout: 2n + 1 points a step, not n + 1. `Newton`
             always does, with n(n − 1) / 2 more points for its Hessian.
 
@@ -113,30 +115,10 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
     def update(
         self, method: FiniteDifferenceState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[FiniteDifferenceState, Array]:
-        inner, n, stage = method.inner, space.n, method.stage
-        outputs = told.values
-        if self._differences_constraints(space):
-            assert told.constraints is not None
-            outputs = jnp.concatenate([outputs[None], told.constraints[0].T])
-        side = _differences(outputs, told.points, 1)
-        if self._two_sided:
-            other = _differences(outputs, told.points, 1 + n)
-        else:
-            other = Differences(
-                *(jnp.where(stage == _SECOND_SIDE, part, 0) for part in method.pending[2])
-            )
-        orders = [outputs[..., 0], _gradient(side, other, space)]
-        if self.inner.derivatives == 2:
-            hessian = jax.vmap(_hessian) if outputs.ndim == 2 else _hessian
-            orders.append(hessian(side, other, outputs))
-        if self._differences_constraints(space):
-            assert told.violations is not None
-            center = Evaluations(told.points[:1], *(order[:1] for order in orders))._replace(
-                constraints=tuple(order[None, 1:] for order in orders),
-                violations=told.violations[:1],
-            )
-        else:
-            center = Evaluations(told.points[:1], *(order[None] for order in orders))
+        inner, stage = method.inner, method.stage
+        kept = Differences(*(jnp.where(stage == _SECOND_SIDE, a, 0) for a in method.pending[2]))
+        derive = self._from_residuals if self.needs_residuals else self._from_values
+        center, side = derive(told, kept, space)
         updated, status = self.inner.update(inner, draft, center, space)
         if self._two_sided:
             return method._replace(inner=updated), status
@@ -193,12 +175,60 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
     def _differences_constraints(self, space: Space) -> bool:
         return self.handles_constraints and space.constraints is not None
 
+    def _from_values(
+        self, told: Evaluations, kept: Differences, space: Space
+    ) -> tuple[Evaluations, Differences]:
+        """The center with its derivatives, and the quotients to keep for the second side."""
+        outputs = told.values
+        if self._differences_constraints(space):
+            assert told.constraints is not None
+            outputs = jnp.concatenate([outputs[None], told.constraints[0].T])
+        side = _differences(outputs, told.points, 1)
+        other = _differences(outputs, told.points, 1 + space.n) if self._two_sided else kept
+        orders = [outputs[..., 0], _gradient(side, other, space)]
+        if self.inner.derivatives == 2:
+            hessian = jax.vmap(_hessian) if outputs.ndim == 2 else _hessian
+            orders.append(hessian(side, other, outputs))
+        if self._differences_constraints(space):
+            assert told.violations is not None
+            center = Evaluations(told.points[:1], *(order[:1] for order in orders))._replace(
+                constraints=tuple(order[None, 1:] for order in orders),
+                violations=told.violations[:1],
+            )
+        else:
+            center = Evaluations(told.points[:1], *(order[None] for order in orders))
+        return center, side
+
+    def _from_residuals(
+        self, told: Evaluations, kept: Differences, space: Space
+    ) -> tuple[Evaluations, Differences]:
+        """Likewise, with a Jacobian."""
+        assert told.residuals is not None
+        outputs = told.residuals[0].T
+        one = other = _differences(outputs, told.points, 1)
+        if self._two_sided:
+            other = _differences(outputs, told.points, 1 + space.n)
+        jacobian, value = _gradient(one, other, space), told.values[0]
+        residuals = jnp.where(value < np.inf, outputs[:, 0], 0)
+        finite = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        grad = 2 * matmul(residuals, finite)
+        side = Differences(jnp.where(jnp.all(one.offsets != 0, axis=0), one.offsets[0], 0), grad)
+        if not self._two_sided:
+            # A state has no room for the first side's Jacobian, only for its gradient. That decides
+            # where the minimum lies, so J gets the least change that makes 2Jᵀr the central one.
+            central = _gradient(side, kept, space)
+            change = jnp.where(jnp.isfinite(central), central - grad, 0)
+            shares = residuals / jnp.where((value > 0) & (value < np.inf), 2 * value, 1)
+            jacobian, grad = jacobian + shares[:, None] * change[None], central
+        center = Evaluations(told.points[:1], told.values[:1], grad[None])
+        return center._replace(residuals=(residuals[None], jacobian[None])), side
+
     def _around(self, key: Array, inner: PyTree, x: Array, space: Space) -> FiniteDifferenceState:
         """The state that begins with forward differences."""
         rows = (1 + sum(space.constraints or ()),) if self._differences_constraints(space) else ()
         zeros = jnp.zeros((*rows, space.n), x.dtype)
         pending = x, self.inner.propose(key, inner, space)[1], Differences(zeros, zeros)
-        return FiniteDifferenceState(inner, jnp.full((), _FORWARD, jnp.int32), pending)
+        return FiniteDifferenceState(_without_old_gradient(inner), jnp.int32(_FORWARD), pending)
 
 
 def _without_old_gradient(inner: PyTree) -> PyTree:

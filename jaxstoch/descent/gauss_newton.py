@@ -1,0 +1,110 @@
+"""The linear model of the residuals at a point, and the test that it describes a minimum there.
+
+The Hessian of ½‖r‖² is JᵀJ + S, where S holds the second derivatives of the residuals. With J = QR
+of full rank, a stationary point is a strict minimum if all eigenvalues of M = R⁻ᵀSR⁻¹ lie within
+±1. The gradient at a nearby point, the probe, gives a product with M. So a few probes make a power
+iteration, which shrinks a vector no faster than its share along any one eigenvector allows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.problem.space import Space
+from jaxstoch.descent import triangular
+from jaxstoch.descent.triangular import norm
+
+
+class Model(NamedTuple):
+    """‖r + Js‖² = `value` − ‖z‖² + ‖R(cs) + z‖². Its size does not depend on that of r."""
+
+    x: Array
+    value: Array
+    triangle: Array
+    """R, with columns of length 1, or 0."""
+    projection: Array  # z = Qᵀr
+    norms: Array
+    """c, the lengths of the columns of J."""
+
+    @classmethod
+    def blank(cls, x: Array) -> "Model":
+        zeros = jnp.zeros_like(x)
+        return cls(x, jnp.full((), np.inf, x.dtype), jnp.diag(zeros), zeros, zeros)
+
+    @classmethod
+    def of(cls, x: Array, value: Array, residuals: Array, jacobian: Array, space: Space) -> "Model":
+        """A blank one, if anything is not finite."""
+        largest = jnp.where(space.free, triangular.largest_entries(jacobian), 0)
+        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(largest))
+        # Columns are scaled first, so that their squares stay in range in any units.
+        counts = usable & (largest > np.finfo(x.dtype).tiny)
+        scaled = jnp.where(counts[None], jacobian * (1 / jnp.where(counts, largest, 1))[None], 0)
+        triangle, projection = triangular.factorize(scaled, jnp.where(usable, residuals, 0), True)
+        lengths = norm(triangle)
+        triangle /= jnp.where(counts, lengths, 1)[None]
+        norms = lengths * jnp.where(counts, largest, 0)
+        return cls(x, jnp.where(usable, value, np.inf), triangle, projection, norms)
+
+    @property
+    def usable(self) -> Array:
+        return self.value < np.inf
+
+    @property
+    def misfit(self) -> Array:
+        """‖r‖; 0 for a blank model."""
+        positive = self.usable & (self.value > 0)
+        return jnp.where(positive, jnp.sqrt(jnp.where(positive, self.value, 1)), 0)
+
+    @property
+    def divisors(self) -> Array:
+        """`norms`, with 1 in place of 0."""
+        return jnp.where(self.norms > 0, self.norms, 1)
+
+    @property
+    def slopes(self) -> Array:
+        """Jᵀr / c."""
+        return jnp.sum(self.triangle * self.projection[:, None], axis=0)
+
+    @property
+    def gradient(self) -> Array:
+        return 2 * self.norms * self.slopes
+
+    def predict(self, step: Array) -> tuple[Array, Array]:
+        """The fall in value that it predicts of a step, and the part that is of first order."""
+        change = jnp.sum(self.triangle * (self.norms * step)[None], axis=1)
+        linear = -2 * jnp.sum(self.projection * change)
+        return linear - jnp.sum(change * change), linear
+
+    def rounding(self, space: Space) -> Array:
+        """How far rounding may move the value: the residuals are differences of larger terms."""
+        error = 2 * norm(space.eps * self.norms * self.x)
+        return self.misfit * (4 * space.eps * self.misfit + 2 * error) + error**2
+
+
+def first_direction(free: Array, space: Space) -> Array:
+    """Where the power iteration begins: of no pattern, so that no symmetry can hide from it."""
+    entries = np.sqrt(np.arange(2, space.n + 2)) * 1e3 % 1 / 2 + 0.5
+    return jnp.where(free, entries.astype(space.dtype), 0)
+
+
+def probe(model: Model, triangle: Array, direction: Array, space: Space) -> Array:
+    """The step along R⁻¹`direction` at which rounding and third derivatives matter alike."""
+    step = triangular.solve(triangle, direction)
+    length = space.eps**0.5 * (norm(model.norms * model.x) + model.misfit)
+    return step * (length / norm(step)) / model.divisors
+
+
+def product(model: Model, probed: Model, triangle: Array, free: Array) -> Array:
+    """Mv / ‖v‖, where v is R times the step to the probe."""
+    step = jnp.sum(triangle * (model.norms * (probed.x - model.x))[None], axis=1)
+    change = jnp.where(free, probed.norms / model.divisors * probed.slopes - model.slopes, 0)
+    return (triangular.solve(triangle, change, transposed=True) - step) / norm(step)
+
+
+def is_determined(model: Model, triangle: Array, space: Space) -> Array:
+    """Whether R has full rank, and each parameter has an effect well above rounding."""
+    effects = model.norms * jnp.maximum(jnp.abs(model.x), space.size)
+    visible = effects > 256 * space.eps**0.5 * model.misfit
+    return jnp.all((visible & (jnp.diagonal(triangle) > 8 * space.eps**0.5)) | ~space.free)

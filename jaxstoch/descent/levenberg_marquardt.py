@@ -1,0 +1,254 @@
+"""The Levenberg-Marquardt method for sums of squares."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxstoch.core import checks
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import select
+from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.descent import damping, gauss_newton, stationarity
+from jaxstoch.descent.gauss_newton import Model
+from jaxstoch.descent.triangular import norm
+
+# What the next evaluation is for: the iterate itself, a step, a probe of the curvature where the
+# model has its minimum, or a probe of stationarity where steps have failed short of that.
+_ITERATE, _STEP, _CURVATURE, _STATIONARITY = range(4)
+
+_SHORT_OF_BOUND = 0.9
+"""The share of the way to a bound that steps go, once a point on one was not finite."""
+_CERTAIN = 1e-3
+"""The share of its first vector that the power iteration may leave unexplained."""
+
+
+class LevenbergMarquardtState(NamedTuple):
+    model: Model
+    scaling: Array
+    """D: the largest length that each column of the Jacobian has had."""
+    radius: Array  # Δ
+    trial: Array
+    """The point to evaluate next."""
+    phase: Array
+    undamped: Array
+    """Whether `trial` is the minimum of the model."""
+    reach: Array
+    """The share of the way to a bound that a step may go."""
+    halted_at: Array
+    """The value at the last probe of stationarity."""
+    unexplained: Array
+    """The length of the power iteration's vector, from 1."""
+    certifiable: Array
+    """Whether the derivatives are exact, and the iterate is the lowest point seen."""
+
+    def reevaluated(self) -> "LevenbergMarquardtState":
+        """For `FiniteDifference`: with the iterate to be evaluated anew."""
+        return _at(self.model.x)._replace(
+            scaling=self.scaling, reach=self.reach, certifiable=jnp.bool_(False)
+        )
+
+
+class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
+    """Minimizes a sum of squares, from the residuals of an `Objective` and their Jacobian J.
+
+    Each step s minimizes ‖r + Js‖ within the bounds and a trust region ‖Ds‖ ≤ Δ. D holds the
+    lengths of the columns of J, so the steps do not depend on the units of the parameters. They
+    come from a QR factorization of J, which may have any shape and rank. The method is that of
+    Moré 1978, "The Levenberg-Marquardt algorithm: implementation and theory".
+
+    Examples:
+        >>> t = jnp.arange(5.0)
+        >>> misfit = lambda p: p["a"] * jnp.exp(-p["k"] * t) - 3 * jnp.exp(-t / 2)
+        >>> f, start = js.Objective(misfit, residuals=True), {"a": 1.0, "k": 1.0}
+        >>> result = js.minimize(jax.random.key(0), f, start, js.LevenbergMarquardt(), lower=0)
+        >>> round(float(result.params["a"]), 3), round(float(result.params["k"]), 3)
+        (3.0, 0.5)
+    """
+
+    derivatives = 1
+    needs_residuals = asks_start = asks_estimate = True
+
+    def batch(self, n: int) -> int:
+        return 1
+
+    def start(self, key: Array, x: Array, space: Space) -> LevenbergMarquardtState:
+        checks.fits_in_memory(self.name, space.n, space.dtype, instead="LBFGS")
+        return _at(x)
+
+    def reopen(
+        self, key: Array, method: LevenbergMarquardtState, move: Move, space: Space
+    ) -> LevenbergMarquardtState:
+        """The first Jacobian of the new problem tells all that the old ones did."""
+        return _at(move(method.model.x))
+
+    def propose(
+        self, key: Array, method: LevenbergMarquardtState, space: Space
+    ) -> tuple[Array, None]:
+        return method.trial[None], None
+
+    def update(
+        self, method: LevenbergMarquardtState, draft: None, told: Evaluations, space: Space
+    ) -> tuple[LevenbergMarquardtState, Array]:
+        assert told.residuals is not None
+        residuals, jacobian = (part[0] for part in told.residuals)
+        old, phase = method.model, method.phase
+        new = Model.of(told.points[0], told.values[0], residuals, jacobian, space)
+
+        # A probe must gain more than rounding. A step onto a bound need gain nothing.
+        stepped, rounding = phase == _STEP, old.rounding(space)
+        landed = stepped & _lands(old.x, new.x, space)
+        lower = new.value < old.value - jnp.where(stepped, 0, rounding)
+        moves = (phase == _ITERATE) | lower | (landed & (new.value <= old.value))
+        model = select(moves, new, old)
+        predicted, linear = old.predict(new.x - old.x)
+        lost = stepped & ~moves & new.usable & (jnp.abs(predicted) <= rounding)
+
+        # Eq. 6.3, but with a limit, for a column that has shrunk out of range.
+        afresh = (phase == _STATIONARITY) | (moves & ~stepped)
+        scaling = jnp.maximum(jnp.where(phase == _STATIONARITY, 0, method.scaling), model.norms)
+        scaling = jnp.minimum(scaling, model.divisors / space.eps**2)
+        radius = _next_radius(method, new, predicted, linear, landed)
+        radius = jnp.where(stepped & ~(lost & method.undamped), radius, method.radius)
+        first_radius = jnp.maximum(norm(scaling * model.x), model.misfit)
+        following = method._replace(
+            model=model,
+            scaling=scaling,
+            radius=jnp.where(afresh, first_radius, radius),
+            reach=jnp.where(landed & ~new.usable, _SHORT_OF_BOUND, method.reach),
+            halted_at=jnp.where(phase == _STATIONARITY, old.value, method.halted_at),
+            certifiable=method.certifiable & (new.usable | ~(told.values[0] < old.value)),
+        )
+        following, status = _plan(following, new, moves, lost, len(residuals), space)
+
+        # Where the second derivatives of the residuals are large, or J vanishes, the model does not
+        # see the minimum. Then the probe decides, after one more try with a new scaling.
+        probed = (phase == _STATIONARITY) & ~moves
+        stationary, along = stationarity.is_stationary(
+            old.x, old.value, old.gradient, new.x - old.x, new.gradient - old.gradient, space
+        )
+        again = probed & ~(old.value < method.halted_at - rounding)
+        return following, first_of(
+            (probed & old.usable & new.usable & (stationary | (again & along)), Status.CONVERGED),
+            (again, Status.STALLED),
+            (True, status),
+        )
+
+    def estimate(self, method: LevenbergMarquardtState, space: Space) -> Array:
+        return method.model.x
+
+    def spread(self, method: LevenbergMarquardtState, space: Space) -> Array:
+        return jnp.abs(method.trial - method.model.x)
+
+    def is_certified(self, method: LevenbergMarquardtState) -> Array:
+        return method.unexplained < _CERTAIN
+
+
+def _at(x: Array) -> LevenbergMarquardtState:
+    """The state whose first evaluation is at `x`."""
+    model, one = Model.blank(x), jnp.ones((), x.dtype)
+    phase, no = jnp.int32(_ITERATE), jnp.bool_(False)
+    return LevenbergMarquardtState(
+        model, model.norms, one, x, phase, no, one, model.value, one, ~no
+    )
+
+
+def _lands(x: Array, point: Array, space: Space) -> Array:
+    """Whether the step from `x` to `point` takes a coordinate onto a bound."""
+    if not space.bounded:
+        return jnp.bool_(False)
+    return jnp.any((point != x) & ((point <= space.lower) | (point >= space.upper)))
+
+
+def _next_radius(
+    method: LevenbergMarquardtState, new: Model, predicted: Array, linear: Array, landed: Array
+) -> Array:
+    """Δ after a step, by how much of the predicted fall came true (section 7)."""
+    old = method.model
+    length = norm(method.scaling * (new.x - old.x))
+    comparable = new.misfit < 10 * old.misfit
+    fall = jnp.where(new.usable & comparable, old.misfit**2 - new.misfit**2, -100 * old.misfit**2)
+    # The minimum of the parabola through both values and the first slope (eq. 4.5).
+    bends = linear > fall
+    share = jnp.clip(linear / jnp.where(bends, 2 * (linear - fall), 1), 0.1, 0.5)
+    poor = ~(fall > predicted / 4) | ~(predicted > 0)
+    good = (fall >= 0.75 * predicted) | method.undamped
+    # A step that a bound cut short says nothing against longer ones.
+    longer = jnp.maximum(2 * length, jnp.where(landed, method.radius, 0))
+    shorter = jnp.where(bends, share, 0.5) * jnp.minimum(method.radius, length)
+    return jnp.where(poor, shorter, jnp.where(good, longer, method.radius))
+
+
+def _solve(method: LevenbergMarquardtState, space: Space) -> tuple[Array, damping.Solution, Array]:
+    """The end of the step, the solution that it comes from, and the coordinates that may move."""
+    model, x = method.model, method.model.x
+    free = stationarity.inactive_mask(x, model.slopes, space) & (model.norms > 0)
+    unit = lax.stop_gradient(jnp.where(model.misfit > 0, model.misfit, 1))
+    per_unit, box = model.divisors / unit, None
+    if space.bounded:
+        far = 4 * space.horizon
+        rooms = (jnp.clip(side, -far, far) - x for side in (space.lower, space.upper))
+        below, above = (method.reach * room * per_unit for room in rooms)
+        box = below, above
+    solution = damping.solve(
+        damping.Subproblem(
+            model.triangle,
+            model.projection / unit,
+            jnp.where(free, method.scaling / model.divisors, 1),
+            jnp.maximum(method.radius / unit, space.eps**2),
+            ~free,
+            box,
+        )
+    )
+    point = x + solution.step * (unit / model.divisors)
+    if space.bounded:
+        # Rounding must not leave the point short of the bound.
+        bound = jnp.where(solution.sides < 0, space.lower, space.upper)
+        point = jnp.where((solution.sides != 0) & (method.reach == 1), bound, point)
+    return space.clip(jnp.where(jnp.isnan(point), x, point)), solution, free
+
+
+def _plan(
+    method: LevenbergMarquardtState, new: Model, moved: Array, lost: Array, m: int, space: Space
+) -> tuple[LevenbergMarquardtState, Array]:
+    """Choose the next point. `lost` says that the last step's gain was lost in rounding."""
+    model, x = method.model, method.model.x
+    point, solution, free = _solve(method, space)
+    undamped = solution.damping == 0
+
+    # The rounding errors of m residuals mostly cancel in their sum.
+    gain = jnp.abs(model.predict(point - x)[0])
+    noise = jnp.minimum(model.rounding(space) / (4 * m**0.5), space.eps ** (2 / 3) * model.value)
+    negligible = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
+    negligible |= jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
+    probed = (method.phase == _CURVATURE) & ~moved
+    halts = (negligible & ~_lands(x, point, space)) | lost | probed
+    has_slope = jnp.any(model.norms > 0) | (model.value == 0)
+    solved = halts & undamped & has_slope
+
+    known, tried, triangle = lax.stop_gradient((model, new, solution.triangle))
+    product = gauss_newton.product(known, tried, triangle, free)
+    direction = jnp.where(probed, product, gauss_newton.first_direction(free, space))
+    curvature_probe = x + gauss_newton.probe(known, triangle, direction, space)
+    shrinks = tried.usable & (norm(product) < 0.5)
+    unexplained = lax.stop_gradient(method.unexplained) * norm(product)
+    unexplained = jnp.where(probed & shrinks, unexplained, 1)
+    certifies = solved & method.certifiable & (not space.noisy) & (shrinks | ~probed)
+    certifies &= gauss_newton.is_determined(model, triangle, space) & jnp.all(solution.sides == 0)
+    certifies &= jnp.all(curvature_probe == space.clip(curvature_probe)) & (unexplained >= _CERTAIN)
+
+    phase = first_of(
+        (~halts, _STEP), (certifies, _CURVATURE), (solved, _ITERATE), (True, _STATIONARITY)
+    )
+    trial = x + lax.stop_gradient(stationarity.probe(x, known.gradient, space))
+    trial = jnp.where(solved, jnp.where(certifies, curvature_probe, x), trial)
+    method = method._replace(
+        trial=jnp.where(halts, trial, point),
+        phase=phase,
+        undamped=undamped,
+        unexplained=unexplained,
+    )
+    return method, first_of((solved & ~certifies, Status.CONVERGED))

@@ -1,0 +1,134 @@
+"""The QR factorization of a linear least-squares problem, and solves with its triangle.
+
+Small problems are written out, as modified Gram-Schmidt. With the right-hand side as a last column,
+that is as stable as Householder's method (Björck 1967, "Solving linear least squares problems by
+Gram-Schmidt orthogonalization"). Under `vmap` it is several times as fast as calls of LAPACK.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core.linalg import matmul
+
+_FEW_COLUMNS = 8
+"""Beyond this, the written-out form takes too long to compile."""
+_FEW_ROWS = 1000
+"""Beyond this, its running sums lose too many digits."""
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm along the first axis, with a derivative of 0 at the origin."""
+    squares = jnp.sum(vector * vector, axis=0)
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+
+def largest_entries(matrix: Array) -> Array:
+    """The largest magnitude in each column; NaN if there is one."""
+    magnitudes = jnp.abs(lax.stop_gradient(matrix))
+    if not _is_small(matrix):
+        return jnp.max(magnitudes, axis=0)
+    return jnp.stack(_reduce_together(jnp.unstack(magnitudes, axis=1), lax.max))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def factorize(matrix: Array, rhs: Array, truncate: bool) -> tuple[Array, Array]:
+    """R and Qᵀ`rhs`, where `matrix` = QR. Its entries must be safe to square.
+
+    With `truncate`, a column that is a combination of earlier ones, up to rounding, gets a row of
+    zeros. Rounding would otherwise give it a direction of its own, and a huge step along that.
+    """
+    if _is_small(matrix):
+        return _written_out(matrix, rhs, truncate)
+    rows, n = matrix.shape
+    if rows < n:
+        return _in_a_loop(matrix, rhs, truncate, n)
+    both = jnp.linalg.qr(jnp.concatenate([matrix, rhs[:, None]], axis=1), mode="r")[:n]
+    both = jnp.where(jnp.diagonal(both)[:, None] < 0, -both, both)
+    triangle, projection = both[:, :n], both[:, n]
+    if not truncate:
+        return triangle, projection
+    # LAPACK cannot skip a column. Unlike a `cond`, a loop of no turns costs nothing under `vmap`.
+    deficient = jnp.any(jnp.diagonal(triangle) <= _tolerance(matrix) * norm(triangle))
+    again = _in_a_loop(triangle, projection, True, jnp.where(deficient, n, 0), matrix)
+    return jnp.where(deficient, again[0], triangle), jnp.where(deficient, again[1], projection)
+
+
+@factorize.defjvp
+def _factorize_jvp(truncate: bool, primals: Any, tangents: Any) -> Any:
+    """The derivative that JAX has for QR needs full rank."""
+    n = primals[0].shape[1]
+    return jax.jvp(lambda a, b: _in_a_loop(a, b, truncate, n), primals, tangents)
+
+
+def solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
+    """R⁻¹`rhs`, or R⁻ᵀ`rhs`, for an upper triangle R of full rank."""
+    n = len(rhs)
+    if n > _FEW_COLUMNS:
+        return jax.scipy.linalg.solve_triangular(triangle, rhs, trans=int(transposed))
+    matrix, found = triangle.T if transposed else triangle, {}
+    for i in range(n) if transposed else reversed(range(n)):
+        rest = functools.reduce(lambda a, j, i=i: a - matrix[i, j] * found[j], found, rhs[i])
+        found[i] = rest / matrix[i, i]
+    return jnp.stack([found[i] for i in range(n)])
+
+
+def _is_small(matrix: Array) -> bool:
+    return matrix.shape[1] <= _FEW_COLUMNS and len(matrix) <= _FEW_ROWS
+
+
+def _tolerance(matrix: Array) -> float:
+    """The share of a dependent column that rounding leaves."""
+    return 4 * min(len(matrix), _FEW_ROWS) ** 0.5 * float(np.finfo(matrix.dtype).eps)
+
+
+def _reduce_together(vectors: Sequence[Array], operation: Callable[..., Array]) -> Sequence[Array]:
+    """Reduce all in one pass, from 0. One by one, each would wait for its own running result."""
+    zeros = [np.zeros((), vectors[0].dtype)] * len(vectors)
+    return lax.reduce(list(vectors), zeros, lambda a, b: list(map(operation, a, b)), (0,))
+
+
+def _inverse_length(left: Array, taken: Array, tolerance: float, allowed: Array | bool) -> Array:
+    """1 / √`left` for a column of which that much is left, squared; 0 if it is to be skipped."""
+    independent = (left > tolerance**2 * taken) & allowed
+    return jnp.where(independent, lax.rsqrt(jnp.where(independent, left, 1)), 0)
+
+
+def _written_out(matrix: Array, rhs: Array, truncate: bool) -> tuple[Array, Array]:
+    (m, n), zero = matrix.shape, jnp.zeros((), matrix.dtype)
+    columns, tolerance = [*jnp.unstack(matrix, axis=1), rhs], truncate * _tolerance(matrix)
+    rows: list[list[Array]] = []
+    for k in range(n):
+        pivot, *later = columns
+        products = _reduce_together([pivot * column for column in columns], lax.add)
+        allowed = k < m or sum((row[i] > 0).astype(jnp.int32) for i, row in enumerate(rows)) < m
+        taken = sum((row[k] ** 2 for row in rows), zero)
+        inverse = _inverse_length(products[0], taken, tolerance, allowed)
+        rows.append([zero] * k + [product * inverse for product in products])
+        columns = [c - r * inverse * pivot for c, r in zip(later, rows[k][k + 1 :], strict=True)]
+    return jnp.stack([jnp.stack(row[:n]) for row in rows]), jnp.stack([row[n] for row in rows])
+
+
+def _in_a_loop(
+    matrix: Array, rhs: Array, truncate: bool, turns: Array | int, source: Array | None = None
+) -> tuple[Array, Array]:
+    """The same, in a program of one size for any n. `matrix` may be a reduction of `source`."""
+    m, n = matrix.shape
+    tolerance = truncate * _tolerance(matrix if source is None else source)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, rows = carry
+        products = matmul(columns, columns[k])
+        allowed = jnp.sum(jnp.diagonal(rows) > 0, dtype=jnp.int32) < m
+        inverse = _inverse_length(products[k], jnp.sum(rows[:, k] ** 2), tolerance, allowed)
+        row = jnp.where(lax.iota(k.dtype, n + 1) >= k, products * inverse, 0)
+        return columns - (row * inverse)[:, None] * columns[k][None], rows.at[k].set(row)
+
+    first = jnp.concatenate([matrix.T, rhs[None]]), jnp.zeros((n, n + 1), matrix.dtype)
+    rows = lax.fori_loop(0, turns, eliminate, first)[1]
+    return rows[:, :n], rows[:, n]
