@@ -14,6 +14,7 @@ from jaxstoch.descent import (
     SQP,
     ConjugateGradient,
     GradientDescent,
+    LevenbergMarquardt,
     Newton,
     NoisyDescent,
 )
@@ -84,6 +85,7 @@ __all__ = [
     "MPPI",
     "NES",
     "NelderMead",
+    "LevenbergMarquardt",
     "Newton",
     "NoisyDescent",
     "Objective",

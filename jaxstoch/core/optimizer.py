@@ -284,6 +284,13 @@ class Optimizer(Node, Generic[Method]):
         """The Lagrange multipliers and penalties at `estimate`, if it handles constraints."""
         return None
 
+    def is_certified(self, method: Method) -> Array | bool:
+        """Whether exact derivatives have shown the best point to be a strict minimum.
+
+        That takes the place of the check which a run makes before it reports `CONVERGED`.
+        """
+        return False
+
     def stages(self, space: Space) -> Sequence["Optimizer"]:
         """The optimizers whose steps this one takes. Only a restart schedule has several."""
         return [self]
