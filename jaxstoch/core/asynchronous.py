@@ -72,6 +72,12 @@ class AsynchronousOptimizer(Optimizer[Method]):
         return method
 
     def propose(self, key: Array, method: Method, space: Space) -> tuple[Array, Any]:
+        return self.propose_with(key, method, jnp.zeros((0, space.n), space.dtype), space)
+
+    def propose_with(
+        self, key: Array, method: Method, injected: Array, space: Space
+    ) -> tuple[Array, Any]:
+        """Injected points count as pending, and no point of a design is skipped for them."""
         count = self.batch(space.n)
         rows = min(count - 1, MAX_PENDING)
 
@@ -81,9 +87,10 @@ class AsynchronousOptimizer(Optimizer[Method]):
             points = jnp.concatenate([point[None], pending.points])[:rows]
             return (method, Pending(points, pending.size + 1)), point
 
-        none = Pending(jnp.zeros((rows, space.n), space.dtype), jnp.int32(0))
-        (method, _), points = lax.scan(one, (method, none), sampling.split(key, count))
-        return points, jax.tree.leaves(method)
+        held = jnp.concatenate([injected, jnp.zeros((rows, space.n), space.dtype)])[:rows]
+        keys = sampling.split(key, count - len(injected))
+        (method, _), points = lax.scan(one, (method, Pending(held, jnp.int32(len(injected)))), keys)
+        return jnp.concatenate([injected, points]), jax.tree.leaves(method)
 
     def update(
         self, method: Method, draft: Any, told: Evaluations, space: Space

@@ -280,6 +280,17 @@ class Optimizer(Node, Generic[Method]):
             "CMAES, or start from that point."
         )
 
+    def propose_with(
+        self, key: Array, method: Method, injected: Array, space: Space
+    ) -> tuple[Array, Any]:
+        """`propose`, with `injected` as the first rows. By default they displace proposals.
+
+        Override this in place of `inject` if the other rows should depend on them.
+        """
+        points, draft = self.propose(key, method, space)
+        points = jnp.concatenate([injected, space.clip(points[len(injected) :])])
+        return points, self.inject(method, draft, points, len(injected), space)
+
     def duals(self, method: Method) -> Duals | None:
         """The Lagrange multipliers and penalties at `estimate`, if it handles constraints."""
         return None

@@ -22,6 +22,7 @@ from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import Method, State, judge, record
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.step_derivatives import with_finite_slopes
 from jaxstoch.core.tell_arguments import on_log_scales
 from jaxstoch.core.xla import jit_blocking, no_inline
 
@@ -106,15 +107,15 @@ def init(
     bounds: Bounds,
     constraints: tuple[int, int] | None,
 ) -> State[Method]:
-    return begin(
-        optimizer, key, x, bounds, constraints=constraints, least_squares=optimizer.needs_residuals
-    )
+    known = {"constraints": constraints, "least_squares": optimizer.needs_residuals}
+    return with_finite_slopes(functools.partial(begin, **known))(optimizer, key, x, bounds)
 
 
 # Each array that a compiled call returns costs microseconds, so these leave out the space.
 
 
 @jax.jit
+@with_finite_slopes
 def step(
     optimizer: Optimizer[Method],
     key: Array,
@@ -131,13 +132,16 @@ def step(
 
 
 @jit_blocking
+@with_finite_slopes
 def ask(
     optimizer: Optimizer[Method], key: Array, method: Method, space: Space, injected: Array | None
 ) -> tuple[PyTree, Any]:
-    points, draft = propose(optimizer, key, method, space)
-    if injected is not None and (count := len(injected)):
-        points = jnp.concatenate([clipped(space, injected), points[count:]])
-        draft = optimizer.cast(space.dtype).inject(method, draft, points, count, space)
+    if injected is None or not len(injected):
+        points, draft = propose(optimizer, key, method, space)
+    else:
+        optimizer, injected = optimizer.cast(space.dtype), clipped(space, injected)
+        points, draft = optimizer.propose_with(key, method, injected, space)
+        points = clipped(space, points)
     return space.layout.numeric(points), (points, draft)
 
 
@@ -150,6 +154,7 @@ def ask_host(
 
 
 @jit_blocking
+@with_finite_slopes
 def tell(
     optimizer: Optimizer[Method],
     state: State[Method],

@@ -13,6 +13,7 @@ from jaxstoch.core import sampling, steps
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.state import Method, State
+from jaxstoch.core.step_derivatives import with_finite_slopes
 
 if TYPE_CHECKING:
     from jaxstoch.core.optimizer import Optimizer
@@ -22,6 +23,7 @@ Move = Callable[[Array], Array]
 
 
 @jax.jit
+@with_finite_slopes
 def warm_start(
     optimizer: Optimizer[Method], state: State[Method], move: Move | None
 ) -> State[Method]:
@@ -66,10 +68,24 @@ def _reopened(
     optimizer: Optimizer[Method], key: Array, state: State[Method], space: Space, move: Move
 ) -> State[Method]:
     optimizer, x = optimizer.cast(space.dtype), space.clip(move(state.x))
+    space = space.with_step(x, space.step)  # Far from its start, the first step may be lost.
     if state.method is None:  # A multistart in blocks keeps only the estimates.
         return steps.fresh(optimizer, x, optimizer.start(key, x, space), space)
-    # A distribution's mean is folded into the box, so new bounds or a new step would shift it.
-    shift = optimizer.estimate(state.method, state.space) - optimizer.estimate(state.method, space)
-    shift = jnp.where(jnp.isfinite(shift), shift, 0)
-    method = optimizer.reopen(key, state.method, lambda p: space.clip(move(p + shift)), space)
+    method = reopen_at(optimizer, key, state.method, state.x, move, space)
     return steps.fresh(optimizer, x, method, space)
+
+
+def reopen_at(
+    optimizer: Optimizer[Method], key: Array, method: Method, x: Array, move: Move, space: Space
+) -> Method:
+    """`reopen`, with the search shifted so that its estimate is first at `x`.
+
+    A distribution's mean is folded into the box, so new bounds or a new step would displace it.
+    """
+    estimate = optimizer.estimate(method, space)
+
+    def shifted(point: Array) -> Array:
+        offset = point - estimate
+        return space.clip(move(x + jnp.where(jnp.isfinite(offset), offset, 0)))
+
+    return optimizer.reopen(key, method, shifted, space)

@@ -369,3 +369,93 @@ def _derivative(jaxpr: Any, equation: Any) -> Derivative:
         return Derivative(jax.make_jaxpr(differentiate)(*(var.aval for var in inputs)))
     except Exception:  # Whoever needs the derivative meets this error again.
         return Derivative(None)
+
+
+_SLOPES = {
+    "mul": "factor",
+    "dot_general": "factor",
+    "conv_general_dilated": "factor",
+    "div": "divisor",
+    "triangular_solve": "triangle",
+}
+
+
+def run_linear(
+    linear: Callable[..., Any], tangents: list[Array], adjust: Callable[[str, Array], Array]
+) -> list[Any]:
+    """The leaves of `linear(*tangents)`, for a map from `jax.linearize`.
+
+    Each "factor", "divisor" or "triangle" that it applies to a tangent first passes through
+    `adjust(role, array)`. A result that depends on no tangent is a `SymbolicZero`.
+    """
+    if not reads_jaxprs():
+        return jax.tree.leaves(linear(*tangents))
+    closed = jax.make_jaxpr(linear)(*tangents)
+    results, varies = _run_adjusted(closed, [True] * len(tangents), adjust, *tangents)
+    return [
+        result if varied else jax.custom_derivatives.SymbolicZero(aval)
+        for result, varied, aval in zip(results, varies, closed.out_avals, strict=True)
+    ]
+
+
+def _run_adjusted(
+    closed: Any, varies: list[bool], adjust: Callable[[str, Array], Array], *inputs: Any
+) -> tuple[list[Any], list[bool]]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    tangents = {var for var, varied in zip(jaxpr.invars, varies, strict=True) if varied}
+
+    def read(atoms: list[Any]) -> tuple[list[Any], list[bool]]:
+        literals = [isinstance(atom, _part("Literal")) for atom in atoms]
+        pairs = list(zip(atoms, literals, strict=True))
+        values = [jnp.asarray(a.val, a.aval.dtype) if fixed else known[a] for a, fixed in pairs]
+        return values, [not fixed and a in tangents for a, fixed in pairs]
+
+    for equation in jaxpr.eqns:
+        operands, varied = read(equation.invars)
+        if any(varied):
+            tangents.update(equation.outvars)
+            if role := _SLOPES.get(equation.primitive.name):
+                operands = [
+                    a if v else adjust(role, a) for a, v in zip(operands, varied, strict=True)
+                ]
+            equation = equation.replace(params=_adjusted_bodies(equation, varied, adjust))
+        names = [_part("Var")(atom.aval) for atom in equation.invars]
+        alone = [equation.replace(invars=names)]
+        alone = jaxpr.replace(constvars=[], invars=names, outvars=equation.outvars, eqns=alone)
+        known.update(zip(equation.outvars, run_jaxpr(alone, *operands), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _adjusted_bodies(
+    equation: Any, varied: list[bool], adjust: Callable[[str, Array], Array]
+) -> dict[str, Any]:
+    """The parameters of an equation. Bodies that also compute values, as `while` does, stay."""
+    name, params = equation.primitive.name, equation.params
+
+    def adjusted(body: Any, varied: list[bool]) -> Any:
+        run = functools.partial(_run_adjusted, body, varied, adjust)
+        return jax.make_jaxpr(lambda *inputs: run(*inputs)[0])(*body.in_avals)
+
+    if name == "jit":
+        return params | {"jaxpr": adjusted(params["jaxpr"], varied)}
+    if name == "cond":
+        return params | {"branches": tuple(adjusted(b, varied[1:]) for b in params["branches"])}
+    if name == "scan":
+        # The carry is a tangent even if it starts as zero. It follows the constants, and unlike
+        # the stacked arrays has one rank inside and outside.
+        body = params["jaxpr"]
+        whole, carried = (
+            sum(var.aval.ndim == aval.ndim for var, aval in zip(*pair, strict=True))
+            for pair in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
+        )
+        varied = [v or whole - carried <= i < whole for i, v in enumerate(varied)]
+        return params | {"jaxpr": adjusted(body, varied)}
+    if name == "custom_linear_solve":
+        count = len(equation.outvars)
+        bodies = [
+            body and adjusted(body, [False] * (len(body.in_avals) - count) + [True] * count)
+            for body in params["jaxprs"]
+        ]
+        return params | {"jaxprs": type(params["jaxprs"])(*bodies)}
+    return params

@@ -25,7 +25,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree, is_traced, select, static
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.core.warm_starts import Move
+from jaxstoch.core.warm_starts import Move, reopen_at
 
 STAY = -1
 """In place of a stage: carry on with the current run."""
@@ -149,15 +149,15 @@ class RestartSchedule(Optimizer[RestartState]):
         if method.stage is None:
             return opened
         optimizer, run_space = self._current(opened, space)
-        kept = optimizer.reopen(key, method.inner, move, run_space)
+        kept = reopen_at(optimizer, key, method.inner, method.current.x, move, run_space)
         leads = jnp.all(method.current.x == method.incumbent.x)
         return opened.replace(inner=select(leads, kept, opened.inner))
 
-    def inject(
-        self, method: RestartState, draft: Any, points: Array, count: int, space: Space
-    ) -> Any:
+    def propose_with(
+        self, key: Array, method: RestartState, injected: Array, space: Space
+    ) -> tuple[Array, Any]:
         optimizer, run_space = self._current(method, space)
-        return optimizer.inject(method.inner, draft, points, count, run_space)
+        return optimizer.propose_with(key, method.inner, injected, run_space)
 
     def propose(self, key: Array, method: RestartState, space: Space) -> tuple[Array, Any]:
         optimizer, run_space = self._current(method, space)
