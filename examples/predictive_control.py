@@ -1,4 +1,4 @@
-"""Swings a pendulum up by model-predictive control, with a CEM search inside a jitted `scan`."""
+"""Swings a pendulum up by model-predictive control, with a warm-started ICEM in a jitted `scan`."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import jaxstoch as js
 HORIZON, TICK, MAX_TORQUE = 25, 0.05, 2.0
 
 
-def move(pendulum, torque):
+def advance(pendulum, torque):
     """The angle is 0 when upright. The motor is too weak to lift the pendulum in one swing."""
     angle, speed = pendulum
     speed += TICK * (15 * jnp.sin(angle) + 3 * torque)
@@ -17,21 +17,28 @@ def move(pendulum, torque):
 
 
 def cost(torques, pendulum):
-    return jax.lax.scan(move, pendulum, torques)[1].sum()
+    return jax.lax.scan(advance, pendulum, torques)[1].sum()
+
+
+def shift(torques):
+    """A plan as it looks one tick later."""
+    return jnp.append(torques[1:], torques[-1])
 
 
 @jax.jit
 def control(keys):
-    planner = js.CEM(sigma=1.0, population=200, elites=20)
+    planner = js.ICEM()
 
     def tick(carry, key):
-        pendulum, plan = carry
-        limits = {"lower": -MAX_TORQUE, "upper": MAX_TORQUE, "max_steps": 4}
-        plan = js.minimize(key, cost, plan, planner, args=(pendulum,), **limits).params
-        pendulum, _ = move(pendulum, plan[0])
-        return (pendulum, jnp.append(plan[1:], 0)), pendulum
+        pendulum, state = carry
+        for step_key in jax.random.split(key, 3):
+            state = planner.step(step_key, state, cost, args=(pendulum,))
+        pendulum, _ = advance(pendulum, state.best_params[0])
+        # The mean and the best plans carry over. Their costs, which are of the past, do not.
+        return (pendulum, planner.warm_start(state, move=shift)), pendulum
 
-    return jax.lax.scan(tick, (jnp.array([jnp.pi, 0.0]), jnp.zeros(HORIZON)), keys)[1]
+    state = planner.init(keys[0], jnp.zeros(HORIZON), lower=-MAX_TORQUE, upper=MAX_TORQUE)
+    return jax.lax.scan(tick, (jnp.array([jnp.pi, 0.0]), state), keys[1:])[1]
 
 
 def main(quick=False):

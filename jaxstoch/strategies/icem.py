@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, is_traced, static
@@ -38,8 +37,9 @@ class ICEM(Optimizer[ICEMState]):
     `warm_start` moves the mean and the kept elites, and resets s. The paper's controller takes the
     first action of the best plan, `state.best_params`.
 
-    Unlike in the paper, the population does not shrink from step to step, and s is measured around
-    the old mean, so that it grows on a slope.
+    Unlike in the paper, the population does not shrink from step to step. The mean follows the
+    elites as they were before clipping, so that it reaches a bound; s is measured around the old
+    mean, so that it grows on a slope; and the noise whitens as a long search closes in.
 
     Args:
         sigma: The initial standard deviation, in parameter units times `scale`. By default it
@@ -107,29 +107,29 @@ class ICEM(Optimizer[ICEMState]):
 
     def start(self, key: Array, x: Array, space: Space) -> ICEMState:
         # Samples stand in for the first elites. Their key differs even if a step gets this one.
-        noise = coloured_noise.sample(
-            sampling.split(key)[0], self._kept, self.noise_exponent, space
-        )
-        kept = space.clip(x[None] + space.step[None] * noise)
-        return ICEMState(x, space.step, kept, stopping.monitor(space))
+        key, spread = sampling.fold_in(key, 2**20), plans.first_spread(self.sigma, space)
+        noise = coloured_noise.sample(key, self._kept, self.noise_exponent, space)
+        kept = space.clip(x[None] + spread[None] * noise)
+        return ICEMState(x, spread, kept, stopping.monitor(space))
 
-    def propose(self, key: Array, method: ICEMState, space: Space) -> tuple[Array, None]:
+    def propose(self, key: Array, method: ICEMState, space: Space) -> tuple[Array, Array]:
         count = self.population - 1 - len(method.kept)
-        exponent = plans.whitened(self.noise_exponent, method.spread, space)
+        narrowing = method.spread / plans.first_spread(self.sigma, space)
+        exponent = plans.whitened(self.noise_exponent, narrowing, space)
         noise = coloured_noise.sample(key, count, exponent, space)
         # Kept plans carry no values, so that a lucky or outdated one cannot hold its place. They
         # come last, where injected points do not displace them.
-        return jnp.concatenate([plans.around(method.mean, method.spread, noise), method.kept]), None
+        samples = jnp.concatenate([plans.around(method.mean, method.spread, noise), method.kept])
+        return samples, samples
 
     def update(
-        self, method: ICEMState, draft: None, told: Evaluations, space: Space
+        self, method: ICEMState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[ICEMState, Array]:
         best = order(told.values)[: self._elites]
         elites = told.points[best]
         weights = plans.normalized((told.values[best] < np.inf).astype(space.dtype))
 
-        shift = matmul(weights, elites - method.mean[None])
-        mean = space.clip(method.mean + (1 - self.smoothing) * shift)
+        mean = plans.refit_mean(method.mean, draft[best], weights, 1 - self.smoothing, space)
         spread = plans.refit_spread(
             method.mean, method.spread, elites, weights, self.covariance_rate, space
         )
@@ -147,10 +147,10 @@ class ICEM(Optimizer[ICEMState]):
         return method._replace(spread=space.limit_spread(method.mean, factor * method.spread))
 
     def reopen(self, key: Array, method: ICEMState, move: Move, space: Space) -> ICEMState:
-        kept = jax.vmap(move)(method.kept)
-        return ICEMState(move(method.mean), space.step, kept, stopping.monitor(space))
+        spread, kept = plans.first_spread(self.sigma, space), jax.vmap(move)(method.kept)
+        return ICEMState(move(method.mean), spread, kept, stopping.monitor(space))
 
     def inject(
-        self, method: ICEMState, draft: None, points: Array, count: int, space: Space
-    ) -> None:
-        return None
+        self, method: ICEMState, draft: Array, points: Array, count: int, space: Space
+    ) -> Array:
+        return plans.with_injected(draft, points, count)

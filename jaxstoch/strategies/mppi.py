@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
@@ -77,13 +76,14 @@ class MPPI(Optimizer[MPPIState]):
         return self.population
 
     def start(self, key: Array, x: Array, space: Space) -> MPPIState:
-        return MPPIState(x, space.step, stopping.monitor(space))
+        return MPPIState(x, plans.first_spread(self.sigma, space), stopping.monitor(space))
 
     def propose(self, key: Array, method: MPPIState, space: Space) -> tuple[Array, Array]:
         if self.noise_exponent is None:
             noise = sampling.normal(key, (self.population - 1, space.n), space.dtype)
         else:
-            exponent = plans.whitened(self.noise_exponent, method.spread, space)
+            narrowing = method.spread / plans.first_spread(self.sigma, space)
+            exponent = plans.whitened(self.noise_exponent, narrowing, space)
             noise = coloured_noise.sample(key, self.population - 1, exponent, space)
         samples = plans.around(method.mean, method.spread, noise)
         return samples, samples
@@ -95,7 +95,7 @@ class MPPI(Optimizer[MPPIState]):
         if rate is None:
             rate = 0.3 if self.temperature is None else 0.0
 
-        mean = space.clip(method.mean + matmul(weights, draft - method.mean[None]))
+        mean = plans.refit_mean(method.mean, draft, weights, 1.0, space)
         spread = plans.refit_spread(method.mean, method.spread, told.points, weights, rate, space)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
@@ -113,7 +113,7 @@ class MPPI(Optimizer[MPPIState]):
     def inject(
         self, method: MPPIState, draft: Array, points: Array, count: int, space: Space
     ) -> Array:
-        return jnp.concatenate([points[:count], draft[count:]])
+        return plans.with_injected(draft, points, count)
 
 
 def _weights(costs: Array, temperature: Scalar | None) -> Array:

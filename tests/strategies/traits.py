@@ -11,6 +11,8 @@ TRAITS = {
     "CSAES": Traits(accuracy=1e-3),
     "OnePlusOneES": Traits(accuracy=1e-3),
     "CEM": Traits(accuracy=1e-3, linear_memory=False),
+    "ICEM": Traits(accuracy=1e-3, slow=True),
+    "MPPI": Traits(accuracy=1e-3, slow=True),
     "NES": Traits(linear_memory=False),
     "XNES": Traits(accuracy=1e-3, linear_memory=False),
     "SNES": Traits(accuracy=1e-3),
