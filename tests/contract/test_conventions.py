@@ -16,7 +16,7 @@ KEY = jax.random.key(0)
 def test_tell_as_in_pycma_is_an_error(opt, traits):
     state = jax.eval_shape(lambda: opt.ask(KEY, opt.init(KEY, np.ones(1), lower=0, upper=2))[1])
     count = len(state.asked[0])
-    with pytest.raises(ValueError, match="values|grads"):
+    with pytest.raises(ValueError, match="values|grads|jacobians"):
         opt.tell(state, np.ones((count, 1)), np.ones(count))
 
 
@@ -24,7 +24,8 @@ def test_tell_as_in_pycma_is_an_error(opt, traits):
 def test_a_closed_over_tracer_is_an_input_with_full_precision(opt, traits):
     def step(matrix):
         state = opt.init(KEY, np.ones(traits.n), lower=0, upper=2)
-        return opt.step(KEY, state, js.Objective(lambda x: jnp.sum(matrix @ x))).best_value
+        f = js.Objective(lambda x: jnp.sum(matrix @ x), residuals=opt.needs_residuals)
+        return opt.step(KEY, state, f).best_value
 
     with jax.checking_leaks():
         text = str(jax.make_jaxpr(step)(np.ones((37, traits.n))))

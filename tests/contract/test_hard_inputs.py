@@ -14,8 +14,9 @@ from tests.contract.problems import (
     arguments,
     assert_finite,
     keep_stepping,
-    objective,
+    posed,
     solve,
+    squares,
     vector,
 )
 
@@ -69,9 +70,7 @@ def test_one_bad_run_in_a_batch(opt, traits):
     @jax.jit
     @jax.vmap
     def run(key, poison):
-        def f(x):
-            return jnp.sum((x - 1) ** 2) * poison
-
+        f = squares(opt, lambda x: (x - 1) * poison)
         return js.minimize(key, f, np.zeros(traits.n, np.float32), opt, max_evals=1000)
 
     keys = jax.random.split(KEY, 8)
@@ -127,9 +126,11 @@ def test_many_bounded_coordinates(opt):
     def f(x):
         return jnp.where(jnp.all(jnp.abs(x) <= 1), jnp.sum((x - center) ** 2) - floor, -jnp.inf)
 
-    start = np.zeros(1000, np.float32)
+    start, given, lift = np.zeros(1000, np.float32), f, 0
+    if opt.needs_residuals:
+        given, lift = squares(opt, lambda x: (x - center) * jnp.all(jnp.abs(x) <= 1)), floor
     early, late = (
-        js.minimize(KEY, f, start, opt, lower=-1, upper=1, max_evals=evals).value
+        js.minimize(KEY, given, start, opt, lower=-1, upper=1, max_evals=evals).value - lift
         for evals in (2100, 4200)
     )
     assert -0.01 < late < f(start)
@@ -156,7 +157,7 @@ def test_a_large_population(traits):
 
 def test_wrong_arguments(opt, traits):
     x = np.zeros(traits.n, np.float32)
-    f = js.Objective(objective, arguments(traits.n))
+    f = posed(opt, arguments(traits.n))
     state = opt.init(KEY, x)
     candidates, asked = opt.ask(KEY, state)
     faults = [
@@ -165,15 +166,26 @@ def test_wrong_arguments(opt, traits):
         ("scale must be positive", lambda: opt.init(KEY, x, scale=0)),
         ("params must be finite", lambda: opt.init(KEY, x * np.nan)),
         ("params is empty", lambda: opt.init(KEY, {})),
-        ("f must return a scalar", lambda: opt.step(KEY, state, lambda x: jnp.tile(x, 2))),
-        ("host=True", lambda: opt.step(KEY, state, lambda x: float(x[0]))),
-        ("values must have shape", lambda: opt.tell(asked, np.zeros(len(candidates) + 1))),
+        ("host=True", lambda: opt.step(KEY, state, squares(opt, lambda x: float(x[0])))),
         ("state that ask returned", lambda: opt.tell(state, np.zeros(len(candidates)))),
         ("jax.random.key", lambda: opt.init(0, x)),
         ("jax.random.key", lambda: js.minimize(0, f, x, opt)),
         ("must be an instance", lambda: js.minimize(KEY, f, x, type(opt))),
         ("max_evals", lambda: js.minimize(KEY, f, x, opt, max_evals=len(candidates) - 1)),
     ]
+    too_many = np.zeros(len(candidates) + 1)
+    if opt.needs_residuals:
+        faults += [
+            ("residuals=True", lambda: opt.step(KEY, state, js.functions.sphere)),
+            ("residuals=True", lambda: js.minimize(KEY, js.functions.sphere, x, opt)),
+            ("residuals must have a leading axis", lambda: opt.tell(asked, too_many[:, None])),
+            ("as values have", lambda: opt.tell(asked, too_many[1:])),
+        ]
+    else:
+        faults += [
+            ("f must return a scalar", lambda: opt.step(KEY, state, lambda x: jnp.tile(x, 2))),
+            ("values must have shape", lambda: opt.tell(asked, too_many)),
+        ]
     if hasattr(opt, "sigma"):
         faults += [("sigma must be greater", lambda s=s: traits.make(sigma=s)) for s in (0, -1)]
     for words, call in faults:

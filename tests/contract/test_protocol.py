@@ -9,20 +9,20 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from tests.contract.problems import KEY, arguments, keep_stepping, objective, solve, tell_from
+from tests.contract.problems import KEY, arguments, keep_stepping, posed, solve, squares, tell_from
 
 STEPS = 6
 CENTER = (1.3, -0.7)
 
 
-def bowl(n):
-    return js.Objective(objective, arguments(n, center=CENTER))
+def bowl(opt, n):
+    return posed(opt, arguments(n, center=CENTER))
 
 
 def by_hand(opt, n, key=KEY):
     state = opt.init(key, np.zeros(n, np.float32))
     for i in range(STEPS):
-        state = opt.step(jax.random.fold_in(key, i), state, bowl(n))
+        state = opt.step(jax.random.fold_in(key, i), state, bowl(opt, n))
     return state
 
 
@@ -61,7 +61,7 @@ def test_state_keeps_its_form(opt, traits):
 def test_eager_jit_vmap_and_scan_agree(opt, traits):
     def scanned(key):
         def step(state, i):
-            return opt.step(jax.random.fold_in(key, i), state, bowl(traits.n)), None
+            return opt.step(jax.random.fold_in(key, i), state, bowl(opt, traits.n)), None
 
         return jax.lax.scan(step, opt.init(key, jnp.zeros(traits.n)), jnp.arange(STEPS))[0]
 
@@ -73,7 +73,8 @@ def test_eager_jit_vmap_and_scan_agree(opt, traits):
 
 
 def test_step_is_ask_then_tell_and_keeps_the_best(opt, traits):
-    f = jax.jit(lambda x: objective(x, *bowl(traits.n).args))
+    problem = bowl(opt, traits.n)
+    f = jax.jit(lambda x: problem.fn(x, *problem.args))
     state, points = opt.init(KEY, np.zeros(traits.n, np.float32)), []
     for i in range(STEPS):
         candidates, state = opt.ask(jax.random.fold_in(KEY, i), state)
@@ -81,6 +82,8 @@ def test_step_is_ask_then_tell_and_keeps_the_best(opt, traits):
         points.extend(np.asarray(candidates))
     assert_agree(state, by_hand(opt, traits.n))
     values = np.asarray(jax.vmap(f)(np.stack(points)))
+    if opt.needs_residuals:
+        values = np.sum(values**2, axis=1)
     assert state.evals == len(points)
     assert state.best_value == values.min()
     np.testing.assert_array_equal(state.best_params, points[values.argmin()])
@@ -98,15 +101,19 @@ def test_pytrees_in_float64_with_a_fixed_coordinate(opt, traits, x64):
         value = sum(jnp.sum((leaf - 1.1) ** 2) for leaf in jax.tree.leaves(p["a"]))
         return jnp.where(p.get("fixed", 0.25) == 0.25, value, -jnp.inf)
 
+    def misfits(p):  # Any move of the fixed coordinate would gain.
+        return jax.tree.map(lambda leaf: leaf - 1.1, p["a"]), jnp.where(f(p) >= 0, 1e-3, 0)
+
+    given, least = (squares(opt, misfits), 1e-3**2) if opt.needs_residuals else (f, 0)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         result = js.minimize(
-            KEY, f, params, opt, lower=lower, upper=upper, max_evals=20_000, history=True
+            KEY, given, params, opt, lower=lower, upper=upper, max_evals=20_000, history=True
         )
     assert jax.tree.map(np.shape, result.params) == jax.tree.map(np.shape, params)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result.params)} == {"float64"}
     for leaf in jax.tree.leaves(result.params["a"]):
         np.testing.assert_allclose(leaf, 1.1, atol=traits.accuracy)
-    assert result.value >= 0
+    assert result.value >= least
     assert result.history.best_value[-1] == result.value
     assert np.all(np.diff(result.history.evals) >= 0)
     assert not np.isnan(result.history.step_size).any()
@@ -114,8 +121,7 @@ def test_pytrees_in_float64_with_a_fixed_coordinate(opt, traits, x64):
 
 @pytest.mark.parametrize("given", [jnp.float32, jnp.bfloat16])
 def test_float32_stays_float32_with_x64_on(opt, traits, x64, given):
-    def f(x):
-        return jnp.sum(x.astype(jnp.float64) ** 2)
+    f = squares(opt, lambda x: x.astype(jnp.float64))
 
     def stepped():
         return opt.step(KEY, opt.init(KEY, np.ones(traits.n, given), lower=-2.0), f)
@@ -132,7 +138,7 @@ def test_float32_stays_float32_with_x64_on(opt, traits, x64, given):
 
 def test_lowers_for_accelerators(opt, traits):
     state = opt.init(KEY, np.zeros(traits.n, np.float32), lower=-1.0, upper=1.0)
-    step = jax.jit(lambda key, state: opt.step(key, state, js.functions.sphere).params)
+    step = jax.jit(lambda key, state: opt.step(key, state, squares(opt, lambda x: x)).params)
     leaves, structure = jax.tree.flatten(state)
     flat = jax.jit(lambda key, *leaves: step(key, structure.unflatten(leaves)))
     text = jax.export.export(flat, platforms=["cuda", "tpu"])(KEY, *leaves).mlir_module()

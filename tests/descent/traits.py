@@ -7,6 +7,13 @@ TRAITS = {
     "BFGS": Traits(accuracy=1e-3, linear_memory=False),
     "LBFGS": Traits(accuracy=1e-3),
     "Newton": Traits(accuracy=1e-3, linear_memory=False),
+    "LevenbergMarquardt": Traits(accuracy=1e-3, linear_memory=False),
+    "FiniteDifference(LevenbergMarquardt)": Traits(
+        make=lambda: js.FiniteDifference(js.LevenbergMarquardt()),
+        accuracy=1e-3,
+        linear_memory=False,
+        slow=True,
+    ),
     "SGD": Traits(accuracy=1e-3),
     "NoisyDescent": Traits(accuracy=1e-3),
     "FiniteDifference": Traits(
