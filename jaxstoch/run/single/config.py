@@ -85,7 +85,7 @@ class RunConfig(Node):
     @property
     def evaluates_start(self) -> bool:
         """Whether the run must evaluate the start itself."""
-        return self.constraints is not None or not self.optimizer.asks_start
+        return not self.optimizer.asks_start
 
     @property
     def evaluates_estimate(self) -> bool:

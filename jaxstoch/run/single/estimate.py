@@ -49,6 +49,8 @@ def _workspace(config: RunConfig, run: Run) -> Estimate:
 
 def _is_due(config: RunConfig, run: Run) -> Array:
     allowed = run.workspace.values.draws < config.final_evals
+    if not config.noisy:
+        allowed &= jnp.any(run.state.x != run.state.best_x)  # The best point's value is known.
     return allowed & (run.state.evals < config.hard_cap) & (run.state.steps > 0)
 
 
