@@ -10,6 +10,7 @@ from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.status import Status
 from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.trials import take
 
 Kind = Literal["one_basin", "similar_depths", "wide_range", "unknown"]
 
@@ -100,7 +101,8 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
         advice = (
             f"Most runs did not converge, so these may not be minima: raise the limits. {advice}"
         )
-    params = runs.state.space.layout.decode(runs.x[leaders])
+    space = runs.state.space
+    params = space.layout.decode(*take((runs.x, space.held), leaders, len(x)))
     return Diagnosis(kind, advice, params, values[leaders], counts, labels)
 
 

@@ -150,7 +150,8 @@ def paths(
     high = np.minimum(high, np.reshape(space.upper, (-1, 2)).max(axis=0))
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 150).T), axis=-1)
     points = jnp.asarray(grid.reshape(-1, 2), space.dtype)
-    objective = prepare(as_objective(f), space.layout, len(points))
+    held = (result[0] if result.x.ndim > 1 else result).state.space.held
+    objective = prepare(as_objective(f), space.layout, len(points), held=held)
     told = evaluate(objective, jax.random.key(0), points, space.layout)
     heights = np.ma.masked_invalid(np.asarray(told.values).reshape(150, 150))
     # Levels by rank show a narrow valley as clearly as a shallow bowl.
@@ -268,15 +269,13 @@ class _Parameter(NamedTuple):
 
 def _parameters(layout: Layout) -> list[_Parameter]:
     found = []
-    for path, leaf in jax.tree.leaves_with_path(layout.structure.unflatten(layout.leaves)):
+    for path, leaf in zip(layout.paths, layout.leaves, strict=True):
         name = name_of(path, "params")
         if isinstance(leaf.domain, Choice):
             found.append(_Parameter(name, leaf.domain, leaf.part))
             continue
-        for first, place in zip(range(*leaf.where), np.ndindex(leaf.shape), strict=False):
-            found.append(
-                _Parameter(f"{name}{list(place) or ''}", leaf.domain, slice(first, first + 1))
-            )
+        for first in range(*leaf.where):
+            found.append(_Parameter(name + leaf.entry(first), leaf.domain, slice(first, first + 1)))
     return found
 
 

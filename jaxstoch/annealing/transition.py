@@ -16,7 +16,7 @@ Transition = Callable[[Array, PyTree], PyTree]
 def integer_mask(space: Space) -> np.ndarray:
     """Which coordinates are integers or booleans."""
     leaves = space.layout.leaves
-    return np.repeat([leaf.dtype.kind != "f" for leaf in leaves], [leaf.size for leaf in leaves])
+    return np.repeat([leaf.dtype.kind in "biu" for leaf in leaves], [leaf.size for leaf in leaves])
 
 
 def within_bounds(x: Array, space: Space) -> Array:
@@ -30,7 +30,7 @@ def within_bounds(x: Array, space: Space) -> Array:
 
 def is_exact(x: Array, space: Space) -> Array:
     """Whether `x` is finite, and its integers are unchanged by decoding and encoding."""
-    survives = space.layout.encode(space.layout.decode(x)) == x
+    survives = space.layout.encode(space.layout.decode(x, space.held)) == x
     distinct = jnp.abs(x) < 2 / space.eps  # From here on, two integers round to one float.
     return jnp.all(jnp.where(integer_mask(space), survives & distinct, jnp.isfinite(x)))
 
@@ -38,13 +38,17 @@ def is_exact(x: Array, space: Space) -> Array:
 def neighbour(transition: Transition, key: Array, x: Array, space: Space) -> tuple[Array, Array]:
     """One move from `x`, and whether it is exact. If it is not, `x` stands in for it."""
     layout = space.layout
-    moved = transition(key, layout.decode(x))
+    moved = transition(key, layout.decode(x, space.held))
     flat = layout.encode(moved, "the result of transition")
-    for leaf, dtype in zip(jax.tree.leaves(moved), layout.dtypes, strict=True):
-        if dtype.kind != "f" and jnp.issubdtype(found := jnp.result_type(leaf), jnp.floating):
+    for path, leaf, value in zip(
+        layout.paths, layout.leaves, layout.searched("", moved), strict=True
+    ):
+        found = jnp.result_type(value)
+        if leaf.dtype.kind in "biu" and jnp.issubdtype(found, jnp.floating):
             raise TypeError(
-                f"transition returned {found} where params holds {dtype}. Return integers, or "
-                "for real parameters write the start with floats, such as 0.0."
+                f"transition returned {found} where params{jax.tree_util.keystr(path)} holds "
+                f"{leaf.dtype}. Return integers, or for real parameters write the start with "
+                "floats, such as 0.0."
             )
     flat = within_bounds(jnp.asarray(flat), space)
     exact = is_exact(flat, space) & is_exact(x, space)

@@ -6,17 +6,21 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstoch.core.problem import tracing
-from jaxstoch.core.problem.bounds import Bounds
+from jaxstoch.core.problem.bounds import Bounds, warn
 from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, as_objective, explaining_trace_errors
+from jaxstoch.core.problem.leaves import type_of
+from jaxstoch.core.problem.objective import Objective, as_objective
+from jaxstoch.core.problem.returns import explaining_trace_errors
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.problem.tracing import TracedFunction
-from jaxstoch.core.pytree import PyTree, is_traced
+from jaxstoch.core.pytree import Node, PyTree, is_traced
 from jaxstoch.core.state import State
 
 if TYPE_CHECKING:
@@ -27,16 +31,35 @@ def read_start(
     optimizer: Optimizer, params: PyTree, lower: PyTree, upper: PyTree, scale: PyTree
 ) -> tuple[Array, Bounds]:
     """Flatten and check what a user gave to start from."""
-    layout = Layout.of(params, keep_integers=optimizer.keeps_integers)
+    every = optimizer.searches_all_numbers
+    layout, searched, held = Layout.read(
+        params, keep_integers=optimizer.keeps_integers, all_numbers=every
+    )
+    if not every:
+        _warn_of_integers(layout, searched)
     if optimizer.smooth and layout.discrete:
         name = layout.name_of(int(np.argmax(layout.mask(Integer, Choice))))
         raise ValueError(
             f"{name} is an Integer or a Choice, which has no slope for {optimizer.name} to follow. "
             "Make it a Real, or use CMAES."
         )
-    x, bounds = layout.first(params), Bounds.of(layout, lower, upper, scale)
+    x, bounds = layout.first(searched), Bounds.of(layout, lower, upper, scale).replace(held=held)
     bounds.check_start(x)
     return x, bounds
+
+
+def _warn_of_integers(layout: Layout, searched: list[Any]) -> None:
+    """Beside floats, an array of integers is more often an index or a count than a start."""
+    kinds = [type_of(leaf) for leaf in searched]
+    if any(kind is not None and jnp.issubdtype(kind.dtype, jnp.inexact) for kind in kinds):
+        for path, kind in zip(layout.paths, kinds, strict=True):
+            # `jit` makes weak arrays of Python's integers, which are common starts.
+            if kind is not None and kind.dtype.kind == "i" and not kind.weak_type:
+                return warn(
+                    f"params{jax.tree_util.keystr(path)} holds integers, which are searched as "
+                    "real numbers. Write Fixed(value) to hold them still, Integer(low, high) to "
+                    "search whole numbers, or give floats."
+                )
 
 
 def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> Objective:
@@ -80,8 +103,8 @@ def read_injected(points: PyTree, batch: int, space: Space) -> Array:
     """The flat rows of `inject`: one point, or several with a leading axis."""
     layout = space.layout
     if isinstance(points, list | tuple) and jax.tree_util.treedef_is_leaf(layout.structure):
-        points = jax.numpy.asarray(points) if is_traced(points) else np.asarray(points)
-    first = next(map(np.shape, jax.tree.leaves(points)), ())
+        points = jnp.asarray(points) if is_traced(points) else np.asarray(points)
+    first = np.shape(layout.searched("inject", points)[0])
     leading = first[:1] if len(first) > len(layout.shapes[0]) else ()
     rows = layout.encode(points, "inject", leading).reshape(-1, layout.size)
     if len(rows) > batch:
@@ -95,18 +118,27 @@ def read_injected(points: PyTree, batch: int, space: Space) -> Array:
     return rows
 
 
-def read_move(move: Any, layout: Layout) -> TracedFunction | None:
+class _Move(Node):
+    traced: TracedFunction
+    held: Held
+
+    def __call__(self, x: Array) -> Array:
+        return self.traced(x, self.held)
+
+
+def read_move(move: Any, layout: Layout, held: Held = ()) -> Callable[[Array], Array] | None:
     """The `move` of a warm start as it is now, as a function of one flat point."""
     if move is None:
         return None
     if not callable(move):
         raise TypeError(f"move must be a function from params to params, got {move!r}.")
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return tracing.current(move, _move_flat, (layout,), (), lambda: (point,)).function
+    capture = tracing.current(move, _move_flat, (layout,), held, lambda: (point, held))
+    return _Move(capture.function, held)
 
 
-def _move_flat(move: Callable[[PyTree], PyTree], how: tuple[Layout], x: Array) -> Array:
+def _move_flat(move: Callable[[PyTree], PyTree], how: tuple[Layout], x: Array, held: Held) -> Array:
     (layout,) = how
     with explaining_trace_errors("move", layout, "start anew from the moved point"):
-        moved = move(layout.decode(x))
+        moved = move(layout.decode(x, held))
     return layout.encode(moved, "the result of move")

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core import printing
 from jaxstoch.core.evaluations import Evaluations, beats, best_of
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Node, PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
@@ -50,17 +52,46 @@ class State(Node, Generic[Method]):
 
     @property
     def params(self) -> PyTree:
-        return self.space.layout.decode(self.x)
+        return self.space.layout.decode(self.x, self.space.held)
 
     @property
     def best_params(self) -> PyTree:
-        return self.space.layout.decode(self.best_x)
+        return self.space.layout.decode(self.best_x, self.space.held)
 
     def facts(self) -> dict[str, Any]:
         return {"optimizer": self.owner, "params": self.space.layout.describe()}
 
     def template(self, facts: dict[str, Any]) -> Self:
         return self.replace(asked=...)
+
+    def __repr__(self) -> str:
+        if not printing.is_readable(self, self.status) or self.space is None:
+            return f"State(best_value={self.best_value!r}, status={self.status!r}, ...)"
+        value, evals, steps = map(np.asarray, (self.best_value, self.evals, self.steps))
+        if value.ndim:
+            lines = {
+                "runs": f"{value.size}: {printing.tally(self.status)}",
+                "best": f"{value.min(initial=np.inf):.8g}",
+                "evals": f"{evals.sum(dtype=np.int64):,} in all",
+            }
+        else:
+            lines = {
+                "status": Status(int(self.status)).name + ", waiting for tell" * bool(self.asked),
+                "best": f"{value:.8g}",
+                "params": printing.params(self.params, self.space.layout),
+                "evals": f"{evals:,} in {steps:,} steps",
+            }
+            if self.best_violation is not None:
+                lines["best"] += (
+                    f", missing the constraints by {np.asarray(self.best_violation):.3g}"
+                )
+        return printing.table(f"State of {self.owner}", lines)
+
+
+def with_held(state: State[Method], held: Held) -> State[Method]:
+    """The state as the user gets it: with the held arrays of `params`, for each of its runs."""
+    held = state.space.layout.repeated(held, state.x.shape[:-1]) if held else ()
+    return state.replace(space=state.space.replace(held=held))
 
 
 def record(state: State[Method], told: Evaluations) -> State[Method]:

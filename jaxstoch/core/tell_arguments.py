@@ -29,7 +29,7 @@ def read_told(
     if derivatives >= 1:
         if grads is None:
             raise ValueError(f"grads is missing: {name} needs tell(state, values, grads).")
-        told.append(state.space.layout.flatten(grads, "grads", (count,)))
+        told.append(state.space.layout.gradient(grads, "grads", (count,)))
     if derivatives >= 2:
         if hessians is None:
             raise ValueError(
@@ -82,9 +82,8 @@ def _read_jacobians(given: PyTree, jacobians: PyTree, layout: Layout) -> Any:
         ) from error
     rows = []
     for leaf, block in zip(leaves, blocks, strict=True):
-        parts = (xp.real, xp.imag) if np.iscomplexobj(leaf) else (xp.asarray,)
-        for part in parts:
-            flat = layout.flatten(jax.tree.map(part, block), "jacobians", np.shape(leaf))
+        for turn in (1, -1j) if np.iscomplexobj(leaf) else (None,):  # Im w = Re(−i w).
+            flat = layout.gradient(block, "jacobians", np.shape(leaf), turn)
             rows.append(flat.reshape(count, math.prod(np.shape(leaf)[1:]), layout.size))
     return xp.concatenate(rows, axis=1)
 
@@ -124,7 +123,7 @@ def _read_constraint(kind: str, name: str, derivatives: int, state: State, given
     shape = (count, *jnp.shape(jnp.asarray(orders[0]))[1:])
     found = [_as_array(kind, orders[0], shape, space.dtype)]
     if derivatives >= 1:
-        found.append(space.layout.flatten(orders[1], f"the jacobians of {kind}", shape))
+        found.append(space.layout.gradient(orders[1], f"the jacobians of {kind}", shape))
     if derivatives >= 2:
         found.append(_as_array(f"the hessians of {kind}", orders[2], (*shape, n, n), space.dtype))
     return [part.reshape(count, math.prod(shape[1:]), *[n] * i) for i, part in enumerate(found)]
@@ -140,9 +139,9 @@ def _holds_candidates(state: State, values: Any, grads: Any) -> bool:
     shapes = [np.shape(leaf) for leaf in (*given, *third)]
     if shapes == [points.shape, points.shape[:1]]:
         return True
-    if points.shape[1] > 1 or is_traced((points, given, third)):
+    if points.shape[1] > 1 or state.space.layout.frame or is_traced((points, given, third)):
         return False
-    asked = np.ravel(jax.tree.leaves(state.space.layout.numeric(points)))
+    asked = np.ravel(state.space.layout.numeric(points))
     same = np.array_equal(asked, np.ravel(given).astype(asked.dtype))
     return same and not np.all(np.ravel(third) == 1)  # As it is for f(x) = x.
 

@@ -2,13 +2,11 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from optax.contrib import ScheduleFreeState
@@ -18,9 +16,17 @@ from jaxstoch.core.pytree import PyTree
 
 
 def as_tree(x: Array, layout: Layout) -> PyTree:
-    """`x` in the structure of `params`, which transforms that work by layer or by name need."""
-    parts = jnp.split(x, np.cumsum([math.prod(shape) for shape in layout.shapes])[:-1])
-    return layout.structure.unflatten(map(jnp.reshape, parts, layout.shapes))
+    """`x` in the structure of `params`, which transforms that work by layer or by name need.
+
+    It has `None` for each held part, and a last axis of 2 for a complex leaf.
+    """
+    parts = jnp.split(x, [leaf.where[0] for leaf in layout.leaves[1:]])
+    return layout.structure.unflatten(map(jnp.reshape, parts, real_shapes(layout)))
+
+
+def real_shapes(layout: Layout) -> tuple[tuple[int, ...], ...]:
+    """Those of the leaves of `as_tree`."""
+    return tuple(leaf.real_shape for leaf in layout.leaves)
 
 
 def as_vector(tree: PyTree) -> Array:

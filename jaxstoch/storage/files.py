@@ -9,13 +9,14 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.core.pytree import PyTree, is_traced
+from jaxstoch.core.state import State, with_held
 from jaxstoch.storage import atomic, trees
 from jaxstoch.storage.migrations import VERSION, migrate
 from jaxstoch.storage.trees import Stored
@@ -54,8 +55,13 @@ def load(path: str | os.PathLike[str], like: T) -> T:
         1
     """
     file = read(Path(path))
-    names = ["state"] if "state" in file.root.children else ["runs", "state"]
-    return jax.device_put(file.restore(like, *names))
+    if "state" in file.root.children:
+        return jax.device_put(file.restore(like, "state"))
+    if not isinstance(like, State):
+        return jax.device_put(file.restore(like, "runs", "state"))
+    # A checkpoint spares itself the held arrays of `params`, which no step changes.
+    state = jax.device_put(file.restore(with_held(like, ()), "runs", "state"))
+    return cast(T, with_held(state, like.space.held))
 
 
 class File(NamedTuple):

@@ -29,6 +29,11 @@ def _add_sizes(space: dict[str, Any]) -> None:
         width = space["upper"] - space["lower"]
     space |= {"size": space["step"], "boxed": np.isfinite(width) & (width > 0)}
     space["scale"] = np.zeros_like(space["step"])
+    _add_held(space)
+
+
+def _add_held(fields: dict[str, Any]) -> None:
+    fields["held"] = Stored("tuple", {})
 
 
 def _add_verification(run: dict[str, Any]) -> None:
@@ -56,6 +61,7 @@ def _extend_result(result: dict[str, Any]) -> None:
 _EXTENDED_IN_2 = {
     "core.space:Space": _add_sizes,
     "core.stages:Standing": _add_penalties,
+    "run.history:History": _add_held,
     "run.loop:Run": _add_verification,
     "run.result:Result": _extend_result,
 }

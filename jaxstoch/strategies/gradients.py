@@ -74,7 +74,7 @@ class Descent(NamedTuple):
     @property
     def _is_flat(self) -> bool:
         plain = jax.tree_util.treedef_is_leaf(self.layout.structure)
-        return self.transform is None or (plain and len(self.layout.shapes[0]) <= 1)
+        return self.transform is None or (plain and len(self.layout.leaves[0].real_shape) <= 1)
 
     def _seen(self, params: PyTree) -> PyTree:
         if isinstance(params, tuple):
@@ -89,7 +89,7 @@ class Descent(NamedTuple):
     def _is_like_params(self, node: PyTree) -> bool:
         leaves, structure = jax.tree.flatten(node)
         shapes = tuple(map(jnp.shape, leaves))
-        return (structure, shapes) == (self.layout.structure, self.layout.shapes)
+        return (structure, shapes) == (self.layout.structure, transforms.real_shapes(self.layout))
 
     def _packed(self, state: optax.OptState) -> optax.OptState:
         if self._is_flat:

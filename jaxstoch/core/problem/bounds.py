@@ -1,6 +1,7 @@
 """The bounds and the scale that a user gave: read, checked, and made into a `Space`."""
 
 import inspect
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ from jax.typing import ArrayLike
 
 from jaxstoch.core.problem import sizes
 from jaxstoch.core.problem.domains import Choice, Integer, Real
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.prefixes import spread_over
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
@@ -33,13 +36,15 @@ class Bounds(Node):
     layout: Layout = static()
     bounded: bool = static()
     typical: Array | None = None
+    held: Held = ()
+    """The held arrays of `params`, which `around` leaves out of the space."""
 
     @classmethod
     def of(cls, layout: Layout, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
         """Flatten and check the arguments of these names."""
-        low = layout.spread_over("lower", lower, -np.inf)
-        high = layout.spread_over("upper", upper, np.inf)
-        size = layout.spread_over("scale", scale, 1.0)
+        low = spread_over(layout, "lower", lower, -np.inf)
+        high = spread_over(layout, "upper", upper, np.inf)
+        size = spread_over(layout, "scale", scale, 1.0)
         if not is_traced(low):
             _require(layout, low < np.inf, "lower must be a number or -inf", low)
         if not is_traced(high):
@@ -53,7 +58,7 @@ class Bounds(Node):
         low, high = _with_domains(layout, low, high)
         bounded = lower is not None or upper is not None or any(layout.domains())
         given = jax.tree.map(lambda part: np.ones(np.shape(part)), scale)
-        return cls(low, high, size, layout.spread_over("scale", given, 0.0) > 0, layout, bounded)
+        return cls(low, high, size, spread_over(layout, "scale", given, 0.0) > 0, layout, bounded)
 
     @classmethod
     def within(cls, space: Space, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
@@ -63,6 +68,7 @@ class Bounds(Node):
             lower=space.lower if lower is None else given.lower,
             upper=space.upper if upper is None else given.upper,
             bounded=given.bounded or space.bounded,
+            held=space.held,
         )
 
     def check_start(self, x: Any, name: str = "params") -> None:
@@ -73,7 +79,7 @@ class Bounds(Node):
         if not is_traced((self.lower, self.upper)):
             outside = np.argwhere((x < self.lower) | (x > self.upper))
             if len(outside):
-                _warn(
+                warn(
                     f"{name} is outside lower and upper, first at "
                     f"{self.layout.name_of(outside[0][-1])}, and was clipped to them."
                 )
@@ -161,9 +167,9 @@ def _require(layout: Layout, holds: Any, rule: str, *vectors: Any) -> None:
         raise ValueError(f"{rule}. Got {found} for {layout.name_of(place[-1])}.")
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Warn at the user's line, however deep in the package the caller is."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    package, frame, level = str(Path(__file__).parents[2]) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

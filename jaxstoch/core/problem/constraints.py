@@ -15,15 +15,16 @@ from jax.typing import ArrayLike
 from jaxstoch.core import checks, debugging, xla
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host, tracing
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import (
-    UNTRACEABLE,
     Objective,
     arguments,
     for_host,
-    restore,
-    traceable,
+    held_by,
 )
+from jaxstoch.core.problem.returns import UNTRACEABLE
+from jaxstoch.core.problem.static_arguments import restore, traceable
 from jaxstoch.core.problem.tracing import TracedFunction
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
@@ -35,10 +36,11 @@ class TracedConstraint(Node):
 
     traced: TracedFunction
     args: tuple[Any, ...]
+    held: Held
     shape: tuple[int, ...] = static()
 
     def __call__(self, x: Array) -> Array:
-        return jnp.ravel(self.traced(x, self.args))
+        return jnp.ravel(self.traced(x, self.args, self.held))
 
 
 class HostConstraint(Node):
@@ -76,13 +78,21 @@ class Constraints(Node):
 
     @classmethod
     def of(
-        cls, functions: tuple[Any, Any], objective: Objective, x: Array, layout: Layout
+        cls,
+        functions: tuple[Any, Any],
+        objective: Objective,
+        x: Array,
+        layout: Layout,
+        held: Held = (),
     ) -> "Constraints | None":
         """Check the two functions, and take them as they are now. `objective` is the user's."""
         if all(fn is None for fn in functions):
             return None
         found = cls(
-            *(_read(*pair, objective, x, layout) for pair in zip(NAMES, functions, strict=True))
+            *(
+                _read(*pair, objective, x, layout, held)
+                for pair in zip(NAMES, functions, strict=True)
+            )
         )
         return found if sum(found.sizes) else None
 
@@ -135,7 +145,9 @@ def with_constraints(told: Evaluations, found: tuple[Array, ...], equalities: in
     return told._replace(constraints=found, violations=violations)
 
 
-def count_constraints(given: tuple[Any, Any], x: Array, layout: Layout) -> tuple[int, int] | None:
+def count_constraints(
+    given: tuple[Any, Any], x: Array, layout: Layout, held: Held = ()
+) -> tuple[int, int] | None:
     """How many equalities and inequalities `init` was told of, as counts or as functions."""
     counts = []
     for name, each in zip(NAMES, given, strict=True):
@@ -145,7 +157,7 @@ def count_constraints(given: tuple[Any, Any], x: Array, layout: Layout) -> tuple
                     f"{name} takes args, which init does not have. Give init the number of its "
                     f"values, as in {name}=2."
                 )
-            each = jnp.size(jnp.asarray(each(layout.decode(x))))
+            each = jnp.size(jnp.asarray(each(layout.decode(x, held))))
         checks.size(name, each, at_least=0)
         counts.append(int(each or 0))
     return (counts[0], counts[1]) if sum(counts) else None
@@ -170,7 +182,7 @@ def call_on_host(
         if fn is None:
             return None
         args = arguments(objective) if _needs_more_than_params(fn) else ()
-        function = for_host(Objective(fn, args, host=True))
+        function = for_host(Objective(fn, args, host=True), held_by(objective))
         return np.stack(host.call_each(function, name, candidates, layout))
 
     return rows(NAMES[0], functions[0]), rows(NAMES[1], functions[1])
@@ -186,7 +198,9 @@ def _with_derivatives(fn: TracedConstraint, told: Evaluations, layout: Layout) -
         return [jax.vmap(order)(told.points) for order in orders]
 
 
-def _read(name: str, fn: Any, objective: Objective, x: Array, layout: Layout) -> Constraint | None:
+def _read(
+    name: str, fn: Any, objective: Objective, x: Array, layout: Layout, held: Held
+) -> Constraint | None:
     if fn is None:
         return None
     if not callable(fn):
@@ -197,22 +211,22 @@ def _read(name: str, fn: Any, objective: Objective, x: Array, layout: Layout) ->
     args = objective.args if _needs_more_than_params(fn) else ()
     if not objective.host:
         try:
-            return _as_traced(fn, args, layout)
+            return _as_traced(fn, args, layout, held)
         except UNTRACEABLE as error:
             raise TypeError(
                 f"{name} cannot be traced by JAX. Write it with jax.numpy, or pass "
                 "Objective(f, host=True), which lets the constraints be plain Python too."
             ) from error
 
-    if is_traced((x, args)):
+    if is_traced((x, args, held)):
         try:
-            return _as_traced(fn, args, layout)
+            return _as_traced(fn, args, layout, held)
         except UNTRACEABLE as error:
             raise TypeError(f"{name} must be written with jax.numpy under jit or vmap.") from error
     # A trace is the quicker, but would round `args` to the precision of JAX.
     ways: list[Callable[[], Constraint]] = [
-        functools.partial(_as_traced, fn, args, layout),
-        functools.partial(_as_host, name, fn, args, x, layout),
+        functools.partial(_as_traced, fn, args, layout, held),
+        functools.partial(_as_host, name, fn, args, x, layout, held),
     ]
     first, second = ways[::-1] if args and not xla.under_trace() else ways
     try:
@@ -225,20 +239,24 @@ def _read(name: str, fn: Any, objective: Objective, x: Array, layout: Layout) ->
         raise (error if first is ways[0] else failure) from None
 
 
-def _as_traced(fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> TracedConstraint:
+def _as_traced(
+    fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout, held: Held
+) -> TracedConstraint:
     args, x = traceable(args), jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    traced = tracing.current(fn, _call, (layout,), args, lambda: (x, args)).function
-    return TracedConstraint(traced, args, traced.shape(x, args))
+    traced = tracing.current(fn, _call, (layout,), (args, held), lambda: (x, args, held)).function
+    return TracedConstraint(traced, args, held, traced.shape(x, args, held))
 
 
-def _call(fn: Callable[..., Any], how: tuple[Layout], x: Array, args: tuple[Any, ...]) -> Array:
-    return jnp.asarray(fn(how[0].decode(x), *restore(args)), how[0].dtype)
+def _call(
+    fn: Callable[..., Any], how: tuple[Layout], x: Array, args: tuple[Any, ...], held: Held
+) -> Array:
+    return jnp.asarray(fn(how[0].decode(x, held), *restore(args)), how[0].dtype)
 
 
 def _as_host(
-    name: str, fn: Callable[..., Any], args: tuple[Any, ...], x: Array, layout: Layout
+    name: str, fn: Callable[..., Any], args: tuple[Any, ...], x: Array, layout: Layout, held: Held
 ) -> HostConstraint:
-    function = for_host(Objective(fn, args, host=True))
+    function = for_host(Objective(fn, args, host=True), held)
     with jax.ensure_compile_time_eval():
         (first,) = host.call_each(function, name, layout.numeric(x[None]), layout)
     return HostConstraint(function, name, np.shape(first))

@@ -34,6 +34,15 @@ class Identity:
         return self.value(*args)
 
 
+def by_value(value: Any) -> Hashable:
+    """`value` if it can be a key, else its `Identity`."""
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return value
+
+
 class Token:
     """Stands for all programs that are equivalent, and is quick to compare."""
 
@@ -105,11 +114,7 @@ def _describe_callable(fn: Any, order: int, within: tuple[int, ...]) -> Any:
 
 
 def _itself(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return type(value), value
+    return type(value), by_value(value)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,7 +14,7 @@ from jaxstoch.core import debugging
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, TracedObjective, noise_keys, require_rows
+from jaxstoch.core.problem.objective import Objective, TracedObjective, noise_keys
 from jaxstoch.core.problem.residuals import (
     condensed,
     gradients,
@@ -22,6 +22,7 @@ from jaxstoch.core.problem.residuals import (
     sum_of_squares,
     with_jacobians,
 )
+from jaxstoch.core.problem.returns import require_rows
 from jaxstoch.core.problem.tracing import full_precision
 from jaxstoch.core.pytree import PyTree
 
@@ -133,7 +134,7 @@ def values_and_aux(objective: Objective, points: Array, keys: Array | None) -> t
 def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any, ...]:
     if keys is not None and objective.shared_key and x.ndim == 2:
         keys = keys[0]
-    return objective.traced(x, keys, objective.args, objective.options)
+    return objective.traced(x, keys, objective.args, objective.options, objective.held)
 
 
 def _in_chunks(fn: Callable[[PyTree], PyTree], whole: PyTree, size: int) -> PyTree:

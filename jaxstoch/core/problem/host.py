@@ -15,13 +15,12 @@ from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import (
     Objective,
     arguments,
-    as_values,
+    held_by,
     host_parts,
     noise_keys,
-    require_rows,
-    split_aux,
 )
 from jaxstoch.core.problem.residuals import as_residuals, sum_of_squares
+from jaxstoch.core.problem.returns import as_values, require_rows, split_aux
 from jaxstoch.core.pytree import PyTree
 
 _NOT_THE_OBJECTIVES = BrokenExecutor, CancelledError
@@ -63,7 +62,7 @@ def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layou
         rows = slice(first, first + size) if objective.batched else first
         key = () if keys is None else (keys[first if objective.shared_key else rows],)
         shape = (min(size, count - first),) if objective.batched else ()
-        calls.append(Call((_rows(candidates, layout, rows), *key, *args), shape))
+        calls.append(Call((_rows(objective, candidates, layout, rows, shape), *key, *args), shape))
     return calls
 
 
@@ -148,7 +147,7 @@ def call_each(function: Objective, name: str, candidates: PyTree, layout: Layout
     candidates, args = jax.tree.map(np.asarray, candidates), arguments(function)
     found = []
     for index in range(len(jax.tree.leaves(candidates)[0])):
-        params = _rows(candidates, layout, index)
+        params = _rows(function, candidates, layout, index, ())
         try:
             with debugging.users_code():
                 found.append(np.array(host_parts(function)[0](params, *args)))
@@ -174,6 +173,12 @@ def _note_point(error: Exception, name: str, params: PyTree) -> None:
     vars(error)["failed_params"] = params
 
 
-def _rows(candidates: PyTree, layout: Layout, index: int | slice) -> PyTree:
+def _rows(
+    function: Objective,
+    candidates: PyTree,
+    layout: Layout,
+    index: int | slice,
+    batch: tuple[int, ...],
+) -> PyTree:
     """Some of the NumPy `candidates` of `Layout.numeric`, copied so that `fn` may change them."""
-    return layout.on_host(jax.tree.map(lambda leaf: leaf[index].copy(), candidates))
+    return layout.on_host([leaf[index].copy() for leaf in candidates], held_by(function), batch)

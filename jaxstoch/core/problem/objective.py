@@ -1,10 +1,8 @@
-"""The function to minimize, its arguments, and what it may return."""
+"""The function to minimize, and its form within a compiled program."""
 
-import contextlib
 import dataclasses
-import re
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,17 +12,15 @@ from jax import Array
 
 from jaxstoch.core import checks, sampling, xla
 from jaxstoch.core.problem import tracing
-from jaxstoch.core.problem.equivalence import Identity
+from jaxstoch.core.problem.equivalence import Identity, by_value
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.residuals import as_residuals, sum_of_squares
+from jaxstoch.core.problem.returns import as_values, explaining_trace_errors, split_aux
+from jaxstoch.core.problem.static_arguments import Constant, restore, traceable, untouched
 from jaxstoch.core.problem.tracing import TracedFunction
-from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+from jaxstoch.core.pytree import Node, PyTree, static
 
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 Choices = tuple[tuple[int, int], ...]
 """For each static `Choice`, the number of its leaf and the index of an option."""
 
@@ -103,20 +99,21 @@ class Objective(Node):
         object.__setattr__(self, "catch", catch)
 
 
-class TracedObjective(Objective):
+class PreparedObjective(Objective):
+    """What `prepare` returns."""
+
+    held: Held = ()
+    """The held arrays of `params`."""
+
+
+class TracedObjective(PreparedObjective):
     """An objective that JAX traces, as it was at one call. It has no `fn`."""
 
     traced: TracedFunction = None  # type: ignore[assignment]
-    """Of flat points, their keys, `args` and `options`. It returns the values, `aux`, and the
-    flat residuals or `None`."""
+    """Of flat points, their keys, `args`, `options` and `held`. It returns the values, `aux`,
+    and the flat residuals or `None`."""
     options: Any = None
     """What `as_constants` gave for the static choices."""
-
-
-class _Constant(Node):
-    """Carries through `jit` an argument that is not an array."""
-
-    value: Any = static()
 
 
 class _HostOnly:
@@ -144,7 +141,12 @@ def as_objective(f: Any, args: tuple[Any, ...] = ()) -> Objective:
 
 
 def prepare(
-    objective: Objective, layout: Layout, batch: int, given: Any = None, choices: Choices = ()
+    objective: Objective,
+    layout: Layout,
+    batch: int,
+    given: Any = None,
+    choices: Choices = (),
+    held: Held = (),
 ) -> Objective:
     """`objective` as it is now, in a form that can be an argument of a compiled function.
 
@@ -154,9 +156,10 @@ def prepare(
         batch: How many points a step evaluates.
         given: What the user passed, by which `prepared` is to find the result.
         choices: The static choices, for which alone the result will be valid.
+        held: The held arrays of `params`.
     """
     if objective.host:
-        return for_host(objective)
+        return for_host(objective, held)
     args, options = traceable(objective.args), as_constants(layout, choices)
     shape = (min(batch, objective.chunk_size or batch),) if objective.batched else ()
     key_shape = (() if objective.shared_key else shape) if objective.stochastic else None
@@ -164,14 +167,13 @@ def prepare(
     def example() -> tuple[Any, ...]:
         dtype = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32))).dtype
         key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
-        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options
+        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options, held
 
     how = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
-    capture = tracing.current(objective.fn, _call, how, (args, options), example)
-    ready = _copy(
-        objective, TracedObjective, fn=None, args=args, traced=capture.function, options=options
-    )
-    if given is not None and not args and capture.snapshot.complete:
+    capture = tracing.current(objective.fn, _call, how, (args, options, held), example)
+    inputs = {"args": args, "options": options, "held": held}
+    ready = _copy(objective, TracedObjective, fn=None, traced=capture.function, **inputs)
+    if given is not None and not args and not held and capture.snapshot.complete:
         _latest[:] = [(given, layout, xla.trace_context(), capture, ready)]
     return ready
 
@@ -189,10 +191,16 @@ def prepared(f: Any, layout: Layout) -> Objective | None:
 
 
 def _call(
-    fn: Callable[..., Any], how: Any, x: Array, key: Array | None, args: Any, options: Any
+    fn: Callable[..., Any],
+    how: Any,
+    x: Array,
+    key: Array | None,
+    args: Any,
+    options: Any,
+    held: Held,
 ) -> tuple[Array, PyTree, Array | None]:
     layout, _, _, has_aux, has_residuals, _ = how
-    params = layout.decode_with(x, restore(options))
+    params = layout.decode(x, held, restore(options))
     with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
         returned = fn(params, *(() if key is None else (key,)), *restore(args))
     value, aux = split_aux(returned, has_aux)
@@ -205,50 +213,19 @@ def _call(
 def as_constants(layout: Layout, choices: Choices) -> dict[int, Any]:
     """The chosen options by the number of their leaf, in a form that `jit` takes as static."""
     options = {i: layout.leaves[i].domain.options[index] for i, index in choices}  # type: ignore[union-attr]
-    return {i: _Constant(o if _has_hash(o) else Identity(o)) for i, o in options.items()}
+    return {i: Constant(by_value(o)) for i, o in options.items()}
 
 
-@contextlib.contextmanager
-def explaining_trace_errors(name: str, layout: Layout, otherwise: str) -> Iterator[None]:
-    """Say how to mend a function that needs the value of a traced parameter."""
-    static_cure = (
-        " If a parameter sets a shape, a count or a branch, make it Choice(options, static=True), "
-        "and call sweep from plain Python."
-    )
-    try:
-        yield
-    except UNTRACEABLE as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX: it reads the value of an array, as NumPy, float() "
-            f"and `if` do. Write it with jax.numpy, or {otherwise}." + static_cure * layout.discrete
-        ) from error
-    except (TypeError, IndexError, ValueError) as error:
-        if not layout.discrete or not re.search(r"(?i)tracer|traced", str(error)):
-            raise
-        raise TypeError(
-            f"{name} cannot be traced by JAX: {error}\n{static_cure.strip()}"
-        ) from error
-
-
-def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
-    """The value and the `aux` in what an objective returned."""
-    if not has_aux:
-        return returned, None
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise TypeError(f"f must return (value, aux), as has_aux=True says; got {returned!r}.")
-    return returned[0], returned[1]
-
-
-def for_host(objective: Objective) -> Objective:
+def for_host(objective: Objective, held: Held) -> Objective:
     """`prepare` for a host objective, which will get its `args` as they are."""
     if not xla.under_trace():
         box: Any = _HostOnly
-        args: tuple[Any, ...] = (_Constant(_HostOnly(objective.args)),)
+        args: tuple[Any, ...] = (Constant(_HostOnly(objective.args)),)
     else:
         # The compiled program holds a callback, and with it these very objects.
         box, args = Identity, untouched(objective.args)
     fn, executor = box(objective.fn), box(objective.executor)
-    return _copy(objective, Objective, fn=fn, executor=executor, args=args)
+    return _copy(objective, PreparedObjective, fn=fn, executor=executor, args=args, held=held)
 
 
 def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objective:
@@ -258,51 +235,16 @@ def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objecti
     return copy
 
 
-def traceable(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Arguments of a traced function, with all that JAX cannot hold made static."""
-
-    def carried(leaf: Any) -> Any:
-        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "OUSMm":
-            return _Constant(Identity(leaf))
-        if isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex):
-            return leaf
-        return _Constant(leaf if _has_hash(leaf) else Identity(leaf))
-
-    plain = all(type(arg) in (int, float) or isinstance(arg, Array) for arg in args)
-    return args if plain else jax.tree.map(carried, args)
-
-
-def untouched(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Arguments of a callback. Only JAX's own arrays pass through the device."""
-
-    def carried(value: Any) -> Any:
-        return value if isinstance(value, Array) else _Constant(Identity(value))
-
-    return tuple(jax.tree.map(carried, arg) if is_traced(arg) else carried(arg) for arg in args)
-
-
-def _has_hash(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
-
-
-def restore(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The inverse of `traceable` and `untouched`."""
-
-    def original(leaf: Any) -> Any:
-        leaf = leaf.value if isinstance(leaf, _Constant) else leaf
-        return leaf.value if isinstance(leaf, Identity) else leaf
-
-    return jax.tree.map(original, args, is_leaf=lambda leaf: isinstance(leaf, _Constant))
-
-
 def arguments(objective: Objective) -> tuple[Any, ...]:
     """The `args` that the user gave, from the result of `prepare`."""
     args = restore(objective.args)
     return args[0].value if isinstance(objective.fn, _HostOnly) else args
+
+
+def held_by(objective: Objective) -> Held:
+    """The held arrays of `params`, from the result of `prepare`."""
+    assert isinstance(objective, PreparedObjective)
+    return objective.held
 
 
 def host_parts(objective: Objective) -> tuple[Callable[..., Any], Any]:
@@ -316,37 +258,3 @@ def noise_keys(objective: Objective, key: Array, count: int) -> Array | None:
         return None
     key = sampling.fold_in(key, np.uint32(2**32 - 1))
     return jnp.broadcast_to(key, (count,)) if objective.shared_key else sampling.split(key, count)
-
-
-def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
-    """What an objective returned, as one real number for each point of `batch`."""
-    xp: Any = jnp if xla.is_tracer(returned) else np
-    if not isinstance(returned, Array | np.ndarray | np.number | int | float):
-        raise TypeError(
-            f"f must return a real scalar, got {returned!r}. Return the value alone, or "
-            "(value, aux) with Objective(f, has_aux=True)."
-        )
-    if np.iscomplexobj(returned):
-        raise TypeError(
-            "f must return a real scalar, got a complex one. Take its abs or real part."
-        )
-    if np.shape(returned) not in (batch, (*batch, 1)):
-        raise ValueError(
-            f"f must return one value for each of {batch[0]} candidates, as batched=True says; "
-            f"got shape {np.shape(returned)}."
-            if batch
-            else f"f must return a scalar, got shape {np.shape(returned)}. Reduce it, say with "
-            "jnp.sum; for residuals, pass Objective(f, residuals=True); if f takes a whole "
-            "population, Objective(f, batched=True)."
-        )
-    with np.errstate(over="ignore"):
-        return xp.asarray(returned).astype(dtype).reshape(batch)
-
-
-def require_rows(aux: PyTree, count: int) -> None:
-    """Require the `aux` of a batch to have a row for each candidate."""
-    if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(aux)):
-        raise ValueError(
-            f"aux must have a leading axis of {count} on every leaf, as batched=True says; got "
-            f"the shapes {jax.tree.map(np.shape, aux)}."
-        )

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.problem.domains import Choice, Integer
+from jaxstoch.core.problem.held import Held, any_form
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import Node, static
 from jaxstoch.core.xla import at_least, at_most, no_inline
@@ -46,6 +47,9 @@ class Space(Node):
     """How many equalities and inequalities there are."""
     least_squares: bool = static(False)
     """Whether the objective is known to have residuals, for a stage that needs them."""
+    held: Held = ()
+    """The held arrays of `params`, for `layout.decode`. Within a run only `start` and `propose` get
+    them, so that many runs share one copy."""
 
     @classmethod
     def outline(
@@ -65,7 +69,8 @@ class Space(Node):
 
     def template(self, facts: dict[str, Any]) -> Self:
         # It decides the stages of a stored run, and `init` cannot know it.
-        return self.replace(least_squares=facts.get("least_squares", False))
+        least_squares = facts.get("least_squares", False)
+        return self.replace(least_squares=least_squares, held=any_form(self.held))
 
     @property
     def n(self) -> int:

@@ -184,7 +184,7 @@ def current(
     entry = _cache.get(key)
     if entry is not None and entry.is_current():
         return entry
-    roots = fn, jax.tree.structure(inputs), how[0].structure
+    roots = fn, jax.tree.structure(inputs), *how[0].objects()
     function, snapshot = _capture(lambda *given: call(fn, how, *given), roots, example())
     snapshot.complete &= not is_traced(function)
     entry = Capture(function, snapshot, roots)

@@ -27,13 +27,13 @@ def read_starts(starts: Any, bounds: Bounds) -> tuple[int, Array | None]:
     if isinstance(starts, list | tuple) and jax.tree_util.treedef_is_leaf(layout.structure):
         starts = xp.asarray(starts)
     elif getattr(starts, "shape", ())[1:] == (layout.size,) and not any(layout.shapes):
-        starts = layout.structure.unflatten(list(starts.T))  # Rows, for a list of numbers.
-    leading = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)]
-    if not leading or leading[0] in ((), (0,)):
+        starts = layout.reveal(list(starts.T), bounds.held, starts.shape[:1])  # Rows of numbers.
+    leading = np.shape(layout.searched("starts", starts)[0])[:1]
+    if leading in ((), (0,)):
         raise ValueError(
             f"starts must be a count, or like params with a leading axis of runs; got {starts!r}."
         )
-    stack = layout.encode(starts, "starts", leading[0])
+    stack = layout.encode(starts, "starts", leading)
     bounds.check_start(stack, "starts")
     return len(stack), stack
 

@@ -5,13 +5,14 @@ import time
 import jax
 import numpy as np
 
+from jaxstoch.core.state import with_held
 from jaxstoch.core.status import Status
 from jaxstoch.run import devices
 from jaxstoch.run.host import engines, memory
 from jaxstoch.run.host.checkpoint import Checkpoint
 from jaxstoch.run.host.monitor import HostMonitor
 from jaxstoch.run.single import restarting
-from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.result import Result, result_with_held
 from jaxstoch.run.single.runner import PHASES, TO_END, TO_RESUME, Runner, Start
 from jaxstoch.run.single.state import Run
 
@@ -58,7 +59,7 @@ class Driver:
             self._close(interrupted=True)
             if isinstance(error, KeyboardInterrupt):
                 return Status.INTERRUPTED
-            vars(error)["partial_result"] = self._result()
+            vars(error)["partial_result"] = result_with_held(self._result(), self.start.bounds.held)
             error.add_note("The run so far is in this exception's partial_result.")
             raise
 
@@ -81,7 +82,8 @@ class Driver:
             if monitor.callback is not None and phase.is_step:
                 # A copy, as the next segment overwrites the state.
                 state = devices.fetched(runner.mesh, self.runs.state)
-                monitor.call_back(jax.tree.map(_copy, runner.first(state, self._left())))
+                state = jax.tree.map(_copy, runner.first(state, self._left()))
+                monitor.call_back(with_held(state, self.start.bounds.held))
             if need == TO_END:
                 break
             due = self.checkpoint is not None and self.checkpoint.is_due()

@@ -74,6 +74,7 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),
         "lower, upper or scale": digest_of((bounds.lower, bounds.upper, bounds.scale)),
+        "held part of params": digest_of(bounds.held),
         "args": digest_of(arguments(objective)),
     }
     if objective.host:

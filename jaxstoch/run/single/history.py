@@ -1,11 +1,14 @@
 """A record of a run's steps, in a fixed amount of memory."""
 
+from typing import Any, Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.problem.held import Held, any_form
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.space import MAX_COUNT
 from jaxstoch.core.pytree import Node, PyTree, static
@@ -50,6 +53,8 @@ class History(Node):
     spread: Array
     axes: Array | None
     layout: Layout = static()
+    held: Held = ()
+    """The held arrays of `params`, once for all rows."""
 
     @property
     def best_of_step(self) -> Array:
@@ -57,13 +62,16 @@ class History(Node):
 
     @property
     def estimate(self) -> PyTree:
-        return self.layout.decode(self.x)
+        return self.layout.decode(self.x, self.held)
 
     params = estimate
 
     @property
     def length(self) -> Array:
         return jnp.sum(self.steps < self.steps[..., -1:], axis=-1, dtype=jnp.int32) + 1
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        return self.replace(held=any_form(self.held))
 
 
 def _row(config: RunConfig, state: State, value: Array) -> History:

@@ -1,22 +1,20 @@
 """What a run returns."""
 
-import collections
-import textwrap
 from collections.abc import Iterator
 from typing import Any, Generic, Self, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxstoch.core import printing
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
-from jaxstoch.core.state import State
+from jaxstoch.core.state import State, with_held
 from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
 from jaxstoch.run.single.history import History
 from jaxstoch.run.single.trials import Trials, take
 
 Runs = TypeVar("Runs")
-_ARRAYS = Array, np.ndarray, np.generic
 
 
 class Result(Node, Generic[Runs]):
@@ -73,7 +71,7 @@ class Result(Node, Generic[Runs]):
 
     @property
     def params(self) -> PyTree:
-        return self.state.space.layout.decode(self.x)
+        return self.state.space.layout.decode(self.x, self.state.space.held)
 
     @property
     def evals(self) -> Array:
@@ -92,8 +90,7 @@ class Result(Node, Generic[Runs]):
         if is_traced(self.status):
             raise TypeError("message is not available under jit or vmap. Use status there.")
         if self.status.ndim:
-            tally = collections.Counter(np.ravel(self.status).tolist()).most_common()
-            return ", ".join(f"{count} {Status(status).name}" for status, count in tally)
+            return printing.tally(self.status)
         message = MESSAGES[Status(int(self.status))]
         doubt, coordinate = np.asarray(self.doubt).tolist()
         if self.status == Status.STALLED and doubt:
@@ -125,7 +122,7 @@ class Result(Node, Generic[Runs]):
         return True
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+        if not printing.is_readable(self, self.status):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
         evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
         if value.ndim:
@@ -135,31 +132,33 @@ class Result(Node, Generic[Runs]):
                 "evals": f"{evals.sum(dtype=np.int64):,} in all",
             }
         else:
-            with np.printoptions(precision=6, threshold=20):
-                params = jax.tree.map(_Text, self.params)
-                lines = {
-                    "status": f"{Status(int(self.status)).name}. {self.message}",
-                    "value": f"{value:.8g}",
-                    "params": repr(params),
-                    "evals": f"{evals:,} in {steps:,} steps",
-                }
-                if self.aux is not None:
-                    lines["aux"] = repr(jax.tree.map(_Text, self.aux))
+            lines = {
+                "status": f"{Status(int(self.status)).name}. {self.message}",
+                "value": f"{value:.8g}",
+                "params": printing.params(self.params, self.state.space.layout),
+                "evals": f"{evals:,} in {steps:,} steps",
+            }
+            if self.aux is not None:
+                lines["aux"] = printing.tree(self.aux)
             if self.trials is not None:
                 lines["evals"] = self.trials.summary()
             if self.violation is not None:
                 lines["misses"] = f"the constraints by {np.asarray(self.violation):.3g}"
             if isinstance(self.runs, Result):
                 lines["runs"] = f"best of {self.runs.status.size}: {self.runs.message}"
-        rows = (f"  {k + ':':<8}{textwrap.indent(v, ' ' * 10).lstrip()}" for k, v in lines.items())
-        return "\n".join([f"Result of {self.state.owner}", *rows])
+        return printing.table(f"Result of {self.state.owner}", lines)
 
 
-class _Text:
-    """Prints inside a container as its content prints alone."""
-
-    def __init__(self, content: object) -> None:
-        self.text = str(np.asarray(content)) if isinstance(content, _ARRAYS) else repr(content)
-
-    def __repr__(self) -> str:
-        return self.text
+def result_with_held(result: Result, held: Held) -> Result:
+    """The result as the user gets it: with the held arrays of `params` wherever it has points."""
+    if not held:
+        return result
+    state, history, trials = with_held(result.state, held), result.history, result.trials
+    if trials is not None:
+        trials = trials.replace(held=trials.layout.repeated(held, trials.x.shape[:-1]))
+    return result.replace(
+        state=state,
+        history=history and history.replace(held=state.space.held),
+        trials=trials,
+        runs=result.runs and result_with_held(result.runs, held),
+    )

@@ -1,5 +1,6 @@
 """The record of a sweep, which its `Result` holds."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.problem.held import Held, any_form
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
@@ -49,10 +51,11 @@ class Trials(Node):
     """An index into `messages`, or −1."""
     layout: Layout = static()
     messages: tuple[str, ...] = static(())
+    held: Held = ()
 
     @property
     def params(self) -> PyTree:
-        return self.layout.decode(self.x)
+        return self.layout.decode(self.x, self.held)
 
     @property
     def error(self) -> Any:
@@ -76,7 +79,8 @@ class Trials(Node):
         }
         own = {name: np.asarray(column) for name, column in own.items() if column is not None}
         taken, found = {*own, "error"}, []
-        for root, tree in (("params", self.params), ("aux", self.aux)):
+        searched = dataclasses.replace(self.layout, frame=None).decode(self.x)
+        for root, tree in (("params", searched), ("aux", self.aux)):
             named = columns(tree, root).items()
             found.append({f"{root}.{n}" if n in taken else n: column for n, column in named})
             taken |= found[-1].keys()
@@ -92,6 +96,9 @@ class Trials(Node):
         if failed := np.sum(done & ~(value < np.inf)):
             words += f", of which {failed:,} failed"
         return words + (f", first with {self.messages[0]}" if failed and self.messages else "")
+
+    def template(self, facts: dict[str, Any]) -> Self:
+        return self.replace(held=any_form(self.held))
 
     def __len__(self) -> int:
         if not np.ndim(self.value):
@@ -121,7 +128,14 @@ def take(tree: T, index: Any, length: int) -> T:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
     if not isinstance(index, slice | tuple):
         index = np.arange(length)[np.asarray(index)]
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+    def rows(leaf: Any) -> Any:
+        repeated = isinstance(leaf, np.ndarray) and leaf.strides[:1] == (0,) and len(leaf) > 1
+        if repeated and np.ndim(index):  # NumPy would copy a held array for each row.
+            return np.broadcast_to(leaf[0], np.shape(index) + leaf.shape[1:])
+        return leaf[index]
+
+    return jax.tree.map(lambda leaf: leaf[index] if isinstance(index, tuple) else rows(leaf), tree)
 
 
 def columns(tree: PyTree, root: str) -> dict[str, np.ndarray]:

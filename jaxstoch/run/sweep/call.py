@@ -13,6 +13,7 @@ from jaxstoch.core.call_arguments import read_start
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.problem.constraints import Constraints
 from jaxstoch.core.problem.domains import Domain
+from jaxstoch.core.problem.held import Held, partition
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Objective, as_objective, prepare
 from jaxstoch.core.pytree import PyTree, is_traced
@@ -86,19 +87,22 @@ def _read(
     _check_space(space)
     optimizer = _read_optimizer(optimizer, space)
     x, bounds = read_start(optimizer, space, None, None, None)
-    layout, training = bounds.layout, f if isinstance(f, Training) else None
+    layout, held = bounds.layout, bounds.held
+    training = f if isinstance(f, Training) else None
     given = as_objective(training.advance if training else f, args)
     mesh = devices.read_mesh(mesh, given)
     # An inequality may use a static choice as a Python value, as it may beside a host objective.
     like = given.replace(host=True) if static_leaves(layout) else given
-    constraints = Constraints.of((None, inequality), like, x, layout)
+    constraints = Constraints.of((None, inequality), like, x, layout, held)
 
     objective = halving = None
     if training:
-        traces = Programs(lambda own: TracedTraining.of(training, given.args, layout, own), layout)
+        traces = Programs(
+            lambda own: TracedTraining.of(training, given.args, layout, own, held), layout
+        )
         halving = Halving(training, traces, parallel, mesh)
     else:
-        objective = _programs(given, layout, min(parallel, trials))
+        objective = _programs(given, layout, min(parallel, trials), held)
 
     firsts = points.read_first(first, layout)
     xp: Any = jnp if is_traced((firsts, target)) else np
@@ -111,6 +115,7 @@ def _read(
         first_count=xp.int32(len(firsts)),
         target=target,
         rounds=xp.int32(training.rounds if training else 0),
+        held=held,
         window=min((halving.size if halving else parallel) - 1, MAX_PENDING),
         inequalities=sizes[1] if sizes else 0,
         noisy=given.stochastic or optimizer.noisy,
@@ -138,13 +143,13 @@ def _on_mesh(problem: Problem) -> Problem:
 
 def _check_space(space: PyTree) -> None:
     """A plain number among ranges is far more often meant as a constant than as a start."""
-    leaves = jax.tree.leaves_with_path(space)
+    leaves = jax.tree.leaves_with_path(partition(space, all_numbers=False)[0])
     if any(isinstance(leaf, Domain) for _, leaf in leaves):
         for path, leaf in leaves:
             if isinstance(leaf, int | float):
                 raise TypeError(
                     f"space{jax.tree_util.keystr(path)} is {leaf!r}, which has no range. Write "
-                    f"Real, Integer or Choice to search it, or Choice([{leaf!r}]) to hold it still."
+                    f"Real, Integer or Choice to search it, or Fixed({leaf!r}) to hold it still."
                 )
 
 
@@ -172,10 +177,12 @@ def _asynchronous(optimizer: Optimizer, sizes: tuple[int, int] | None) -> Asynch
     return Generations(optimizer.constrained(sizes))
 
 
-def _programs(given: Objective, layout: Layout, batch: int) -> Programs[Objective]:
+def _programs(given: Objective, layout: Layout, batch: int, held: Held) -> Programs[Objective]:
     batch = 1 if static_leaves(layout) else batch
     return Programs(
-        lambda own: prepare(given, layout, batch, choices=own), layout, specialize=not given.host
+        lambda own: prepare(given, layout, batch, choices=own, held=held),
+        layout,
+        specialize=not given.host,
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxstoch.core.asynchronous import AsynchronousOptimizer
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.pytree import Node, static
 
 
@@ -19,6 +20,8 @@ class SweepConfig(Node):
     """NaN, which no value reaches, if there is none."""
     rounds: Array
     """Those of a `Training`, which a trial must have had to win; else 0."""
+    held: Held
+    """The held arrays of the space."""
     window: int = static()
     """How many pending points the optimizer is shown."""
     inequalities: int = static()

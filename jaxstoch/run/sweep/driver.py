@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.state import with_held
 from jaxstoch.core.status import Status
 from jaxstoch.core.xla import FAST_COMPILE
 from jaxstoch.run import devices
 from jaxstoch.run.host import metrics
 from jaxstoch.run.host.monitor import HostMonitor
-from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.result import Result, result_with_held
 from jaxstoch.run.sweep import outcome, search
 from jaxstoch.run.sweep.checkpoint import SweepCheckpoint
 from jaxstoch.run.sweep.evaluators import Batch, Finished, evaluator_for
@@ -122,7 +123,8 @@ class Driver:
         now = self.record.search
         if (row := int(now.count)) >= self.end or now.exhausted:
             return None
-        now = now.with_method(self.config.optimizer.on_host(now.state.method, now.state.space))
+        space = now.state.space.replace(held=self.config.held)
+        now = now.with_method(self.config.optimizer.on_host(now.state.method, space))
         now = _begin_trial(self.config, now, self.informed or not self.evaluator.side_by_side)
         self.record.search = now
         return None if now.exhausted else row
@@ -161,7 +163,7 @@ class Driver:
         self.monitor.report(int(now.state.evals), float(value))
         if self.monitor.callback is not None:
             state = _conclude(self.config, now, np.bool_(False))[0].state
-            self.monitor.call_back(jax.device_get(state))
+            self.monitor.call_back(with_held(jax.device_get(state), self.config.held))
 
     def _save(self) -> None:
         if self.checkpoint:
@@ -182,8 +184,9 @@ class Driver:
         )
         aux = metrics.stacked([record.aux.get(row) for row in rows.tolist()])
         source, index = (known_aux, best) if best < offset else (aux, np.searchsorted(rows, best))
-        return result.replace(
+        result = result.replace(
             aux=jax.tree.map(operator.itemgetter(index), source) if result.value < np.inf else None,
             trials=jax.device_put(trials).replace(aux=aux),
             carry=record.carry,
         )
+        return result_with_held(result, self.config.held)

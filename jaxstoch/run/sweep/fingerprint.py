@@ -29,6 +29,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "start": digest_of(problem.x),
         "first": digest_of(config.first[: int(config.first_count)]),
         "known": digest_of(problem.known and problem.known[:2]),
+        "held part of space": digest_of(config.held),
         "args": digest_of(given.args),
     }
     traced = (race.traced if race else problem.objective).traced.get(())  # type: ignore[union-attr]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.layout import Layout, Leaf
+from jaxstoch.core.problem.layout import Layout
+from jaxstoch.core.problem.leaves import Leaf
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.run.single.trials import Trials
 
@@ -55,12 +56,10 @@ def read_known(known: Any, layout: Layout) -> tuple[Any, Any, Any]:
 
 def _leaves(layout: Layout, name: str, tree: PyTree) -> list[Any]:
     try:
-        return layout.structure.flatten_up_to(tree)
-    except ValueError:
-        raise ValueError(
-            f"{name} must have the structure of space, {layout.structure}; got "
-            f"{jax.tree.structure(tree)}. Give every parameter."
-        ) from None
+        return layout.searched(name, tree)
+    except ValueError as error:
+        cause = str(error).replace("structure of params", "structure of space")
+        raise ValueError(f"{cause} Give every parameter.") from None
 
 
 def _encode(layout: Layout, name: str, columns: list[Any], count: int) -> tuple[Any, Any]:
@@ -95,7 +94,10 @@ def _encode_leaf(leaf: Leaf, column: Any, count: int, dtype: np.dtype) -> tuple[
             indices = np.array([domain.index(value) for value in column], object)
             x = 0.25 + 0.5 * (indices[:, None] == np.arange(domain.size)[None])
         return x, x.max(axis=1) > 0.5
-    values = xp.asarray(column, float).reshape(count, leaf.size)
+    values = (
+        leaf.flat(column, (count,), dtype, xp) if leaf.is_complex else xp.asarray(column, float)
+    )
+    values = values.reshape(count, leaf.size)
     if domain is None:
         return values, xp.isfinite(values).all(axis=1)
     # An end of the range may have been rounded to the precision of the search.

@@ -85,7 +85,7 @@ def begin_trial(config: SweepConfig, search: Search, informed: bool = True) -> S
         search: With room in its table.
         informed: False if nothing was observed yet, for a program that compiles sooner.
     """
-    space, table, row = search.state.space, search.table, search.count
+    space, table, row = search.state.space.replace(held=config.held), search.table, search.count
     optimizer, cube = config.optimizer.cast(space.dtype), UnitCube(space, search.state.x)
     suggest = optimizer.suggest if informed else optimizer.suggest_first
     key, pending = (

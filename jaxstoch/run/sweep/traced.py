@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxstoch.core.problem import host
 from jaxstoch.core.pytree import PyTree, select
 from jaxstoch.run.host.metrics import blank
-from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.result import Result, result_with_held
 from jaxstoch.run.sweep import halving, programs, search
 from jaxstoch.run.sweep.outcome import conclude, leader
 from jaxstoch.run.sweep.problem import Problem, inequalities_at
@@ -63,11 +63,12 @@ def solve(problem: Problem, known_aux: PyTree) -> Result:
     own = jax.tree.map(lambda a: a[jnp.maximum(row - offset, 0)], aux)
     comparable = _row_forms(known_aux) == _row_forms(aux)
     earlier = jax.tree.map(lambda a: jnp.asarray(a)[row], known_aux) if comparable else nothing
-    return result.replace(
+    result = result.replace(
         aux=select(result.value < np.inf, select(row >= offset, own, earlier), nothing),
         trials=record.replace(aux=aux, rounds=record.rounds if problem.halving else None),
         carry=winner,
     )
+    return result_with_held(result, problem.config.held)
 
 
 def _row_forms(tree: PyTree) -> Any:

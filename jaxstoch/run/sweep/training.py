@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.problem import tracing
+from jaxstoch.core.problem.held import Held
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import (
     Choices,
     as_constants,
-    explaining_trace_errors,
-    restore,
-    traceable,
 )
+from jaxstoch.core.problem.returns import explaining_trace_errors
+from jaxstoch.core.problem.static_arguments import restore, traceable
 from jaxstoch.core.problem.tracing import TracedFunction
 from jaxstoch.core.pytree import Node, PyTree, static
 
@@ -86,10 +86,13 @@ class TracedTraining(Node):
     advance: TracedFunction
     args: tuple[Any, ...]
     options: Any
+    held: Held
 
     @classmethod
-    def of(cls, f: Training, args: Any, layout: Layout, choices: Choices) -> "TracedTraining":
-        given = traceable(args), as_constants(layout, choices)
+    def of(
+        cls, f: Training, args: Any, layout: Layout, choices: Choices, held: Held
+    ) -> "TracedTraining":
+        given = traceable(args), as_constants(layout, choices), held
         key = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32)))
         x, how = jax.ShapeDtypeStruct((layout.size,), layout.dtype), (layout, choices)
         init = tracing.current(f.init, _init, how, given, lambda: (key, x, *given)).function
@@ -101,21 +104,25 @@ class TracedTraining(Node):
         )
         return cls(init, advance.function, *given)
 
+    @property
+    def _inputs(self) -> tuple[Any, ...]:
+        return self.args, self.options, self.held
+
     def begin(self, keys: Array, x: Array) -> PyTree:
         """The first carries of some trials."""
-        return jax.vmap(lambda key, x: self.init(key, x, self.args, self.options))(keys, x)
+        return jax.vmap(lambda key, x: self.init(key, x, *self._inputs))(keys, x)
 
     def run(self, carries: PyTree, x: Array, rounds: Array) -> tuple[PyTree, Array]:
         """Their carries and values after so many further rounds."""
-        advance = jax.vmap(lambda carry, x: self.advance(carry, x, self.args, self.options))
+        advance = jax.vmap(lambda carry, x: self.advance(carry, x, *self._inputs))
         first = carries, jnp.zeros(len(x), x.dtype)
         return lax.fori_loop(jnp.int32(0), rounds, lambda _, now: advance(now[0], x), first)
 
 
 def _apply(
-    name: str, fn: Any, layout: Layout, first: Any, x: Array, args: Any, options: Any
+    name: str, fn: Any, layout: Layout, first: Any, x: Array, args: Any, options: Any, held: Held
 ) -> Any:
-    params, args = layout.decode_with(x, restore(options)), restore(args)  # type: ignore[arg-type]
+    params, args = layout.decode(x, held, restore(options)), restore(args)
     try:
         inspect.signature(fn).bind(first, params, *args)
     except TypeError:
