@@ -4,6 +4,7 @@ from jaxstoch import functions, plot
 from jaxstoch.annealing import AdaptiveAnnealing, SimulatedAnnealing
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.domains import Choice, Integer, Real
+from jaxstoch.core.problem.held import Fixed
 from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status
@@ -73,6 +74,7 @@ __all__ = [
     "ExactCMAES",
     "Family",
     "FiniteDifference",
+    "Fixed",
     "GeneticAlgorithm",
     "GoldenSection",
     "GradientDescent",

@@ -31,7 +31,7 @@ from jaxstoch.core.problem.constraints import (
 from jaxstoch.core.problem.objective import Objective, prepare, prepared
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
-from jaxstoch.core.state import Method, State
+from jaxstoch.core.state import Method, State, with_held
 from jaxstoch.core.tell_arguments import read_constraints, read_residuals, read_told
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import committed_device, under_trace
@@ -73,7 +73,8 @@ class Optimizer(Node, Generic[Method]):
 
         Args:
             key: A JAX key.
-            params: The start: any pytree of arrays or numbers. It sets the precision.
+            params: The start: any pytree, such as a model. What is `Fixed` is not searched. It sets
+                the precision.
             lower: A number, a pytree like `params` or a prefix of it. No candidate is below it.
             upper: Likewise. ±inf leaves a side open, and `lower == upper` fixes a coordinate.
             scale: The typical size of each parameter, in the same forms.
@@ -82,10 +83,11 @@ class Optimizer(Node, Generic[Method]):
         """
         checks.key(key)
         x, bounds = read_start(self, params, lower, upper, scale)
-        sizes = count_constraints((equality, inequality), x, bounds.layout)
+        sizes = count_constraints((equality, inequality), x, bounds.layout, bounds.held)
         if device := committed_device(params):
             x = jax.device_put(x, device)
-        return steps.init(versions.current(self).constrained(sizes), key, x, bounds, sizes)
+        state = steps.init(versions.current(self).constrained(sizes), key, x, bounds, sizes)
+        return with_held(state, bounds.held)
 
     @debugging.unchecked
     def step(
@@ -113,14 +115,15 @@ class Optimizer(Node, Generic[Method]):
         plain = type(args) is tuple and not args
         if not plain or (objective := prepared(f, space.layout)) is None:
             batch = self.current_stage(state.method, space).batch(space.n)
-            objective = prepare(read_objective(self, f, args), space.layout, batch, f)
+            given = read_objective(self, f, args)
+            objective = prepare(given, space.layout, batch, f, held=space.held)
         if residuals := steps.needs_residuals(this, state):
             require_residuals(self, objective)
         if not objective.host or under_trace():
             constraints = None
             if space.constraints or equality is not None or inequality is not None:
                 given = read_objective(self, f, args)
-                constraints = Constraints.of(functions, given, state.x, space.layout)
+                constraints = Constraints.of(functions, given, state.x, space.layout, space.held)
                 require_sizes(constraints.sizes if constraints else None, space.constraints)
             return steps.step(this, key, state, objective, constraints).replace(space=space)
         request, asked = steps.ask_host(this, key, state.method, space, objective)
@@ -137,7 +140,7 @@ class Optimizer(Node, Generic[Method]):
     def ask(
         self, key: Array, state: State[Method], inject: PyTree = None
     ) -> tuple[PyTree, State[Method]]:
-        """Return candidates, with a leading axis on each leaf, and the state to `tell`.
+        """Return candidates, with a leading axis on each array, and the state to `tell`.
 
         Args:
             key: A JAX key, new for each step.
@@ -151,7 +154,8 @@ class Optimizer(Node, Generic[Method]):
             batch = self.current_stage(state.method, space).batch(space.n)
             inject = read_injected(inject, batch, space)
         candidates, asked = steps.ask(this, key, state.method, space, inject)
-        return space.layout.reveal(candidates), state.replace(asked=asked)
+        candidates = space.layout.reveal(candidates, space.held, asked[0].shape[:1])
+        return candidates, state.replace(asked=asked)
 
     @debugging.unchecked
     def tell(
@@ -210,8 +214,9 @@ class Optimizer(Node, Generic[Method]):
             >>> np.allclose(state.params, 2, atol=1e-3), float(state.best_value)
             (True, inf)
         """
-        this = self._ready_for(state)
-        return warm_starts.warm_start(this, state, read_move(move, state.space.layout))
+        this, space = self._ready_for(state), state.space
+        moves = read_move(move, space.layout, space.held)
+        return with_held(warm_starts.warm_start(this, with_held(state, ()), moves), space.held)
 
     def constrained(self, sizes: tuple[int, int] | None) -> "Optimizer":
         """This optimizer, made to heed that many equalities and inequalities."""

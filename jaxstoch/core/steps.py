@@ -38,7 +38,7 @@ def begin(
     valid = bounds.is_valid(x, optimizer.first_step)
     x, space = bounds.around(x, optimizer.first_step)
     space = space.replace(**{"noisy": optimizer.noisy} | known)
-    state = fresh(optimizer, x, optimizer.start(key, x, space), space)
+    state = fresh(optimizer, x, optimizer.start(key, x, space.replace(held=bounds.held)), space)
     return state.replace(status=first_of((~valid, Status.STALLED)))
 
 

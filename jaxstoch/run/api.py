@@ -30,7 +30,7 @@ from jaxstoch.run.host.driver import Driver
 from jaxstoch.run.host.monitor import HostMonitor
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.earlier import read_earlier
-from jaxstoch.run.single.result import Result
+from jaxstoch.run.single.result import Result, result_with_held
 from jaxstoch.run.single.runner import Runner, Start, solve
 from jaxstoch.run.single.trials import Trials
 from jaxstoch.run.sweep.call import run_sweep
@@ -67,9 +67,9 @@ def minimize(
     Args:
         key: A JAX key. The same key and inputs give the same result.
         f: `f(params, *args)`, which returns a scalar; or an `Objective`.
-        params: The start: a pytree of arrays, numbers, `Real`, `Integer` and `Choice`. Or a
-            `State` of this optimizer, which is warm-started, and keeps its bounds unless new ones
-            are given.
+        params: The start: a pytree of arrays, numbers, `Real`, `Integer`, `Choice` and `Fixed`,
+            such as an Equinox or Flax NNX model. Or a `State` of this optimizer, which is
+            warm-started, and keeps its bounds unless new ones are given.
         optimizer: Such as `CMAES()`. `None` means `Auto()`.
         args: Further arguments of `f`. New values do not recompile.
         lower: A number, a pytree like `params` or a prefix of it. `f` sees no point below it.
@@ -238,15 +238,15 @@ def _run(
     else:
         x, bounds = earlier.x, Bounds.within(earlier.space, lower, upper, scale)
     bounds.check_integers()
-    constraints = Constraints.of((equality, inequality), objective, x, bounds.layout)
+    constraints = Constraints.of((equality, inequality), objective, x, bounds.layout, bounds.held)
     if earlier is not None:
         require_sizes(constraints.sizes if constraints else None, earlier.space.constraints)
     mesh = devices.read_mesh(mesh, objective)
     config = RunConfig.of(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
     )
-    config = config.replace(objective=prepare(objective, bounds.layout, config.batch))
-    config = auxiliary.reserve(config)
+    prepared = prepare(objective, bounds.layout, config.batch, held=bounds.held)
+    config = auxiliary.reserve(config.replace(objective=prepared))
     given = {"progress": progress or None, "callback": callback}
     given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}
     need_host = [name for name, value in given.items() if value is not None]
@@ -267,14 +267,16 @@ def _run(
         memory.check_block(runner, bounds.layout, lambda: runner.create(start, 0))
     if traced:
         differentiable = functools.partial(solve_differentiably, _solve_with_aux)
-        return placement.call_traced(differentiable, (runner, start), mesh)
+        result = placement.call_traced(differentiable, (runner, start), mesh)
+        return result_with_held(result, bounds.held)
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
         result = Driver(runner, start, monitor, file).run()
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 
-    return placement.call_from_host(drive, (runner, start), mesh, params)
+    result = placement.call_from_host(drive, (runner, start), mesh, params)
+    return result_with_held(result, bounds.held)
 
 
 def _solve_with_aux(runner: Runner, start: Start) -> Result:

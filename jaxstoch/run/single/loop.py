@@ -11,6 +11,7 @@ from jaxstoch.core import sampling, steps, warm_starts
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.evaluate import evaluate
+from jaxstoch.core.problem.objective import held_by
 from jaxstoch.core.state import State, record
 from jaxstoch.core.status import Status, has
 from jaxstoch.run.single import history, limits, noise, restarting
@@ -91,7 +92,8 @@ def _step_is_due(config: RunConfig, run: Run) -> Array:
 
 def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
     key = run.key_for(run.state.steps)
-    return key, *steps.propose(config.optimizer, key, run.state.method, run.state.space)
+    space = run.state.space.replace(held=held_by(config.objective))
+    return key, *steps.propose(config.optimizer, key, run.state.method, space)
 
 
 def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
