@@ -19,6 +19,7 @@ from jaxstoch.strategies import coloured_noise, plans
 
 class ICEMState(NamedTuple):
     mean: Array
+    """It may lie a little beyond the bounds, and so may the kept plans."""
     spread: Array
     kept: Array
     """The best plans of the last step, which take the last places of the next batch."""
@@ -37,9 +38,9 @@ class ICEM(Optimizer[ICEMState]):
     `warm_start` moves the mean and the kept elites, and resets s. The paper's controller takes the
     first action of the best plan, `state.best_params`.
 
-    Unlike in the paper, the population does not shrink from step to step. The mean follows the
-    elites as they were before clipping, so that it reaches a bound; s is measured around the old
-    mean, so that it grows on a slope; and the noise whitens as a long search closes in.
+    Unlike in the paper, the population does not shrink from step to step. The elites are fitted as
+    they were before clipping, so that plans settle on a bound; s is measured around the old mean,
+    so that it grows on a slope; and the noise whitens as a long search closes in.
 
     Args:
         sigma: The initial standard deviation, in parameter units times `scale`. By default it
@@ -109,8 +110,7 @@ class ICEM(Optimizer[ICEMState]):
         # Samples stand in for the first elites. Their key differs even if a step gets this one.
         key, spread = sampling.fold_in(key, 2**20), plans.first_spread(self.sigma, space)
         noise = coloured_noise.sample(key, self._kept, self.noise_exponent, space)
-        kept = space.clip(x[None] + spread[None] * noise)
-        return ICEMState(x, spread, kept, stopping.monitor(space))
+        return ICEMState(x, spread, x[None] + spread[None] * noise, stopping.monitor(space))
 
     def propose(self, key: Array, method: ICEMState, space: Space) -> tuple[Array, Array]:
         count = self.population - 1 - len(method.kept)
@@ -126,19 +126,17 @@ class ICEM(Optimizer[ICEMState]):
         self, method: ICEMState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[ICEMState, Array]:
         best = order(told.values)[: self._elites]
-        elites = told.points[best]
+        elites = draft[best]
         weights = plans.normalized((told.values[best] < np.inf).astype(space.dtype))
 
-        mean = plans.refit_mean(method.mean, draft[best], weights, 1 - self.smoothing, space)
-        spread = plans.refit_spread(
-            method.mean, method.spread, elites, weights, self.covariance_rate, space
-        )
+        rates = 1 - self.smoothing, self.covariance_rate
+        mean, spread = plans.refit(method.mean, method.spread, elites, weights, rates, space)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return ICEMState(mean, spread, elites[: len(method.kept)], monitor), status
 
     def estimate(self, method: ICEMState, space: Space) -> Array:
-        return method.mean
+        return space.clip(method.mean)
 
     def spread(self, method: ICEMState, space: Space) -> Array:
         return method.spread
@@ -147,8 +145,8 @@ class ICEM(Optimizer[ICEMState]):
         return method._replace(spread=space.limit_spread(method.mean, factor * method.spread))
 
     def reopen(self, key: Array, method: ICEMState, move: Move, space: Space) -> ICEMState:
-        spread, kept = plans.first_spread(self.sigma, space), jax.vmap(move)(method.kept)
-        return ICEMState(move(method.mean), spread, kept, stopping.monitor(space))
+        mean, kept = move(space.clip(method.mean)), jax.vmap(move)(space.clip(method.kept))
+        return ICEMState(mean, plans.first_spread(self.sigma, space), kept, stopping.monitor(space))
 
     def inject(
         self, method: ICEMState, draft: Array, points: Array, count: int, space: Space

@@ -20,6 +20,7 @@ _NEGLIGIBLE = 80
 
 class MPPIState(NamedTuple):
     mean: Array
+    """It may lie a little beyond the bounds."""
     spread: Array
     monitor: stopping.Monitor
 
@@ -30,7 +31,7 @@ class MPPI(Optimizer[MPPIState]):
     From Williams et al. 2017, "Information theoretic MPC for model-based reinforcement learning".
     A batch holds the mean m and samples m + s z. With their costs f and the temperature T:
 
-        w = softmax(−f / T)        m ← clip(Σ wᵢ (m + s zᵢ))
+        w = softmax(−f / T)        m ← Σ wᵢ (m + s zᵢ)
 
     A sample is clipped for its rollout and averaged as it was drawn, so that the mean can reach a
     bound. The cost is yours alone: the paper's quadratic cost of control is not added to it.
@@ -95,14 +96,13 @@ class MPPI(Optimizer[MPPIState]):
         if rate is None:
             rate = 0.3 if self.temperature is None else 0.0
 
-        mean = plans.refit_mean(method.mean, draft, weights, 1.0, space)
-        spread = plans.refit_spread(method.mean, method.spread, told.points, weights, rate, space)
+        mean, spread = plans.refit(method.mean, method.spread, draft, weights, (1, rate), space)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return MPPIState(mean, spread, monitor), status
 
     def estimate(self, method: MPPIState, space: Space) -> Array:
-        return method.mean
+        return space.clip(method.mean)
 
     def spread(self, method: MPPIState, space: Space) -> Array:
         return method.spread

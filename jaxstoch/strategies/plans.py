@@ -1,6 +1,7 @@
 """What the planners share: a mean plan with a standard deviation for each action.
 
-Samples are clipped, not folded, so that many lie exactly on a bound, as the best plans often do.
+The best plans often lie on the bounds. So samples are clipped, not folded, and only for their
+rollouts: the distribution is fitted to them as they were drawn, and its mean may pass a bound.
 """
 
 import math
@@ -9,11 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstoch.core.linalg import matmul
+from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
 
 _MAX_OFFSET = 1e9
 """Offsets are cut to this many standard deviations, so that their squares stay finite."""
+_OVERSHOOT = 2
+"""How many standard deviations the mean may lie beyond a bound. Most samples then stay on the
+bound while the other actions are searched, and 2% still try the inside."""
 _NO_LIMIT = 1e10
 """A box this wide stands for no bounds, even in a plan."""
 
@@ -57,30 +62,36 @@ def normalized(weights: Array) -> Array:
     return weights / jnp.where(total > 0, total, 1)
 
 
-def refit_mean(mean: Array, samples: Array, weights: Array, rate: Scalar, space: Space) -> Array:
-    """Move the mean by `rate` towards the weighted samples, as they were before clipping.
-
-    An average of clipped samples lies inside the box, and would never reach a bound.
-    """
-    return space.clip(mean + rate * matmul(weights, samples - mean[None]))
-
-
 def with_injected(samples: Array, points: Array, count: int) -> Array:
     """The samples, with the first `count` of `points` in their places."""
     return jnp.concatenate([points[:count], samples[count:]])
 
 
-def refit_spread(
-    mean: Array, spread: Array, points: Array, weights: Array, rate: Scalar, space: Space
-) -> Array:
-    """Move the variances by `rate` towards the weighted squares of the points' offsets.
+def refit(
+    mean: Array,
+    spread: Array,
+    samples: Array,
+    weights: Array,
+    rates: tuple[Scalar, Scalar],
+    space: Space,
+) -> tuple[Array, Array]:
+    """Move the mean and the variances, each by its rate, towards those of the weighted samples.
 
-    The offsets are from the mean that was sampled. Around the points' own mean, the variance would
-    shrink even on a slope (Hansen 2016, "The CMA Evolution Strategy: A Tutorial", figure 3).
+    The variances are measured around the old mean. Around the new one they would shrink even on a
+    slope (Hansen 2016, "The CMA Evolution Strategy: A Tutorial", section 3.1).
     """
+    mean_rate, covariance_rate = rates
+    offsets = samples - mean[None]
+    mean += mean_rate * matmul(weights, offsets)
+    inside = space.clip(mean)
+
     # The unit cancels. Its derivative would hold 1 / spread², which can overflow.
     unit = lax.stop_gradient(spread)
-    offsets = ((points - mean[None]) / unit[None]).clip(-_MAX_OFFSET, _MAX_OFFSET)
-    variance = (1 - rate * jnp.sum(weights)) * (spread / unit) ** 2
-    variance += rate * matmul(weights, offsets**2)
-    return space.limit_spread(mean, unit * jnp.sqrt(jnp.maximum(variance, space.eps)))
+    squares = (offsets / unit[None]).clip(-_MAX_OFFSET, _MAX_OFFSET) ** 2
+    variance = (1 - covariance_rate * jnp.sum(weights)) * (spread / unit) ** 2
+    variance += covariance_rate * matmul(weights, squares)
+    spread = space.limit_spread(inside, unit * jnp.sqrt(jnp.maximum(variance, space.eps)))
+
+    # The floor under a discrete coordinate's spread counts on a mean within the bounds.
+    reach = jnp.where(space.layout.mask(Integer, Choice), 0, _OVERSHOOT * spread)
+    return inside + (mean - inside).clip(-reach, reach), spread

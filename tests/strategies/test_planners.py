@@ -63,8 +63,8 @@ def test_icem_fits_its_elites_and_moves_those_that_it_keeps():
     np.testing.assert_array_equal(again[0], state.params)
     np.testing.assert_array_equal(again[-2:], elites[:2])
     moved = opt.ask(KEY, opt.warm_start(state, move=shift))[0]
-    np.testing.assert_array_equal(moved[0], shift(state.params))
-    np.testing.assert_array_equal(moved[-2:], np.pad(elites[:2, 1:], ((0, 0), (0, 1))))
+    np.testing.assert_allclose(moved[0], shift(state.params), atol=1e-6)
+    np.testing.assert_allclose(moved[-2:], [shift(plan) for plan in elites[:2]], atol=1e-6)
 
 
 def test_a_given_temperature_is_the_papers():
@@ -97,7 +97,7 @@ def test_a_bang_bang_plan_is_reached_in_any_units(opt):
     signs = np.repeat([1, -1, 1], 4).astype(np.float32)
     for unit in np.float32([1e-6, 1, 1e6]):
         result = js.minimize(
-            KEY, jnp.dot, 0 * signs, opt, args=(signs,), lower=-unit, upper=unit, max_steps=99
+            KEY, jnp.dot, 0 * signs, opt, args=(signs,), lower=-unit, upper=unit, max_steps=60
         )
         np.testing.assert_array_equal(result.params, -unit * signs)
         np.testing.assert_allclose(result.state.params, -unit * signs, rtol=1e-2)
