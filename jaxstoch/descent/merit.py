@@ -14,7 +14,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem.space import Space
 from jaxstoch.descent.active_set import apply
 
-K: dict = dict(allow=1.,allow2=1e9,reach=2.,armijo=1e-4,least=.1,first=1.,f_mul=1.,f_lo=1e-9,f_hi=10.,g_lo=1.,g_hi=4.,g_neg=1.,damp=.2,w_mul=1.,w_keep=.5,price=100.,p_mul=10.,rho=100.,unit=0.,acc=5e-7,res=4.,zero=.1,gain=1.)
+K: dict = dict(allow=1.,allow2=1e9,reach=2.,armijo=1e-4,least=.1,first=1.,f_mul=1.,f_lo=1e-9,f_hi=10.,g_lo=1.,g_hi=4.,g_neg=1.,damp=.2,w_mul=1.,w_keep=.5,price=100.,p_mul=10.,rho=100.,unit=0.,acc=5e-7,res=4.,zero=.1,gain=1.,soc=1.,back=1.,flat=0.1,g_hi2=10.,out=1e3,again=3.)
 
 
 class Point(NamedTuple):
@@ -38,9 +38,10 @@ class Point(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The next trial is `length` of the way from the iterate to `goal`."""
+    """Trials lie on an arc, which sets out for `goal` and ends at `end`, when `length` is 1."""
 
     goal: Array
+    end: Array
     length: Array
     weights: Array
     slope: Array
@@ -85,8 +86,9 @@ def begin(point: Point, earlier: Point, goal: Array, weights: Array, space: Spac
     fall = rise(weights, here, (earlier.value, earlier.constraints), space)
     allowance = K["allow"] * jnp.where(fall < np.inf, jnp.maximum(fall, 0), 0)
     allowance = jnp.minimum(allowance, K["allow2"] * jnp.abs(slope))
-    reach = jnp.max(jnp.abs(step) / jnp.maximum(jnp.abs(point.x), space.step))
+    reach = jnp.max(jnp.abs(step) / space.step) / jnp.maximum(jnp.max(jnp.where(space.free, jnp.abs(point.x) / space.step, 0)), 1)
     return Search(
+        goal,
         goal,
         jnp.minimum(1, K["reach"] / reach),
         weights,
@@ -97,7 +99,8 @@ def begin(point: Point, earlier: Point, goal: Array, weights: Array, space: Spac
 
 def trial(search: Search, x: Array) -> Array:
     """The point to evaluate. A full step lands on its bounds exactly."""
-    return jnp.where(search.length == 1, search.goal, x + search.length * (search.goal - x))
+    t = search.length
+    return jnp.where(t == 1, search.end, x + t * (search.goal - x + t * (search.end - search.goal)))
 
 
 def accepts(search: Search, change: Array) -> Array:

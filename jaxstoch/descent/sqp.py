@@ -13,7 +13,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import kkt, merit, stationarity, subproblem
-from jaxstoch.descent.active_set import combine
+from jaxstoch.descent.active_set import apply, combine
 from jaxstoch.descent.merit import K, Point
 
 
@@ -24,7 +24,8 @@ class SQPState(NamedTuple):
     learned: Array
     """Whether `axes` has been updated since it was last reset."""
     u: Array
-    """The full step, in the basis of `axes`."""
+    """The steps to the goal and to the end of the search, in the basis of `axes`."""
+    corrected: Array
     multipliers: Array
     search: merit.Search
     jumps: Array
@@ -77,9 +78,10 @@ class SQP(Optimizer[SQPState]):
             point=point,
             axes=jnp.diag(space.step),
             learned=no,
-            u=point.grad,
+            u=jnp.stack([point.grad, point.grad]),
+            corrected=zero + np.inf,
             multipliers=zeros,
-            search=merit.Search(x, zero + 1, zeros, zero, zero),
+            search=merit.Search(x, x, zero + 1, zeros, zero, zero),
             jumps=~no,
             scales=kkt.Scales.unknown(point),
             progress=kkt.Progress.begin(point),
@@ -100,7 +102,7 @@ class SQP(Optimizer[SQPState]):
     def update(
         self, method: SQPState, draft: None, told: Evaluations, space: Space
     ) -> tuple[SQPState, Array]:
-        before, search = method.point, method.search
+        before, search, t = method.point, method.search, method.search.length
         trial, usable = _read(told, space)
         change = jnp.where(usable, _rise(method, told, space), np.inf)
         moves = usable & (method.jumps | merit.accepts(search, change))
@@ -109,33 +111,52 @@ class SQP(Optimizer[SQPState]):
         # The change of the Lagrangian's gradient, at the latest multipliers.
         y = trial.grad - before.grad + combine(method.multipliers, trial.jacobian - before.jacobian)
         axes, finite = subproblem.updated_axes(
-            method.axes, method.search.length * method.u, y, ~method.learned
+            method.axes, t * (method.u[0] + t * (method.u[1] - method.u[0])), y, ~method.learned, t
         )
         learns = moves & ~method.jumps & finite & ~kkt.is_lost(trial.x - before.x, before.x, space)
         fails = ~moves & (
             method.jumps | kkt.is_lost(search.length * (search.goal - point.x), point.x, space)
         )
         halts = fails | method.progress.is_stagnant
-        learned = (method.learned | learns) & ~halts
+        C = method.scales.constraints
+        outdated = moves & (jnp.sum(search.weights * C) > K["out"] * (method.scales.objective + jnp.sum(jnp.abs(method.multipliers) * C))) & (method.scales.objective > 0)
+        learned = (method.learned | learns) & ~halts & ~outdated
         fresh = subproblem.first_axes(point.grad, method.progress.units(point.x, halts, space), space)
         axes = jnp.where(learned, jnp.where(learns, axes, method.axes), fresh)
 
         scales = method.scales.after(before, trial, method.multipliers, y, usable, moves, space)
-        plan = subproblem.solve(point, axes, scales.caps(space), space)
+        scales = select(outdated, scales._replace(curvature=0 * t, price=0 * t + K['price']), scales)
+        corrects = usable & ~moves & ~halts
+        error = trial.constraints - before.constraints - apply(before.jacobian, trial.x - before.x)
+        shifted = point._replace(constraints=point.constraints + jnp.where(corrects, error / t**2, 0))
+        plan = subproblem.solve(shifted, axes, scales.caps(space), space)
+        bend = t**2 * (plan.goal - search.end)
+        expected = merit.rise(
+            search.weights,
+            (before.value, before.constraints),
+            (trial.value + jnp.sum(before.grad * bend), trial.constraints + apply(before.jacobian, bend)),
+            space,
+        )
+        sizes = kkt._sizes(before.x, space)
+        corrects &= jnp.max(jnp.abs(bend) / sizes) < K["soc"] * jnp.max(jnp.abs(trial.x - before.x) / sizes)
+        corrects &= expected < change
+        arc = method.search._replace(end=space.clip(plan.goal))
+        arc = select((expected < t * search.slope / 4) & (jnp.abs(change) < method.corrected / K['again']), arc, merit.shortened(arc, expected))
         size = jnp.abs(plan.multipliers)
-        weights = jnp.maximum(K["w_mul"] * size, size + K["w_keep"] * (search.weights - size))
+        weights = jnp.maximum(K["w_mul"] * size, size + K["w_keep"] * jnp.where(outdated, 0, search.weights - size))
         progress = method.progress.after(point, plan, weights, moves, halts, space)
         status, arrives, nudges = kkt.judge(point, plan, scales, progress, halts, learned, space)
 
         goal = jnp.where(nudges, kkt.nearby(point.x, progress.nudges, space), plan.goal)
         begun = merit.begin(point, before, space.clip(goal), weights, space)
         # A point with no finite value or slope is no origin for a search.
-        begun = select(nudges, merit.Search(space.clip(goal), *(jnp.ones_like(change), search.weights, *jnp.zeros(2, space.dtype))), begun)
+        begun = select(nudges, merit.Search(space.clip(goal), space.clip(goal), *(jnp.ones_like(change), search.weights, *jnp.zeros(2, space.dtype))), begun)
         planned = SQPState(
             point=point,
             axes=axes,
             learned=learned,
-            u=jnp.nan_to_num(plan.u),
+            u=jnp.nan_to_num(jnp.stack([plan.u, plan.u])),
+            corrected=jnp.full_like(t, np.inf),
             multipliers=jnp.nan_to_num(plan.multipliers),
             search=begun,
             jumps=nudges,
@@ -143,7 +164,7 @@ class SQP(Optimizer[SQPState]):
             progress=progress._replace(nudges=progress.nudges + nudges.astype(jnp.int32)),
             arrives=arrives,
         )
-        searching = method._replace(search=search, scales=scales, arrives=jnp.bool_(False))
+        searching = method._replace(search=select(corrects, arc, search), corrected=jnp.abs(change), u=jnp.where(corrects, jnp.stack([method.u[0], plan.u]), method.u), scales=scales, arrives=jnp.bool_(False))
         return select(moves | halts, planned, searching), jnp.where(moves | halts, status, 0)
 
     def estimate(self, method: SQPState, space: Space) -> Array:

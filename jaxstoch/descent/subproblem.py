@@ -69,7 +69,7 @@ def first_axes(grad: Array, units: Array, space: Space) -> Array:
     return jnp.diag(units / jnp.sqrt(jnp.where(slope > 0, slope, 1) / K["first"]))
 
 
-def updated_axes(axes: Array, s: Array, change: Array, is_first: Array) -> tuple[Array, Array]:
+def updated_axes(axes: Array, s: Array, change: Array, is_first: Array, length: Array) -> tuple[Array, Array]:
     """The damped BFGS update after the step `s @ axes`, and whether it is finite.
 
     `change` is that of the Lagrangian's gradient. The product form, of Brodlie, Gourlay and
@@ -77,6 +77,7 @@ def updated_axes(axes: Array, s: Array, change: Array, is_first: Array) -> tuple
     """
     y, expected = apply(axes, change), jnp.sum(s * s)
     ratio = jnp.sum(s * y) / expected
+    stiff = jnp.where(is_first & (ratio > 1), 1, 1 / length ** K['back'])
     # The update is slow to enlarge H, so H grows as a whole first (Al-Baali 1998).
     growth = jnp.where(
         is_first,
@@ -84,11 +85,14 @@ def updated_axes(axes: Array, s: Array, change: Array, is_first: Array) -> tuple
         jnp.clip(1 / jnp.abs(ratio), K["g_lo"], K["g_hi"]),
     )
     growth = jnp.where(ratio > 0, growth, jnp.minimum(growth, K["g_neg"]))
+    straight = jnp.sqrt(jnp.sum(y * y) / expected)
+    growth = jnp.maximum(growth, jnp.minimum(K["flat"] / straight, jnp.where(is_first, K["f_hi"], K["g_hi2"])))
+    growth = jnp.where((length < 1) & (K['back'] > 0) & ~(is_first & (ratio > 1)), jnp.minimum(growth, 1), growth)
     growth = jnp.sqrt(growth)
     axes, s, y, ratio = growth * axes, s / growth, growth * y, ratio * growth**2
     # The Lagrangian need not be convex. Powell 1978 blends y with what the model expected.
-    share = jnp.where(ratio < K["damp"], (1 - K["damp"]) / (1 - ratio), 1)
-    y = share * y + (1 - share) * s
+    share = jnp.where(ratio / stiff < K["damp"], (1 - K["damp"]) / (1 - ratio / stiff), 1)
+    y = share * y + (1 - share) * stiff * s
     curvature = jnp.sum(s * y)
     v = s / jnp.sqrt(curvature) / jnp.sqrt(jnp.sum(s * s)) - y / curvature
     axes = axes + v[:, None] * combine(s, axes)[None]
