@@ -55,32 +55,24 @@ class _Iterate(NamedTuple):
 
 def solve(q: Array, rows: Rows) -> Solution:
     """The minimum; or, should rounding make the method cycle, the last iterate."""
-    largest = jnp.max(jnp.abs(rows.normals), axis=1)  # Keeps the squares in range.
+    normals = lax.stop_gradient(rows.normals)
+    largest = jnp.max(jnp.abs(normals), axis=1)  # Keeps the squares in range.
     used = largest > 0
-    normals = rows.normals / jnp.where(used, largest, 1)[:, None]
-    lengths = jnp.where(used, jnp.sqrt(jnp.sum(normals**2, axis=1)), 1)
-    norms = jnp.where(used, largest * lengths, 1)
+    squares = jnp.sum((normals / largest[:, None]) ** 2, axis=1)
+    norms = jnp.where(used, largest * jnp.sqrt(squares), 1)
     floor = 8 * float(np.finfo(q.dtype).eps) * jnp.max(jnp.abs(q))
     rows = Rows(
-        normals / lengths[:, None],
+        rows.normals / norms[:, None],
         rows.low / norms,
         rows.high / norms,
         rows.caps * norms,
         jnp.where(used, rows.rounding / norms + floor, np.inf),
     )
-
-    zeros = jnp.zeros_like(norms)
-    first = _Iterate(-q, zeros, zeros, jnp.zeros_like(normals), zeros, jnp.int32(0))
-    last = lax.while_loop(
-        lambda now: jnp.any(now.entering != 0) & (now.count < 3 * len(norms) + 10),
-        lambda now: _choose_row(_pivot(now, rows), rows),
-        _choose_row(first, rows),
-    )
-    # The way from the unconstrained minimum may be far longer than u, and leaves its rounding.
-    gaps = apply(rows.normals, last.u) - jnp.where(last.sides > 0, rows.high, rows.low)
-    u = last.u - combine(jnp.where(last.sides != 0, gaps, 0), last.inverse)
-    saturated = jnp.any(used & (jnp.abs(last.multipliers) >= rows.caps))
-    return Solution(u, last.multipliers / norms, last.sides, saturated)
+    last = _search(*lax.stop_gradient((q, rows)))
+    capped = used & (jnp.abs(last.multipliers) >= rows.caps)
+    held = jnp.sign(last.multipliers) * jnp.where(capped, rows.caps, 0)
+    u, multipliers = _refine(last, jnp.where(capped, held, last.multipliers), q, rows)
+    return Solution(u, multipliers / norms, last.sides, jnp.any(capped))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -91,6 +83,35 @@ def apply(matrix: Array, vector: Array) -> Array:
 def combine(weights: Array, matrix: Array) -> Array:
     """Likewise `weights @ matrix`."""
     return jnp.sum(weights[:, None] * matrix, axis=0)
+
+
+def _search(q: Array, rows: Rows) -> _Iterate:
+    zeros = jnp.zeros_like(rows.caps)
+    first = _Iterate(-q, zeros, zeros, jnp.zeros_like(rows.normals), zeros, jnp.int32(0))
+    return lax.while_loop(
+        lambda now: jnp.any(now.entering != 0) & (now.count < _most_pivots(rows)),
+        lambda now: _choose_row(_pivot(now, rows), rows),
+        _choose_row(first, rows),
+    )
+
+
+def _most_pivots(rows: Rows) -> int:
+    return 3 * len(rows.caps) + 10
+
+
+def _refine(last: _Iterate, multipliers: Array, q: Array, rows: Rows) -> tuple[Array, Array]:
+    """One Newton step on the conditions of the active set.
+
+    The way from the unconstrained minimum may be far longer than u, and leaves its rounding
+    there. The step removes that, and also carries the derivative of the solution.
+    """
+    targets = jnp.where(last.sides > 0, rows.high, rows.low)
+    gaps = jnp.where(last.sides != 0, apply(rows.normals, last.u) - targets, 0)
+    imbalance = q + last.u + combine(multipliers, rows.normals)
+    shifts = apply(last.inverse, combine(gaps, last.inverse) - imbalance)
+    u = last.u - imbalance - combine(shifts, rows.normals)
+    multipliers += shifts
+    return u, jnp.where((multipliers * last.sides < 0) & (rows.low < rows.high), 0, multipliers)
 
 
 def _choose_row(now: _Iterate, rows: Rows) -> _Iterate:
@@ -106,7 +127,7 @@ def _choose_row(now: _Iterate, rows: Rows) -> _Iterate:
     violated &= ~(capped & ((gaps > 0) == (multipliers > 0)))
     rank = jnp.where((multipliers != 0) & ~capped, 1e8, jnp.where(rows.low == rows.high, 1e4, 1))
     scores = jnp.where(violated, rank.astype(gaps.dtype) * jnp.abs(gaps), 0)
-    return now._replace(entering=jnp.where(violated & _first_largest(scores), gaps, 0))
+    return now._replace(entering=jnp.where(violated & first_largest(scores), gaps, 0))
 
 
 def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
@@ -131,14 +152,13 @@ def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
     length = jnp.minimum(full, jnp.min(reaches))
     possible = length < np.inf
     adds, length = possible & (full <= length), jnp.where(possible, length, 0)
-    blocks = _first_largest(-reaches) & ~adds & possible
+    blocks = first_largest(-reaches) & ~adds & possible
     leaves = blocks & ~enters
 
     # Adding a row and dropping one are the same update, along different vectors.
     dropped = combine(leaves.astype(free.dtype), now.inverse)
-    along = jnp.where(adds, free, dropped)
+    along = jnp.where(adds, jnp.sum(push) * free, dropped)
     weights = jnp.where(adds, jnp.abs(push) - jnp.sum(push) * shares, -apply(now.inverse, dropped))
-    along = jnp.where(adds, jnp.sum(push), 1) * along
     along = jnp.where(adds | jnp.any(leaves), along / jnp.sum(along**2), 0)
     side = jnp.where(now.multipliers != 0, signs, push)
     return _Iterate(
@@ -147,11 +167,11 @@ def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
         sides=jnp.where(leaves, 0, jnp.where(enters & adds, side, now.sides)),
         inverse=jnp.where(leaves[:, None], 0, now.inverse + weights[:, None] * along[None]),
         entering=now.entering,
-        count=jnp.where(possible, now.count + 1, 3 * len(push) + 10),
+        count=jnp.where(possible, now.count + 1, _most_pivots(rows)),
     )
 
 
-def _first_largest(scores: Array) -> Array:
+def first_largest(scores: Array) -> Array:
     """True at one entry. Under `vmap`, a mask is far cheaper than an index."""
     index = lax.iota(jnp.int32, len(scores))
     return index == jnp.min(jnp.where(scores == jnp.max(scores), index, len(scores)))

@@ -1,7 +1,7 @@
 """The line search of `SQP`, on the merit function f + Σ wᵢ × (violation of constraint i).
 
-Han 1977, "A globally convergent method for nonlinear programming", with the weights of Powell
-1978. It needs only the values at a trial point.
+Han 1977, "A globally convergent method for nonlinear programming". It needs only the values at a
+trial point, not the slopes.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,18 @@ from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import select
 from jaxstoch.descent.active_set import apply
 
-K: dict = dict(allow=1.,allow2=1e9,reach=2.,armijo=1e-4,least=.1,first=1.,f_mul=1.,f_lo=1e-9,f_hi=10.,g_lo=1.,g_hi=4.,g_neg=1.,damp=.2,w_mul=1.,w_keep=.5,price=100.,p_mul=10.,rho=100.,unit=0.,acc=5e-7,res=4.,zero=.1,gain=1.,soc=1.,back=1.,flat=0.1,g_hi2=10.,out=1e3,again=3.)
+Values = tuple[Array, Array]
+"""The objective and the constraints, equalities first."""
+
+_REACH = 5
+"""A first trial goes at most this many times as far as the iterate is from zero."""
 
 
 class Point(NamedTuple):
-    """An evaluated point. Equalities come first."""
+    """An evaluated point."""
 
     x: Array
     value: Array
@@ -27,18 +32,26 @@ class Point(NamedTuple):
     jacobian: Array
 
     @classmethod
-    def unknown(cls, x: Array, space: Space) -> "Point":
-        jacobian = jnp.zeros((sum(space.constraints or ()), space.n), x.dtype)
+    def unknown(cls, x: Array, count: int) -> "Point":
+        jacobian = jnp.zeros((count, len(x)), x.dtype)
         return cls(x, jnp.full((), np.inf, x.dtype), jacobian[:, 0], jnp.zeros_like(x), jacobian)
+
+    @property
+    def values(self) -> Values:
+        return self.value, self.constraints
 
     @property
     def terms(self) -> Array:
         """The size of the terms that each constraint is made of, which sets its rounding error."""
         return apply(jnp.abs(self.jacobian), jnp.abs(self.x))
 
+    def extrapolate(self, values: Values, step: Array) -> Values:
+        """`values` after a step, by the slopes at this point."""
+        return values[0] + jnp.sum(self.grad * step), values[1] + apply(self.jacobian, step)
+
 
 class Search(NamedTuple):
-    """Trials lie on an arc, which sets out for `goal` and ends at `end`, when `length` is 1."""
+    """Trials lie on an arc, which sets out for `goal` and reaches `end` when `length` is 1."""
 
     goal: Array
     end: Array
@@ -48,6 +61,8 @@ class Search(NamedTuple):
     """The change of the merit at `goal`, by the linear model."""
     allowance: Array
     """How far the merit may rise."""
+    last_rise: Array
+    """The size of its change at the last trial; inf before the first."""
 
 
 def is_inequality(space: Space) -> np.ndarray:
@@ -59,13 +74,13 @@ def misses(constraints: Array, space: Space) -> Array:
     return jnp.where(is_inequality(space), jnp.maximum(constraints, 0), jnp.abs(constraints))
 
 
-def values_of(told: Evaluations) -> tuple[Array, Array]:
-    """The objective and the constraints at the one point of a step."""
+def values_of(told: Evaluations) -> Values:
+    """Those at the one point of a step."""
     return told.values[0], told.values[:0] if told.constraints is None else told.constraints[0][0]
 
 
-def rise(weights: Array, old: tuple[Array, Array], new: tuple[Array, Array], space: Space) -> Array:
-    """The change of the merit between two pairs of `values_of`; inf if either is not finite."""
+def rise(weights: Array, old: Values, new: Values, space: Space) -> Array:
+    """The change of the merit; inf if it is not finite."""
     change = new[0] - old[0] + jnp.sum(weights * (misses(new[1], space) - misses(old[1], space)))
     return jnp.where(jnp.isfinite(change), change, np.inf)
 
@@ -76,41 +91,68 @@ def rounding(point: Point, weights: Array, space: Space) -> Array:
     return space.eps * (jnp.abs(point.value) + terms)
 
 
-def begin(point: Point, earlier: Point, goal: Array, weights: Array, space: Space) -> Search:
-    """A search from `point`, which has followed `earlier`."""
-    step, here = goal - point.x, (point.value, point.constraints)
-    linear = point.constraints + apply(point.jacobian, step)
-    slope = rise(weights, (0 * point.value, here[1]), (jnp.sum(point.grad * step), linear), space)
-    # A good step along a curved constraint may raise the merit (the Maratos effect). So it need
-    # only beat the worse of the last two iterates (Grippo, Lampariello and Lucidi 1986).
-    fall = rise(weights, here, (earlier.value, earlier.constraints), space)
-    allowance = K["allow"] * jnp.where(fall < np.inf, jnp.maximum(fall, 0), 0)
-    allowance = jnp.minimum(allowance, K["allow2"] * jnp.abs(slope))
-    reach = jnp.max(jnp.abs(step) / space.step) / jnp.maximum(jnp.max(jnp.where(space.free, jnp.abs(point.x) / space.step, 0)), 1)
-    return Search(
-        goal,
-        goal,
-        jnp.minimum(1, K["reach"] / reach),
-        weights,
-        jnp.minimum(slope, 0),
-        allowance + 16 * rounding(point, weights, space),
+def jump(x: Array, weights: Array) -> Search:
+    """For a point that is to be evaluated, whatever came before."""
+    zero = jnp.zeros((), x.dtype)
+    return Search(x, x, zero + 1, weights, zero, zero, zero + np.inf)
+
+
+def begin(point: Point, earlier: Values, goal: Array, weights: Array, space: Space) -> Search:
+    """A search from `point`, which has followed an iterate with the `earlier` values."""
+    step, here = goal - point.x, (jnp.zeros_like(point.value), point.constraints)
+    slope = rise(weights, here, point.extrapolate(here, step), space)
+    # A good step along a curved constraint may raise the merit (the Maratos effect). So it may
+    # give back half of the last gain (Grippo, Lampariello and Lucidi 1986).
+    fall = rise(weights, point.values, earlier, space)
+    allowance = jnp.where(fall < np.inf, jnp.maximum(fall, 0) / 2, 0)
+    reach = _REACH * jnp.max(jnp.abs(point.x) / space.step, where=space.free, initial=1)
+    return jump(goal, weights)._replace(
+        length=1 / jnp.maximum(jnp.max(jnp.abs(step) / space.step) / reach, 1),
+        slope=jnp.minimum(slope, 0),
+        allowance=allowance + 16 * rounding(point, weights, space),
     )
 
 
 def trial(search: Search, x: Array) -> Array:
     """The point to evaluate. A full step lands on its bounds exactly."""
-    t = search.length
-    return jnp.where(t == 1, search.end, x + t * (search.goal - x + t * (search.end - search.goal)))
+    t, bend = search.length, search.end - search.goal
+    return jnp.where(t == 1, search.end, x + t * (search.goal - x + t * bend))
 
 
 def accepts(search: Search, change: Array) -> Array:
     """Armijo's condition on this `rise`."""
-    return change <= search.allowance + K["armijo"] * search.length * search.slope
+    return change <= search.allowance + 1e-4 * search.length * search.slope
 
 
 def shortened(search: Search, change: Array) -> Search:
     """After a trial with this `rise`: to the minimum of a parabola, within limits."""
     linear = search.length * search.slope
-    share = linear / (2 * (linear - change))
-    share = jnp.where(share > K["least"], jnp.minimum(share, 0.5), K["least"])
-    return search._replace(length=share * search.length)
+    known = (change < np.inf) & (change > linear)
+    share = jnp.where(known, linear, 0) / jnp.where(known, 2 * (linear - change), 1)
+    length = jnp.clip(share, 0.1, 0.5) * search.length
+    return search._replace(length=length, last_rise=jnp.abs(change))
+
+
+def corrected(
+    search: Search, point: Point, rejected: Point, end: Array, space: Space
+) -> tuple[Search, Array]:
+    """The search bent towards another `end`, and whether that promises more than a shorter step.
+
+    `end` allows for the curvature that the constraints have shown at the `rejected` trial: the
+    second-order correction of Mayne and Polak 1982.
+    """
+    bend, sizes = search.length**2 * (end - search.end), sizes_at(point.x, space)
+    change = rise(search.weights, point.values, rejected.values, space)
+    expected = rise(search.weights, point.values, point.extrapolate(rejected.values, bend), space)
+    small = jnp.max(jnp.abs(bend) / sizes) < jnp.max(jnp.abs(rejected.x - point.x) / sizes)
+    # The length is kept only while corrections converge.
+    suffices = expected < search.length * search.slope / 4
+    suffices &= jnp.abs(change) < search.last_rise / 3
+    bent = search._replace(end=end)
+    bent = select(suffices, bent, shortened(bent, expected))
+    return bent._replace(last_rise=jnp.abs(change)), small & (expected < change)
+
+
+def sizes_at(x: Array, space: Space) -> Array:
+    """What moves from `x` are measured by."""
+    return jnp.maximum(jnp.abs(x), space.step)

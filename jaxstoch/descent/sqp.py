@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select
+from jaxstoch.core.status import first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import kkt, merit, stationarity, subproblem
-from jaxstoch.descent.active_set import apply, combine
-from jaxstoch.descent.merit import K, Point
+from jaxstoch.descent.active_set import combine
+from jaxstoch.descent.merit import Point
 
 
 class SQPState(NamedTuple):
@@ -23,17 +24,29 @@ class SQPState(NamedTuple):
     """The inverse Hessian of the Lagrangian is `axes`ᵀ `axes`."""
     learned: Array
     """Whether `axes` has been updated since it was last reset."""
-    u: Array
-    """The steps to the goal and to the end of the search, in the basis of `axes`."""
-    corrected: Array
     multipliers: Array
+    scales: kkt.Scales
     search: merit.Search
+    steps: Array
+    """Those to the goal and to the end of the search, in the basis of `axes`."""
     jumps: Array
     """Whether the next point is taken with no line search, as the start is."""
-    scales: kkt.Scales
-    progress: kkt.Progress
     arrives: Array
-    """Whether the step is so short that its end is the estimate, though not yet evaluated."""
+    """Whether the step is so short that its goal is the estimate."""
+    progress: kkt.Progress
+
+    @property
+    def estimate(self) -> Array:
+        return jnp.where(self.arrives, self.search.goal, self.point.x)
+
+    def restarted_at(self, x: Array) -> "SQPState":
+        """With what has been learned of the Lagrangian, and no value."""
+        kept = "axes", "learned", "multipliers", "scales"
+        return _unknown(x, len(self.multipliers))._replace(**{k: getattr(self, k) for k in kept})
+
+    def reevaluated(self) -> "SQPState":
+        """For `FiniteDifference`, when its derivatives become more accurate."""
+        return self.restarted_at(self.estimate)
 
 
 class SQP(Optimizer[SQPState]):
@@ -45,8 +58,8 @@ class SQP(Optimizer[SQPState]):
 
     B is learned by damped BFGS updates, and a line search weighs the objective against the
     violations (Powell 1978, "A fast algorithm for nonlinearly constrained optimization
-    calculations"). Where the linearized constraints conflict, the step violates them as little as
-    it can: the elastic mode of Gill, Murray and Saunders 2005, "SNOPT".
+    calculations"). Where the linearized constraints conflict, the step pays a rising price for
+    violating them: the elastic mode of Gill, Murray and Saunders 2005, "SNOPT".
 
     Args:
         sigma: The length of the first trial step, in parameter units times `scale`. By default it
@@ -54,9 +67,12 @@ class SQP(Optimizer[SQPState]):
 
     Examples:
         >>> f, circle = lambda x: x[0] + x[1], lambda x: x @ x - 2
-        >>> result = js.minimize(jax.random.key(0), f, jnp.array([1.0, 0]), js.SQP(), equality=circle)
-        >>> np.allclose(result.params, -1, atol=1e-3), round(float(result.multipliers["equality"]), 3)
-        (True, 0.5)
+        >>> key, start = jax.random.key(0), jnp.array([1.0, 0.0])
+        >>> result = js.minimize(key, f, start, js.SQP(), equality=circle)
+        >>> np.allclose(result.params, -1, atol=1e-3)
+        True
+        >>> round(float(result.multipliers["equality"]), 3)
+        0.5
     """
 
     sigma: Scalar | None = None
@@ -72,29 +88,12 @@ class SQP(Optimizer[SQPState]):
 
     def start(self, key: Array, x: Array, space: Space) -> SQPState:
         checks.fits_in_memory(self.name, space.n, space.dtype, instead="LBFGS", matrices=8)
-        point, no = Point.unknown(x, space), jnp.bool_(False)
-        zero, zeros = jnp.zeros((), x.dtype), point.constraints
-        return SQPState(
-            point=point,
-            axes=jnp.diag(space.step),
-            learned=no,
-            u=jnp.stack([point.grad, point.grad]),
-            corrected=zero + np.inf,
-            multipliers=zeros,
-            search=merit.Search(x, x, zero + 1, zeros, zero, zero),
-            jumps=~no,
-            scales=kkt.Scales.unknown(point),
-            progress=kkt.Progress.begin(point),
-            arrives=no,
-        )
+        return _unknown(x, sum(space.constraints or ()))
 
     def reopen(self, key: Array, method: SQPState, move: Move, space: Space) -> SQPState:
-        return self.start(key, move(self.estimate(method, space)), space)._replace(
-            axes=method.axes,
-            learned=method.learned,
-            multipliers=method.multipliers,
-            scales=method.scales,
-        )
+        # The new bounds may fix other coordinates than the old ones did.
+        same = jnp.all(jnp.any(method.axes != 0, axis=0) == space.free)
+        return method.restarted_at(move(method.estimate))._replace(learned=method.learned & same)
 
     def propose(self, key: Array, method: SQPState, space: Space) -> tuple[Array, None]:
         return merit.trial(method.search, method.point.x)[None], None
@@ -103,75 +102,35 @@ class SQP(Optimizer[SQPState]):
         self, method: SQPState, draft: None, told: Evaluations, space: Space
     ) -> tuple[SQPState, Array]:
         before, search, t = method.point, method.search, method.search.length
-        trial, usable = _read(told, space)
-        change = jnp.where(usable, _rise(method, told, space), np.inf)
-        moves = usable & (method.jumps | merit.accepts(search, change))
-        point, search = select(moves, trial, before), merit.shortened(search, change)
+        trial, usable = _read(told, before, space)
+        rise = merit.rise(search.weights, before.values, trial.values, space)
+        rise = jnp.where(usable, rise, np.inf)
+        moves = usable & (method.jumps | merit.accepts(search, rise))
+        shorter = merit.shortened(search, rise)
+        fails = method.jumps | kkt.is_lost(shorter.length * (search.end - before.x), before.x, space)
+        halts = jnp.where(moves, method.progress.is_stagnant, fails)
+        method = _learn(method, trial, moves, halts, space)
 
-        # The change of the Lagrangian's gradient, at the latest multipliers.
-        y = trial.grad - before.grad + combine(method.multipliers, trial.jacobian - before.jacobian)
-        axes, finite = subproblem.updated_axes(
-            method.axes, t * (method.u[0] + t * (method.u[1] - method.u[0])), y, ~method.learned, t
-        )
-        learns = moves & ~method.jumps & finite & ~kkt.is_lost(trial.x - before.x, before.x, space)
-        fails = ~moves & (
-            method.jumps | kkt.is_lost(search.length * (search.goal - point.x), point.x, space)
-        )
-        halts = fails | method.progress.is_stagnant
-        C = method.scales.constraints
-        outdated = moves & (jnp.sum(search.weights * C) > K["out"] * (method.scales.objective + jnp.sum(jnp.abs(method.multipliers) * C))) & (method.scales.objective > 0)
-        learned = (method.learned | learns) & ~halts & ~outdated
-        fresh = subproblem.first_axes(point.grad, method.progress.units(point.x, halts, space), space)
-        axes = jnp.where(learned, jnp.where(learns, axes, method.axes), fresh)
-
-        scales = method.scales.after(before, trial, method.multipliers, y, usable, moves, space)
-        scales = select(outdated, scales._replace(curvature=0 * t, price=0 * t + K['price']), scales)
+        # One subproblem serves both for a new step and for the correction of a rejected one.
         corrects = usable & ~moves & ~halts
-        error = trial.constraints - before.constraints - apply(before.jacobian, trial.x - before.x)
-        shifted = point._replace(constraints=point.constraints + jnp.where(corrects, error / t**2, 0))
-        plan = subproblem.solve(shifted, axes, scales.caps(space), space)
-        bend = t**2 * (plan.goal - search.end)
-        expected = merit.rise(
-            search.weights,
-            (before.value, before.constraints),
-            (trial.value + jnp.sum(before.grad * bend), trial.constraints + apply(before.jacobian, bend)),
-            space,
-        )
-        sizes = kkt._sizes(before.x, space)
-        corrects &= jnp.max(jnp.abs(bend) / sizes) < K["soc"] * jnp.max(jnp.abs(trial.x - before.x) / sizes)
-        corrects &= expected < change
-        arc = method.search._replace(end=space.clip(plan.goal))
-        arc = select((expected < t * search.slope / 4) & (jnp.abs(change) < method.corrected / K['again']), arc, merit.shortened(arc, expected))
-        size = jnp.abs(plan.multipliers)
-        weights = jnp.maximum(K["w_mul"] * size, size + K["w_keep"] * jnp.where(outdated, 0, search.weights - size))
-        progress = method.progress.after(point, plan, weights, moves, halts, space)
-        status, arrives, nudges = kkt.judge(point, plan, scales, progress, halts, learned, space)
+        linear = before.extrapolate(before.values, trial.x - before.x)[1]
+        errors = jnp.where(corrects, trial.constraints - linear, 0) / jnp.maximum(t, space.eps) ** 2
+        point = method.point._replace(constraints=method.point.constraints + errors)
+        plan = subproblem.solve(point, method.axes, method.scales.caps, space)
 
-        goal = jnp.where(nudges, kkt.nearby(point.x, progress.nudges, space), plan.goal)
-        begun = merit.begin(point, before, space.clip(goal), weights, space)
-        # A point with no finite value or slope is no origin for a search.
-        begun = select(nudges, merit.Search(space.clip(goal), space.clip(goal), *(jnp.ones_like(change), search.weights, *jnp.zeros(2, space.dtype))), begun)
-        planned = SQPState(
-            point=point,
-            axes=axes,
-            learned=learned,
-            u=jnp.nan_to_num(jnp.stack([plan.u, plan.u])),
-            corrected=jnp.full_like(t, np.inf),
-            multipliers=jnp.nan_to_num(plan.multipliers),
-            search=begun,
-            jumps=nudges,
-            scales=scales.stiffened(plan.elastic, space),
-            progress=progress._replace(nudges=progress.nudges + nudges.astype(jnp.int32)),
-            arrives=arrives,
-        )
-        searching = method._replace(search=select(corrects, arc, search), corrected=jnp.abs(change), u=jnp.where(corrects, jnp.stack([method.u[0], plan.u]), method.u), scales=scales, arrives=jnp.bool_(False))
-        return select(moves | halts, planned, searching), jnp.where(moves | halts, status, 0)
+        searching = method._replace(search=shorter, arrives=jnp.bool_(False))
+        if space.constraints:
+            bent, promising = merit.corrected(search, before, trial, plan.goal, space)
+            correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
+            searching = select(corrects & promising, correcting, searching)
+        planned, status = _begin_search(method, before, plan, halts, space)
+        return select(moves | halts, planned, searching), first_of((moves | halts, status))
 
     def estimate(self, method: SQPState, space: Space) -> Array:
-        return jnp.where(method.arrives, method.search.goal, method.point.x)
+        return method.estimate
 
     def spread(self, method: SQPState, space: Space) -> Array:
-        return method.search.length * jnp.abs(method.search.goal - method.point.x)
+        return method.search.length * jnp.abs(method.search.end - method.point.x)
 
     def duals(self, method: SQPState) -> Duals | None:
         if not method.multipliers.size:
@@ -179,24 +138,97 @@ class SQP(Optimizer[SQPState]):
         return Duals(method.multipliers, method.scales.penalties)
 
 
-def would_move(method: SQPState, told: Evaluations, space: Space) -> Array:
-    """Whether the values alone would make a trial the iterate. If not, its slopes are not used."""
-    return method.jumps | merit.accepts(method.search, _rise(method, told, space))
+def needs_slopes(method: SQPState, told: Evaluations, space: Space) -> Array:
+    """Whether its values make a trial the next iterate. If not, `update` ignores its slopes."""
+    values = merit.values_of(told)
+    rise = merit.rise(method.search.weights, method.point.values, values, space)
+    finite = jnp.isfinite(values[0]) & jnp.all(jnp.isfinite(values[1]))
+    return finite & (method.jumps | merit.accepts(method.search, rise))
 
 
-def _rise(method: SQPState, told: Evaluations, space: Space) -> Array:
-    here = method.point.value, method.point.constraints
-    return merit.rise(method.search.weights, here, merit.values_of(told), space)
+def _unknown(x: Array, count: int) -> SQPState:
+    """The state whose first evaluation is at `x`, for that many constraints."""
+    point, no = Point.unknown(x, count), jnp.bool_(False)
+    return SQPState(
+        point=point,
+        axes=jnp.eye(len(x), dtype=x.dtype),
+        learned=no,
+        multipliers=point.constraints,
+        scales=kkt.Scales.unknown(point),
+        search=merit.jump(x, point.constraints),
+        steps=jnp.stack([point.grad, point.grad]),
+        jumps=~no,
+        arrives=no,
+        progress=kkt.Progress.begin(point),
+    )
 
 
-def _read(told: Evaluations, space: Space) -> tuple[Point, Array]:
-    """The point that was evaluated, and whether all that matters there is finite."""
+def _read(told: Evaluations, before: Point, space: Space) -> tuple[Point, Array]:
+    """The point that was evaluated, and whether all that matters is finite; if not, `before`."""
     assert told.grads is not None
     x, (value, constraints) = told.points[0], merit.values_of(told)
-    grad, usable = stationarity.read_gradient(x, value, told.grads[0], space)
+    grad = jnp.where(space.free, told.grads[0], 0)
+    grad, usable = stationarity.read_gradient(x, value, grad, space)
     jacobian = told.grads[:0] if told.constraints is None else told.constraints[1][0]
-    # The slope of a norm is NaN at zero, which is harmless well inside a ball.
-    ignored = (merit.is_inequality(space) & (constraints < 0))[:, None] | ~space.free[None]
-    finite = jnp.isfinite(jacobian)
-    usable &= jnp.all(finite | ignored) & jnp.all(jnp.isfinite(constraints))
-    return Point(x, value, constraints, grad, jnp.where(finite, jacobian, 0)), usable
+    jacobian = jnp.where(space.free[None], jacobian, 0)
+    # The slope of a norm is NaN at zero, which is harmless inside a ball.
+    finite, inside = jnp.isfinite(jacobian), merit.is_inequality(space) & (constraints < 0)
+    usable &= jnp.all(finite | inside[:, None]) & jnp.all(jnp.isfinite(constraints))
+    point = Point(x, value, constraints, grad, jnp.where(finite, jacobian, 0))
+    return select(usable, point, before), usable
+
+
+def _learn(method: SQPState, trial: Point, moves: Array, halts: Array, space: Space) -> SQPState:
+    """Take in what a trial shows of the Lagrangian, and make it the iterate if it `moves`."""
+    before, t, multipliers = method.point, method.search.length, method.multipliers
+    point = select(moves, trial, before)
+    change = point.grad - before.grad + combine(multipliers, point.jacobian - before.jacobian)
+    scales = method.scales.with_curvature(before, trial, multipliers, change, space)
+    outdated = moves & scales.is_outdated(method.search.weights, multipliers)
+    scales = select(moves, select(outdated, scales.renewed(), scales).at(point, space), scales)
+
+    s = t * (method.steps[0] + t * (method.steps[1] - method.steps[0]))
+    learns = ~method.jumps & ~kkt.is_lost(point.x - before.x, before.x, space) & jnp.any(s != 0)
+    # Harmless numbers stand in where nothing is learned, or derivatives of the step would be NaN.
+    s, change, t = jnp.where(learns, s, 1), jnp.where(learns, change, 0), jnp.where(learns, t, 1)
+    axes = subproblem.updated_axes(method.axes, s, change, t, ~method.learned)
+    learns &= jnp.max(jnp.abs(axes)) < float(np.finfo(space.dtype).max) ** 0.5
+    degenerate = learns & subproblem.is_degenerate(axes, point, space)
+    learned = (method.learned | learns) & ~(halts | outdated | degenerate)
+
+    # After a halt the parameters' own sizes are tried, as the first steps may not suit them.
+    own = (halts | (method.progress.halts > 0)) & (jnp.abs(point.x) > space.tolerance(point.x))
+    fresh = subproblem.first_axes(point.grad, jnp.where(own, jnp.abs(point.x), space.step), space)
+    axes = select(learned, jnp.where(learns, axes, method.axes), fresh)
+    return method._replace(
+        point=point,
+        axes=select(moves | halts, axes, method.axes),
+        learned=learned,
+        scales=scales,
+        search=method.search._replace(weights=jnp.where(outdated, 0, method.search.weights)),
+    )
+
+
+def _begin_search(
+    method: SQPState, before: Point, plan: subproblem.Plan, halts: Array, space: Space
+) -> tuple[SQPState, Array]:
+    """The state that follows `plan` from the iterate, and the status there."""
+    point, sizes = method.point, jnp.abs(plan.multipliers)
+    weights = jnp.maximum(sizes, (sizes + method.search.weights) / 2)  # Powell's rule.
+    progress = lax.stop_gradient(method.progress.after(point, plan, weights, halts, space))
+    verdict = kkt.judge(point, point.x - before.x, plan, method.scales, progress, space)
+    search = select(
+        verdict.nudges,
+        merit.jump(kkt.nearby(point.x, progress.nudges, space), weights),
+        merit.begin(point, before.values, plan.goal, weights, space),
+    )
+    planned = method._replace(
+        multipliers=plan.multipliers,
+        scales=method.scales.after(plan, space),
+        search=search,
+        steps=jnp.stack([plan.u, plan.u]),
+        jumps=verdict.nudges,
+        arrives=verdict.arrives,
+        progress=progress._replace(nudges=progress.nudges + verdict.nudges.astype(jnp.int32)),
+    )
+    return planned, verdict.status

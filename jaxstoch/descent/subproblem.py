@@ -14,7 +14,10 @@ from jaxstoch.core.linalg import matmul
 from jaxstoch.core.problem.space import Space
 from jaxstoch.descent import active_set
 from jaxstoch.descent.active_set import Rows, apply, combine
-from jaxstoch.descent.merit import K, Point, is_inequality
+from jaxstoch.descent.merit import Point, is_inequality, sizes_at
+
+_LEAST_CURVATURE = 0.1
+"""An update leaves at least this share of the model's curvature along the step."""
 
 
 class Plan(NamedTuple):
@@ -35,17 +38,20 @@ def solve(point: Point, axes: Array, caps: Array, space: Space) -> Plan:
     parts = [_constraints(point, axes, caps, space)] if count else []
     if space.bounded:
         parts.append(_bounds(point.x, axes, space))
-    if not parts:
-        return Plan(point.x - combine(q, axes), -q, caps, point.grad, jnp.bool_(False))
+    sides, u, multipliers, elastic = jnp.zeros_like(q), -q, caps, jnp.bool_(False)
+    if parts:
+        rows = Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
+        u, multipliers, sides, elastic = active_set.solve(q, rows)
+    # After an overflow the step is zero, and the model is then begun anew.
+    sound = jnp.all(jnp.isfinite(u)) & jnp.all(jnp.isfinite(multipliers))
+    u, multipliers = jnp.where(sound, u, 0), jnp.where(sound, multipliers[:count], 0)
 
-    found = active_set.solve(q, Rows(*map(jnp.concatenate, zip(*parts, strict=True))))
-    goal, multipliers = point.x + combine(found.u, axes), found.multipliers[:count]
-    residual = point.grad + combine(multipliers, point.jacobian)
+    goal, residual = point.x + combine(u, axes), point.grad + combine(multipliers, point.jacobian)
     if space.bounded:
-        sides = found.sides[count:]
+        sides = jnp.where(sound, sides[count:], 0)
         goal = jnp.where(sides > 0, space.upper, jnp.where(sides < 0, space.lower, goal))
-        residual = jnp.where((sides * residual < 0) | ~space.free, 0, residual)
-    return Plan(goal, found.u, multipliers, residual, found.saturated)
+        residual = jnp.where(sides * jnp.sign(residual) < 0, 0, residual)
+    return Plan(space.clip(goal), u, multipliers, residual, elastic)
 
 
 def _constraints(point: Point, axes: Array, caps: Array, space: Space) -> Rows:
@@ -66,34 +72,50 @@ def first_axes(grad: Array, units: Array, space: Space) -> Array:
     """Those for which an unconstrained step moves some coordinate by its entry of `units`."""
     units = jnp.where(space.free, units, 0)
     slope = jnp.max(jnp.abs(grad * units))
-    return jnp.diag(units / jnp.sqrt(jnp.where(slope > 0, slope, 1) / K["first"]))
+    return jnp.diag(units / jnp.sqrt(jnp.where(slope > 0, slope, 1)))
 
 
-def updated_axes(axes: Array, s: Array, change: Array, is_first: Array, length: Array) -> tuple[Array, Array]:
-    """The damped BFGS update after the step `s @ axes`, and whether it is finite.
+def is_degenerate(axes: Array, point: Point, space: Space) -> Array:
+    """Whether the model is so flat that a step is lost in the rounding of the unconstrained one.
 
-    `change` is that of the Lagrangian's gradient. The product form, of Brodlie, Gourlay and
-    Greenstadt 1973, keeps H positive definite in spite of rounding.
+    Damped updates lead there, if constraints keep cutting steps short along a concave direction.
     """
-    y, expected = apply(axes, change), jnp.sum(s * s)
-    ratio = jnp.sum(s * y) / expected
-    stiff = jnp.where(is_first & (ratio > 1), 1, 1 / length ** K['back'])
-    # The update is slow to enlarge H, so H grows as a whole first (Al-Baali 1998).
-    growth = jnp.where(
-        is_first,
-        jnp.clip(K["f_mul"] / jnp.abs(ratio), K["f_lo"], K["f_hi"]),
-        jnp.clip(1 / jnp.abs(ratio), K["g_lo"], K["g_hi"]),
-    )
-    growth = jnp.where(ratio > 0, growth, jnp.minimum(growth, K["g_neg"]))
-    straight = jnp.sqrt(jnp.sum(y * y) / expected)
-    growth = jnp.maximum(growth, jnp.minimum(K["flat"] / straight, jnp.where(is_first, K["f_hi"], K["g_hi2"])))
-    growth = jnp.where((length < 1) & (K['back'] > 0) & ~(is_first & (ratio > 1)), jnp.minimum(growth, 1), growth)
-    growth = jnp.sqrt(growth)
-    axes, s, y, ratio = growth * axes, s / growth, growth * y, ratio * growth**2
-    # The Lagrangian need not be convex. Powell 1978 blends y with what the model expected.
-    share = jnp.where(ratio / stiff < K["damp"], (1 - K["damp"]) / (1 - ratio / stiff), 1)
-    y = share * y + (1 - share) * stiff * s
+    sizes = sizes_at(point.x, space)
+    reach = jnp.max(jnp.abs(axes) / sizes[None]) * jnp.sqrt(jnp.max(jnp.abs(point.grad) * sizes))
+    return ~(reach < (100 * space.eps) ** -0.5) & (space.bounded or bool(space.constraints))
+
+
+def updated_axes(axes: Array, s: Array, change: Array, length: Array, is_first: Array) -> Array:
+    """The damped BFGS update. Its product form keeps H positive definite in spite of rounding.
+
+    The form is that of Brodlie, Gourlay and Greenstadt 1973.
+
+    Args:
+        axes: Those before the update.
+        s: The step was `s @ axes`. It is not zero.
+        change: That of the Lagrangian's gradient.
+        length: The share of the planned step that was taken.
+        is_first: Whether `axes` are still a guess.
+    """
+    unit = jnp.max(jnp.abs(s))  # Keeps the squares in range.
+    s, y = s / unit, apply(axes, change) / unit
+    ratio = jnp.sum(s * y) / jnp.sum(s * s)  # Of the curvature seen to that of the model.
+
+    # The update is slow to enlarge H, so H grows as a whole first (Al-Baali 1998). Without a
+    # positive curvature it does so only if the gradient has hardly changed at all.
+    seen = jnp.where(ratio > 0, ratio, jnp.minimum(10 * jnp.max(jnp.abs(y)), 1))
+    least = jnp.where(length < 1, 1, jnp.where(is_first, 0.1, 0.25).astype(s.dtype))
+    shrinks = is_first & (ratio > 1)
+    factor = jnp.where(shrinks, ratio, jnp.clip(seen, least, 1))
+    axes, y, ratio = axes / jnp.sqrt(factor), y / factor, ratio / factor
+
+    # The Lagrangian need not be convex, so Powell 1978 blends y with what the model expected. If
+    # the step had to be shortened, a model that stiff stands in, or the next would be longer yet.
+    stiffness = jnp.where(shrinks, 1, length**-0.5)
+    damps = ratio < _LEAST_CURVATURE * stiffness
+    share = (1 - _LEAST_CURVATURE) / (1 - jnp.where(damps, ratio / stiffness, _LEAST_CURVATURE))
+    y = jnp.where(damps, share * y + (1 - share) * stiffness * s, y)
+
     curvature = jnp.sum(s * y)
-    v = s / jnp.sqrt(curvature) / jnp.sqrt(jnp.sum(s * s)) - y / curvature
-    axes = axes + v[:, None] * combine(s, axes)[None]
-    return axes, jnp.max(jnp.abs(axes)) < float(np.finfo(axes.dtype).max) ** 0.5
+    v = s / jnp.sqrt(curvature * jnp.sum(s * s)) - y / curvature
+    return axes + v[:, None] * combine(s, axes)[None]

@@ -116,8 +116,15 @@ class ByGradients(NamedTuple):
 
     @classmethod
     def begin(cls, sizes: Array, grad: Array, space: Space) -> "ByGradients":
-        later = jnp.diag(jnp.where(is_real(space), sizes, 0))
-        return cls(later[0], jnp.int32(0), later)
+        return cls.among(jnp.diag(jnp.where(is_real(space), sizes, 0)), jnp.int32(0))
+
+    @classmethod
+    def among(cls, later: Array, first: Array) -> "ByGradients":
+        """At the next row from `first` on that is not zero."""
+        index = lax.iota(jnp.int32, len(later))
+        remains = (index >= first) & jnp.any(later != 0, axis=1)
+        number = jnp.min(jnp.where(remains, index, len(later)))
+        return cls(jnp.sum(jnp.where((index == number)[:, None], later, 0), axis=0), number, later)
 
     def is_over(self, space: Space) -> Array:
         return self.number >= space.n
@@ -133,8 +140,7 @@ class ByGradients(NamedTuple):
     ) -> "ByGradients":
         shares = matmul(self.later, change) / jnp.sum(probed * change)
         shares = jnp.where(curved & ~line.one_sided & jnp.isfinite(shares), shares, 0)
-        later = self.later - shares[:, None] * probed[None]
-        return ByGradients(later[jnp.minimum(self.number + 1, space.n - 1)], self.number + 1, later)
+        return self.among(self.later - shares[:, None] * probed[None], self.number + 1)
 
 
 class Krylov(NamedTuple):

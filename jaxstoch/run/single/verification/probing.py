@@ -12,16 +12,17 @@ from jaxstoch.core.evaluations import Evaluations, beats
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.state import record
-from jaxstoch.core.status import Doubt, first_of
+from jaxstoch.core.status import Doubt, first_of, has
 from jaxstoch.run.single import limits
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.state import EvaluationPhase, Run
-from jaxstoch.run.single.verification import directions, line, neighbours, verdict
+from jaxstoch.run.single.verification import directions, line, neighbours, tangents, verdict
 from jaxstoch.run.single.verification.center import Center, key_of_probes
 from jaxstoch.run.single.verification.significance import (
     Thresholds,
     length_to,
     near_zero,
+    noise_level,
 )
 from jaxstoch.run.single.verification.survey import Survey
 
@@ -95,9 +96,19 @@ def _sizes(center: Center, grad: Array | None, space: Space) -> Array:
     return space.eps ** (1 / 3) * jnp.where(own > center.negligible, own, zero)
 
 
+def _uses_tangents(config: RunConfig, space: Space) -> bool:
+    optimizer = config.optimizer
+    exact = optimizer.derivatives > 0 and not config.objective.stochastic
+    return exact and optimizer.handles_constraints and space.n <= directions.MOST_CONJUGATE
+
+
 def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LineProbe]:
     """The present direction, turned away from the nearer bound, with its extent and its probe."""
     x, direction = work.center.x, work.directions.direction
+    # Uphill may lie the wall of a penalty, whose curvature would hide the slope.
+    downhill = work.grad is not None and work.center.duals is not None
+    if downhill and not isinstance(work.directions, directions.Krylov):
+        direction = jnp.where(jnp.sum(work.grad * direction) > 0, -direction, direction)
     whole = length_to(jnp.maximum(jnp.abs(x), space.size), direction)
     # A parameter with no effect here may have one at quite another size. Far along any other
     # direction, the errors of that direction would be all that shows.
@@ -108,10 +119,10 @@ def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LinePro
         above, below, up = space.upper - x, x - space.lower, direction > 0
         ahead = length_to(jnp.where(up, above, below), direction)
         behind = length_to(jnp.where(up, below, above), direction)
-        direction = jnp.where(behind > ahead, -direction, direction)
-        room = jnp.minimum(
-            room, jnp.stack([jnp.maximum(ahead, behind), jnp.minimum(ahead, behind)])
-        )
+        turns = (behind > ahead) & ~((ahead >= 1) & downhill)
+        direction = jnp.where(turns, -direction, direction)
+        sides = jnp.stack([ahead, behind])
+        room = jnp.minimum(room, jnp.where(turns, sides[::-1], sides))
     first = jnp.where(is_axis, 1, jnp.minimum(1, space.eps**0.25 * whole))
     extent = line.Extent(first, whole, room, is_axis)
     return direction, extent, select(work.is_new, line.begin(extent), work.line)
@@ -137,9 +148,10 @@ def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -
     merit = jax.tree.map(lambda a: a[0], work.center.merits(told, space))
     objective = told.values[0], None if told.violations is None else told.violations[0]
 
-    new = select(
-        work.stage <= _BEST, _centered(config, run, merit, objective), _surveyed(run, merit)
-    )
+    centered = _centered(config, run, merit, objective)
+    if _uses_tangents(config, space):
+        centered = select(centered.stage == _SURVEY, _on_tangents(run, centered, told), centered)
+    new = select(work.stage <= _BEST, centered, _surveyed(config, run, merit))
     if space.layout.discrete:
         new = select(work.stage == _NEIGHBOURS, _polled(run, merit, objective), new)
     new = select(work.stage == _LINES, _probed(run, merit), new)
@@ -158,6 +170,13 @@ def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -
         (new.kink >= 0, Doubt.KINK),
     )
     where = jnp.where(new.plateau >= 0, new.plateau, new.kink)
+    if config.constraints and not config.noisy:
+        # The run returns the center, not a point that is lower only by using up the tolerance.
+        # As its best point, it need not be evaluated again.
+        state, (value, violation) = run.state, new.objective
+        stands = has(doubt, Doubt.NONE) & ~new.center.is_beaten(value, violation, state)
+        best = state.replace(best_x=new.center.x, best_value=value, best_violation=violation)
+        run = run.replace(state=select(stands, best, state))
     return verdict.found(config, run.replace(workspace=new), doubt, where, new.center)
 
 
@@ -183,15 +202,39 @@ def _centered(
     return select(beaten, moved, work)
 
 
-def _surveyed(run: Run, merit: Evaluations) -> Probing:
+def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
+    """After `_centered`: with the directions that the slopes leave open, and no survey as yet."""
+    assert work.grad is not None
+    center, space = work.center, run.state.space
+    noise = noise_level(center.value, 2 * tangents.rounding(told, center.duals, space), space)
+    center = center._replace(noise=noise)
+    rows = tangents.open_directions(
+        told,
+        work.grad,
+        center.duals,
+        _sizes(center, work.grad, space),
+        lambda direction: center.thresholds(direction, run),
+        space,
+    )
+    remaining = directions.ByGradients.among(rows, jnp.int32(0))
+    surveys = Survey.is_needed(center, space) & ~remaining.is_over(space)
+    stage = first_of((surveys, _SURVEY), (True, _LINES))
+    return work._replace(stage=stage, center=center, directions=remaining)
+
+
+def _surveyed(config: RunConfig, run: Run, merit: Evaluations) -> Probing:
     work, space = run.workspace, run.state.space
     survey, center = work.survey.advance(merit.values - work.center.value, work.center, space)
     after = _NEIGHBOURS if space.layout.discrete else _LINES
+    begun = directions.begin(center.x, _sizes(center, work.grad, space), work.grad, space)
+    if _uses_tangents(config, space):
+        # The tangents stand, unless they were laid out with too long a probe for some coordinate.
+        begun = select(jnp.all(center.negligible == work.center.negligible), work.directions, begun)
     return work._replace(
         stage=first_of((survey.is_over, after), (True, _SURVEY)),
         center=center,
         survey=survey,
-        directions=directions.begin(center.x, _sizes(center, work.grad, space), work.grad, space),
+        directions=begun,
         plateau=survey.asymptote,
     )
 
@@ -259,7 +302,9 @@ def _probed(run: Run, merit: Evaluations) -> Probing:
         ),
     )
     if not isinstance(work.directions, directions.ByValues):
-        return probed
+        # Where gradients leave a line open, values decide, and their noise must be known.
+        unsurveyed = ~skips & ~work.survey.is_over
+        return select(unsurveyed, work._replace(stage=jnp.int32(_SURVEY)), probed)
     crossed = work._replace(directions=work.directions.crossed(rise))
     return select(work.directions.is_crossing, crossed, probed)
 

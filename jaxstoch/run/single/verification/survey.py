@@ -39,6 +39,11 @@ class Survey(NamedTuple):
     def is_over(self) -> Array:
         return self.stage == _DONE
 
+    @staticmethod
+    def is_needed(center: Center, space: Space) -> Array:
+        """Whether some coordinate is extreme."""
+        return jnp.any((center.negligible > 0) | _huge(center, space))
+
     def is_noise(self, highest: Array, center: Center, space: Space) -> Array:
         """Whether moves of a few ulps change the value about as much as the longest probes did."""
         return (self.roughness > 64 * center.noise) & (300 * self.roughness > space.n * highest)
