@@ -19,7 +19,7 @@ from jaxstoch.descent.active_set import combine
 from jaxstoch.descent.merit import Point, Values, sizes_at
 from jaxstoch.descent.subproblem import Plan
 
-_FIRST_PRICE = 10
+_FIRST_PRICE = 100
 _MOST_STAGNANT_STEPS = 8
 _MOST_NUDGES = 3
 _MOST_STARTS = 10
@@ -61,7 +61,9 @@ class Scales(NamedTuple):
         # Over ever shorter steps a kink would pass for an ever larger curvature.
         length, shortest = jnp.max(jnp.abs(step) / sizes), space.eps**0.25
         span = jnp.maximum(length, shortest)
-        seen = jnp.maximum(jnp.max(jnp.abs(change) * sizes), 2 * jnp.abs(rise - slope) / span) / span
+        seen = (
+            jnp.maximum(jnp.max(jnp.abs(change) * sizes), 2 * jnp.abs(rise - slope) / span) / span
+        )
         kept = jnp.where(length > shortest, self.curvature / 4, self.curvature)
         curvature = jnp.where(seen < np.inf, jnp.maximum(seen, kept), self.curvature)
         return self._replace(curvature=lax.stop_gradient(curvature))
@@ -73,10 +75,6 @@ class Scales(NamedTuple):
         """
         now = self.objective + jnp.sum(jnp.abs(multipliers) * self.constraints)
         return (jnp.sum(weights * self.constraints) > 1000 * now) & (self.objective > 0)
-
-    def renewed(self) -> "Scales":
-        zero = jnp.zeros_like(self.price)
-        return self._replace(curvature=zero, price=zero + _FIRST_PRICE)
 
     def after(self, plan: Plan, space: Space) -> "Scales":
         """If a step leaves a violation, the next may pay more to remove it."""
@@ -166,7 +164,7 @@ def judge(
     # The goal is nearer still, by about the factor by which the steps are shrinking. What it
     # leaves of a violation is of second order, unless rounding is more.
     length = _relative(step, point.x, space)
-    gain = jnp.clip(jnp.nan_to_num(_relative(last_step, point.x, space) / length / 4), 1, 30)
+    gain = jnp.clip(jnp.nan_to_num(_relative(last_step, point.x, space) / length / 10), 1, 10)
     left = jnp.where(plan.multipliers != 0, (length**2 + space.eps) * scales.constraints, 0)
     unseen = violated & (plan.multipliers == 0)
     arrives = ((error <= gain) | worthless) & (residual <= gain * allowed)

@@ -107,7 +107,9 @@ class SQP(Optimizer[SQPState]):
         rise = jnp.where(usable, rise, np.inf)
         moves = usable & (method.jumps | merit.accepts(search, rise))
         shorter = merit.shortened(search, rise)
-        fails = method.jumps | kkt.is_lost(shorter.length * (search.end - before.x), before.x, space)
+        fails = method.jumps | kkt.is_lost(
+            shorter.length * (search.end - before.x), before.x, space
+        )
         halts = jnp.where(moves, method.progress.is_stagnant, fails)
         method = _learn(method, trial, moves, halts, space)
 
@@ -185,7 +187,8 @@ def _learn(method: SQPState, trial: Point, moves: Array, halts: Array, space: Sp
     change = point.grad - before.grad + combine(multipliers, point.jacobian - before.jacobian)
     scales = method.scales.with_curvature(before, trial, multipliers, change, space)
     outdated = moves & scales.is_outdated(method.search.weights, multipliers)
-    scales = select(moves, select(outdated, scales.renewed(), scales).at(point, space), scales)
+    scales = scales._replace(curvature=jnp.where(outdated, 0, scales.curvature))
+    scales = select(moves, scales.at(point, space), scales)
 
     s = t * (method.steps[0] + t * (method.steps[1] - method.steps[0]))
     learns = ~method.jumps & ~kkt.is_lost(point.x - before.x, before.x, space) & jnp.any(s != 0)

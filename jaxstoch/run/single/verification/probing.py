@@ -203,11 +203,11 @@ def _centered(
 
 
 def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
-    """After `_centered`: with the directions that the slopes leave open, and no survey as yet."""
+    """After `_centered`: with the directions that the slopes leave open, and their noise."""
     assert work.grad is not None
     center, space = work.center, run.state.space
-    noise = noise_level(center.value, 2 * tangents.rounding(told, center.duals, space), space)
-    center = center._replace(noise=noise)
+    jitter = 2 * tangents.rounding(told, center.duals, space)
+    center = center._replace(noise=noise_level(center.value, jitter, space))
     rows = tangents.open_directions(
         told,
         work.grad,
@@ -217,9 +217,9 @@ def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
         space,
     )
     remaining = directions.ByGradients.among(rows, jnp.int32(0))
-    surveys = Survey.is_needed(center, space) & ~remaining.is_over(space)
-    stage = first_of((surveys, _SURVEY), (True, _LINES))
-    return work._replace(stage=stage, center=center, directions=remaining)
+    survey = Survey.of_extremes(jitter, center, space)
+    stage = first_of((survey.is_over | remaining.is_over(space), _LINES), (True, _SURVEY))
+    return work._replace(stage=stage, center=center, survey=survey, directions=remaining)
 
 
 def _surveyed(config: RunConfig, run: Run, merit: Evaluations) -> Probing:
@@ -229,13 +229,15 @@ def _surveyed(config: RunConfig, run: Run, merit: Evaluations) -> Probing:
     begun = directions.begin(center.x, _sizes(center, work.grad, space), work.grad, space)
     if _uses_tangents(config, space):
         # The tangents stand, unless they were laid out with too long a probe for some coordinate.
-        begun = select(jnp.all(center.negligible == work.center.negligible), work.directions, begun)
+        stand = jnp.all(center.negligible == work.center.negligible)
+        begun = select(stand, work.directions, begun)
+        work = work._replace(is_new=work.is_new | ~stand)
     return work._replace(
         stage=first_of((survey.is_over, after), (True, _SURVEY)),
         center=center,
         survey=survey,
         directions=begun,
-        plateau=survey.asymptote,
+        plateau=jnp.maximum(work.plateau, survey.asymptote),
     )
 
 
@@ -303,8 +305,10 @@ def _probed(run: Run, merit: Evaluations) -> Probing:
     )
     if not isinstance(work.directions, directions.ByValues):
         # Where gradients leave a line open, values decide, and their noise must be known.
-        unsurveyed = ~skips & ~work.survey.is_over
-        return select(unsurveyed, work._replace(stage=jnp.int32(_SURVEY)), probed)
+        surveys = ~skips & ~work.survey.has_measured_noise
+        waiting = select(descends, work, probed)
+        waiting = waiting._replace(stage=jnp.int32(_SURVEY), survey=Survey.begin(space))
+        return select(surveys, waiting, probed)
     crossed = work._replace(directions=work.directions.crossed(rise))
     return select(work.directions.is_crossing, crossed, probed)
 

@@ -35,14 +35,23 @@ class Survey(NamedTuple):
         zero = jnp.zeros((), space.dtype)
         return cls(jnp.int32(_ABOVE), zero, zero, jnp.int32(-1))
 
+    @classmethod
+    def of_extremes(cls, jitter: Array, center: Center, space: Space) -> "Survey":
+        """One that takes the jitter as known. It is over at once if no coordinate is extreme."""
+        stage = first_of(
+            (jnp.any(center.negligible > 0), _TINY_TO_ZERO),
+            (jnp.any(_huge(center, space)), _HUGE_DOUBLED),
+            (True, _DONE),
+        )
+        return cls(stage, jitter, jnp.full_like(jitter, np.inf), jnp.int32(-1))
+
     @property
     def is_over(self) -> Array:
         return self.stage == _DONE
 
-    @staticmethod
-    def is_needed(center: Center, space: Space) -> Array:
-        """Whether some coordinate is extreme."""
-        return jnp.any((center.negligible > 0) | _huge(center, space))
+    @property
+    def has_measured_noise(self) -> Array:
+        return self.is_over & (self.roughness < np.inf)
 
     def is_noise(self, highest: Array, center: Center, space: Space) -> Array:
         """Whether moves of a few ulps change the value about as much as the longest probes did."""
