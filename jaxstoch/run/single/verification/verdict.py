@@ -36,9 +36,9 @@ def begin(state: State) -> Verification:
     return Verification(doubt, jnp.int32(-1), state.x, state.best_value, jnp.int32(0))
 
 
-def reopened(seen: Verification) -> Verification:
-    """After a step, which makes any earlier finding void."""
-    return seen._replace(doubt=jnp.full_like(seen.doubt, int(Doubt.UNEXAMINED)))
+def reopened(seen: Verification, certified: Array | bool = False) -> Verification:
+    """After a step, which makes any earlier finding void. It may bring a proof of its own."""
+    return seen._replace(doubt=first_of((certified, Doubt.NONE), (True, Doubt.UNEXAMINED)))
 
 
 def applies(config: RunConfig) -> bool:
