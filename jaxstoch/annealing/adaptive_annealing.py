@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxstoch.annealing import chain as chains
 from jaxstoch.annealing.chain import Chain
-from jaxstoch.core import checks, sampling
+from jaxstoch.core import checks, reopening, sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.warm_starts import Move
 
 
 class CoranaState(NamedTuple):
@@ -24,7 +25,7 @@ class CoranaState(NamedTuple):
     improved: Array
     """Whether each coordinate has improved on the best value since the last adjustment."""
     coordinate: Array
-    """The next to move; −1 before the start is evaluated."""
+    """The next to move; −1 less that, before the start is evaluated."""
     cycle: Array
     """Cycles done at this temperature."""
     relative_temperature: Array
@@ -147,7 +148,7 @@ class AdaptiveAnnealing(Optimizer[CoranaState]):
         equal = jnp.all(gaps <= (rounding if self.tolerance is None else self.tolerance))
         resolved = (step_vector < space.tolerance(chain.x)) | ~space.free
         ends = cools & (jnp.all(resolved) | (equal & jnp.all(resolved | (accepted > 0))))
-        informative = (chain.change_count > 0) | jnp.all(resolved)
+        informative = (chain.change_count >= 1) | jnp.all(resolved)
         noisy = chains.is_noisy(chain, space) & (
             jnp.any(resolved & space.free) | (self.tolerance is None)
         )
@@ -158,7 +159,7 @@ class AdaptiveAnnealing(Optimizer[CoranaState]):
             step_vector=jnp.where(adjusts, step_vector, method.step_vector),
             accepted=jnp.where(adjusts, 0, accepted),
             improved=improved & ~adjusts,
-            coordinate=jnp.where(cycle_ends, 0, method.coordinate + 1),
+            coordinate=jnp.where(cycle_ends, 0, jnp.abs(method.coordinate + 1)),
             cycle=jnp.where(cools, 0, cycle),
             relative_temperature=jnp.where(
                 cools, self.decay * method.relative_temperature, method.relative_temperature
@@ -167,6 +168,15 @@ class AdaptiveAnnealing(Optimizer[CoranaState]):
                 cools, jnp.append(method.final_values[1:], chain.value), method.final_values
             ),
         ), status
+
+    def reopen(self, key: Array, method: CoranaState, move: Move, space: Space) -> CoranaState:
+        fresh = self.start(key, move(method.chain.x), space)
+        return fresh._replace(
+            chain=chains.with_scale_of(fresh.chain, method.chain),
+            step_vector=space.step * reopening.proportions(method.step_vector, 0.01, space),
+            # Or a few steps between warm starts would only ever move the first coordinates.
+            coordinate=jnp.minimum(method.coordinate, -1 - method.coordinate),
+        )
 
     def estimate(self, method: CoranaState, space: Space) -> Array:
         return method.chain.x

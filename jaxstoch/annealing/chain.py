@@ -37,6 +37,15 @@ def chain_at(x: Array, space: Space) -> Chain:
     return Chain(x, inf, x, inf, zero, zero, zero)
 
 
+def with_scale_of(chain: Chain, earlier: Chain) -> Chain:
+    """A new `chain` that takes the objective's scale from an earlier one, until it has its own.
+
+    The old scale counts as less than one change, so it is no evidence of a slope here.
+    """
+    count = jnp.minimum(earlier.change_count, 0.5)
+    return chain._replace(change_count=count, mean_log_change=earlier.mean_log_change)
+
+
 def record_change(chain: Chain, value: Array) -> Chain:
     """Learn the scale of the objective from the value of a proposed point."""
     change = jnp.abs(value - chain.value)

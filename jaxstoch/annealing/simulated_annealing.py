@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxstoch.core.problem.domains import Choice, Integer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move
 
 _ACCEPTANCE = 0.2
 """The share of Gaussian moves that the step size aims to have accepted."""
@@ -179,7 +180,7 @@ class SimulatedAnnealing(Optimizer[AnnealingState]):
             spread, monitor = method.spread, method.monitor
             frozen = unchanged_steps >= min((1000 + 5 * space.n**2) // count + 10, 2**30)
             discrete = integer_mask(space) | space.layout.mask(Integer, Choice)
-            at_minimum = (chain.change_count > 0) & bool(discrete.all())
+            at_minimum = (chain.change_count >= 1) & bool(discrete.all())
 
         gain = method.frozen_value - chain.best_value
         moved = jnp.any(jnp.abs(chain.best_x - method.frozen_x) > space.tolerance(chain.best_x))
@@ -232,6 +233,19 @@ class SimulatedAnnealing(Optimizer[AnnealingState]):
         if self.decay is not None:
             return initial_temperature * jnp.exp((k - 1) * jnp.log(self.decay))
         return initial_temperature * jnp.exp((1 - k) * (self.batch(space.n) / (_COOLING * space.n)))
+
+    def reopen(
+        self, key: Array, method: AnnealingState, move: Move, space: Space
+    ) -> AnnealingState:
+        fresh = self.start(key, move(method.chain.x), space)
+        return fresh._replace(chain=chains.with_scale_of(fresh.chain, method.chain))
+
+    def inject(
+        self, method: AnnealingState, draft: Any, points: Array, count: int, space: Space
+    ) -> Any:
+        if len(points) == 1:
+            return super().inject(method, draft, points, count, space)
+        return draft
 
     def estimate(self, method: AnnealingState, space: Space) -> Array:
         return method.chain.x

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,39 @@ def matmul(a: Array, b: Array) -> Array:
 def outer_sum(a: Array, b: Array) -> Array:
     """`a.T @ b`, the sum of the rows' outer products, for adding to a matrix."""
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(
+    fn: Callable[[Array], Array], matrix: Array, vector: Array | None = None
+) -> tuple[Array, Array]:
+    """A symmetric matrix with `fn` applied to its eigenvalues, times any `vector`; and those.
+
+    Unlike the eigenvectors, this has a derivative where eigenvalues are equal, as in the identity.
+    """
+    values, axes = jnp.linalg.eigh(matrix)
+    if vector is None:
+        return matmul(axes * fn(values)[None], axes.T), values
+    return matmul(axes, fn(values) * matmul(vector, axes)), values
+
+
+@matrix_function.defjvp
+def _matrix_function_jvp(fn: Callable[[Array], Array], given: Any, changes: Any) -> Any:
+    """By divided differences: Higham 2008, "Functions of Matrices", theorem 3.11."""
+    (matrix, vector), (matrix_change, vector_change) = given, changes
+    values, axes = jnp.linalg.eigh(matrix)
+    rotated = _product(axes.T, _product((matrix_change + matrix_change.T) / 2, axes))
+    mapped, mapped_change = jax.jvp(fn, (values,), (jnp.diagonal(rotated),))
+    slopes, gaps = jnp.diagonal(jax.jacfwd(fn)(values)), values[:, None] - values[None]
+    close = jnp.abs(gaps) <= float(jnp.finfo(values.dtype).eps) ** 0.5 * jnp.abs(values)[None]
+    quotients = (mapped[:, None] - mapped[None]) / jnp.where(close, 1, gaps)
+    quotients = jnp.where(close, (slopes[:, None] + slopes[None]) / 2, quotients)
+    inner = jnp.where(jnp.eye(len(values), dtype=bool), mapped_change[None], quotients * rotated)
+    result, change = _product(axes * mapped[None], axes.T), _product(axes, _product(inner, axes.T))
+    if vector is not None:
+        change = _product(change, vector) + _product(result, vector_change)
+        result = matmul(axes, mapped * matmul(vector, axes))
+    return (result, values), (change, jnp.diagonal(rotated))
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -10,7 +10,8 @@ appendix B.3, so that none needs a tolerance in the units of the objective:
 - ConditionCov is tested by `CMAES`, `ExactCMAES` and `XNES`, and passed in as `stuck`.
 - TolXUp is not used, since the initial step size may be far too small. `space.limit_spread` caps
   the step size, and the core reports `DIVERGED` when the estimate passes `space.horizon`.
-- NoEffectAxis is not used, since it needs an eigendecomposition.
+- NoEffectAxis needs an eigendecomposition, so `CMAES` passes in an estimate, `thinness`. Once the
+  shortest axis may be lost in the rounding of x, steps that set no record count as equal values.
 """
 
 from typing import NamedTuple
@@ -60,6 +61,7 @@ def watch(
     *,
     patience: int | None = None,
     stuck: ArrayLike = False,
+    thinness: Array | None = None,
 ) -> tuple[Monitor, Array]:
     """Apply the termination criteria to one step, and return the new monitor and a status.
 
@@ -75,6 +77,7 @@ def watch(
         patience: The minimum length of the stagnation window, in steps. TolFun looks back over a
             tenth of that. The default is that of Hansen 2016 (arXiv:1604.00772), appendix B.3.
         stuck: A criterion of the method's own, such as ConditionCov. It is treated like Stagnation.
+        thinness: A guess at the shortest axis of a covariance, as a share of `spread`.
     """
     if patience is None:
         patience = 120 + 30 * space.n // len(values)
@@ -91,6 +94,10 @@ def watch(
     span = jnp.maximum(worst, flat_value) - jnp.minimum(best, flat_value)
     equal = span <= _ROUNDING * space.eps * jnp.abs(best)
     equal = jnp.where(jnp.isfinite(best), equal, best == flat_value)
+    if thinness is not None and not (space.noisy or discrete.any()):
+        # Rounding then ranks the samples. The spread never reaches TolX, and the shape decays.
+        blur = jnp.minimum(8 / thinness, max(space.eps**-0.25, 256))
+        equal |= (best >= flat_value) & jnp.all(spread < blur * space.tolerance(center))
     flat_since = jnp.where(equal, flat_since, age)
     tol_fun = age - flat_since >= (patience if discrete.any() else patience // 10)
 

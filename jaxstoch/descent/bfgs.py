@@ -11,6 +11,7 @@ from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import lines
 
 
@@ -87,6 +88,11 @@ class BFGS(Optimizer[BFGSState]):
         return BFGSState(
             lines.set_direction(line, move, step, space), inverse_hessian, initialized
         ), move.status
+
+    def reopen(self, key: Array, method: BFGSState, move: Move, space: Space) -> BFGSState:
+        kept = method.initialized & jnp.all(jnp.isfinite(method.inverse_hessian))
+        matrix = jnp.where(kept, method.inverse_hessian, jnp.eye(space.n, dtype=space.dtype))
+        return BFGSState(lines.reopen(method.line, move, kept, space), matrix, kept)
 
     def estimate(self, method: BFGSState, space: Space) -> Array:
         return method.line.x

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks
@@ -77,11 +78,12 @@ class ConjugateGradient(Optimizer[ConjugateGradientState]):
             # Eq. 5.41a. Without the restart of eq. 5.52, one short step leads to many more.
             beta = jnp.where(jnp.abs(overlap) < 0.2 * square, square / jnp.sum(old * old), 0)
         direction = beta * method.direction - move.grad
-        conjugate = (jnp.sum(new * direction) < 0) & ~move.restarts
+        restarts = move.restarts | (method.line.value == np.inf)
+        conjugate = (jnp.sum(new * direction) < 0) & ~restarts
         if space.bounded:
             conjugate &= jnp.all(move.free | (method.direction == 0))
         direction = jnp.where(conjugate & jnp.isfinite(beta), direction, -move.grad)
-        direction = jnp.where(move.jumped & ~move.restarts, method.direction, direction)
+        direction = jnp.where(move.jumped & ~restarts, method.direction, direction)
 
         # The first trial expects the decrease that the last line gave, as in eq. 3.60.
         heading = direction / jnp.max(jnp.abs(direction))

@@ -11,6 +11,7 @@ from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import lines
 
 
@@ -83,6 +84,9 @@ class LBFGS(Optimizer[LBFGSState]):
         return LBFGSState(
             lines.set_direction(line, move, step, space), steps, changes, initial
         ), move.status
+
+    def reopen(self, key: Array, method: LBFGSState, move: Move, space: Space) -> LBFGSState:
+        return method._replace(line=lines.reopen(method.line, move, method.initial > 0, space))
 
     def estimate(self, method: LBFGSState, space: Space) -> Array:
         return method.line.x

@@ -20,7 +20,8 @@ from jax.typing import ArrayLike
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
-from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity, wolfe
 
 # What the next evaluation is for. A jump is a step that is accepted without a line search, such as
@@ -96,6 +97,11 @@ def start(x: Array, space: Space) -> DescentState:
         smallest_gradient=inf,
         probe_value=inf,
     )
+
+
+def reopen(line: DescentState, move: Move, keeps_unit: Array, space: Space) -> DescentState:
+    """The state that evaluates the moved iterate anew. A kept model needs its scaling kept too."""
+    return start(move(line.x), space)._replace(unit=jnp.where(keeps_unit, line.unit, space.step))
 
 
 def propose(line: DescentState) -> tuple[Array, None]:
@@ -182,7 +188,9 @@ def process_evaluation(
     )
 
     x, value, grad = select(moves, (point, value, grad), (line.x, line.value, line.grad))
-    unit = jnp.where(probing & usable, _diagonal_scaling(step, change, line.grad, space), line.unit)
+    # A run that has converged keeps its model, for a warm start.
+    forgets = probing & ~has(status, Status.CONVERGED)
+    unit = jnp.where(forgets & usable, _diagonal_scaling(step, change, line.grad, space), line.unit)
     free = stationarity.inactive_mask(x, grad, space)
     slopes = jnp.where(free, grad * unit, 0)
     gradient_norm = jnp.max(jnp.abs(slopes))
@@ -213,7 +221,7 @@ def process_evaluation(
         new_search=moves | halts | ~searching,
         taken=moves,
         jumped=jumped,
-        restarts=first | probing,
+        restarts=forgets,
         halts=halts,
         status=status,
     )

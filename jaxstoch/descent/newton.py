@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import matrix_function
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.descent import lines
@@ -61,12 +61,12 @@ class Newton(Optimizer[NewtonState]):
         hessian = hessian * scaling[:, None] * scaling[None]
         # An evaluation that was not accepted brings the Hessian of another point.
         known = move.taken & jnp.all(jnp.isfinite(hessian))
-        eigenvalues, eigenvectors = jnp.linalg.eigh(jnp.where(known, hessian, 0))
-        least = eigenvalues[0]
-        eigenvalues = jnp.maximum(eigenvalues, jnp.maximum(-least, space.eps))
-        step = -scaling * matmul(
-            eigenvectors, matmul(scaling * move.grad, eigenvectors) / eigenvalues
+        step, eigenvalues = matrix_function(
+            lambda values: 1 / jnp.maximum(values, jnp.maximum(-values[0], space.eps)),
+            jnp.where(known, hessian, 0),
+            scaling * move.grad,
         )
+        step, least = -scaling * step, eigenvalues[0]
         # Without a minimum, the quadratic model says nothing of how far to go.
         trusted = jnp.max(jnp.abs(move.steepest)) / jnp.max(jnp.abs(step))
         step = step * jnp.where(least < -(space.eps**0.5), jnp.minimum(trusted, 1), 1)

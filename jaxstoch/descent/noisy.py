@@ -13,6 +13,7 @@ from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import first_of
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
 from jaxstoch.descent.bfgs import BFGS
@@ -95,6 +96,12 @@ class NoisyDescent(Wrapper[NoisyDescentState]):
         # A schedule that has reached zero goes on too: it may rise again.
         count = jnp.minimum(method.steps, MAX_COUNT - 1) + (added | ~noisy).astype(jnp.int32)
         return NoisyDescentState(inner, count), first_of((~noisy, status))
+
+    def reopen(
+        self, key: Array, method: NoisyDescentState, move: Move, space: Space
+    ) -> NoisyDescentState:
+        inner = self.inner.reopen(key, method.inner, move, space)
+        return NoisyDescentState(inner, jnp.zeros_like(method.steps))
 
     def estimate(self, method: NoisyDescentState, space: Space) -> Array:
         return self.inner.estimate(method.inner, space)

@@ -8,13 +8,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxstoch.core import checks, transforms
+from jaxstoch.core import checks, reopening, transforms
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.transforms import as_tree, as_vector
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity
 
 _PATIENCE = 50
@@ -135,6 +136,16 @@ class SGD(Optimizer[SGDState]):
             probing, method._replace(stagnant_steps=jnp.zeros_like(stagnant_steps)), stepped
         ), status
 
+    def reopen(self, key: Array, method: SGDState, move: Move, space: Space) -> SGDState:
+        x = move(self.estimate(method, space))
+        transform = reopening.transform_state(
+            method.transform,
+            x,
+            lambda at: self.start(key, at, space).transform,
+            lambda grad, state: self._step(state, x, grad[0], grad, space)[0],
+        )
+        return self.start(key, x, space)._replace(transform=transform)
+
     def estimate(self, method: SGDState, space: Space) -> Array:
         params = as_tree(method.x, space.layout)
         return as_vector(transforms.for_evaluation(method.transform, params))
@@ -155,6 +166,8 @@ class SGD(Optimizer[SGDState]):
         step = as_vector(updates).astype(space.dtype)
         if self.transform is None:
             step = step * space.step * (0.1 if self.learning_rate is None else self.learning_rate)
+            # At a gradient that has always been zero the step jumps, with a slope of 1/ε.
+            step = jnp.where(step == 0, 0, step)
         return step, following
 
 

@@ -6,6 +6,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct import line, sweep
 from jaxstoch.direct.sweep import Sweep
 
@@ -53,6 +54,9 @@ class CoordinateDescent(Optimizer[Sweep]):
         method, status = sweep.finish_sweep(method, method.position == space.n, space)
         search = sweep.next_search(method, sweep.axis(method.position, space), method.position)
         return method._replace(search=select(done, search, method.search)), status
+
+    def reopen(self, key: Array, method: Sweep, move: Move, space: Space) -> Sweep:
+        return sweep.reopen(method, move, space)
 
     def estimate(self, method: Sweep, space: Space) -> Array:
         return method.search.x

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, reopening, warm_starts
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
@@ -20,6 +21,8 @@ REFLECT, EXPAND, CONTRACT_OUTSIDE, CONTRACT_INSIDE, MOMENTUM, SHRINK, BUILD, PRO
 
 _RESTART = 1 / 16
 """The size of a new simplex, as a share of the first."""
+_THINNEST = 1e-3
+"""The floor of the shape that a warm start keeps."""
 
 
 class NelderMeadState(NamedTuple):
@@ -122,8 +125,7 @@ class NelderMead(Optimizer[NelderMeadState]):
         # Measured from the best point, the centroid is exact where all vertices share a bound.
         vertex = method.vertices[row] - x
         centroid = (jnp.sum(method.vertices - x[None], axis=0) - vertex) / n
-        m = max(n, 2)
-        expansion, contraction, shrinkage = 1 + 2 / m, 0.75 - 0.5 / m, 1 - 1 / m
+        expansion, contraction, shrinkage = _coefficients(n)
         factors = jnp.asarray([1, expansion, contraction, -contraction], space.dtype)
         point = x + (centroid + factors[jnp.minimum(phase, 3)] * (centroid - vertex))
 
@@ -226,8 +228,39 @@ class NelderMead(Optimizer[NelderMeadState]):
             round_info=select(draft.collapsed | probed, progress.begin(x, lowest), round_info),
         ), progress.termination_status(round_info, probed & no_progress, space)
 
+    def reopen(
+        self, key: Array, method: NelderMeadState, move: warm_starts.Move, space: Space
+    ) -> NelderMeadState:
+        x, best = move(method.x), jnp.argmin(method.values)
+        edges = jax.vmap(move)(jnp.roll(method.vertices, -best, axis=0)[1:]) - x[None]
+        extent = jnp.max(jnp.abs(edges), axis=0)
+        width = jnp.max(extent / space.step)
+        edges = reopening.shape(edges, _THINNEST, space) * space.step[None]
+        edges *= jnp.where(width < reopening.CLOSED_IN, 1, jnp.minimum(width, 1)) / jnp.max(
+            jnp.abs(edges) / space.step[None]
+        )
+
+        def fits(edges: Array) -> Array:
+            inside = space.clip(x[None] + edges) == x[None] + edges
+            return jnp.all(inside | ~space.free[None], axis=1, keepdims=True)
+
+        edges = jnp.where(fits(edges), edges, -edges)
+        has_shape = jnp.all((extent > 100 * space.tolerance(x)) | ~space.free)
+        # A shrink evaluates every vertex anew; from one row earlier, also the one it shrinks to.
+        vertices = jnp.concatenate([x[None], x[None] + edges / _coefficients(space.n)[2]])
+        fresh = self.start(key, x, space)
+        kept = fresh._replace(vertices=vertices, phase=jnp.int32(SHRINK), tried=jnp.int32(-1))
+        # Bounds would flatten a simplex that does not fit between them.
+        return select(has_shape & jnp.all(fits(edges)), kept, fresh)
+
     def estimate(self, method: NelderMeadState, space: Space) -> Array:
         return method.x
 
     def spread(self, method: NelderMeadState, space: Space) -> Array:
         return jnp.max(jnp.abs(method.vertices - method.x[None]), axis=0)
+
+
+def _coefficients(n: int) -> tuple[float, float, float]:
+    """Of expansion, contraction and shrinkage."""
+    m = max(n, 2)
+    return 1 + 2 / m, 0.75 - 0.5 / m, 1 - 1 / m

@@ -11,6 +11,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct import line, progress, sweep
 
 
@@ -129,6 +130,23 @@ class Powell(Optimizer[PowellState]):
             largest_decrease=jnp.where(ended, 0, largest_decrease),
             largest_position=largest_position,
         ), status
+
+    def reopen(self, key: Array, method: PowellState, move: Move, space: Space) -> PowellState:
+        lines = sweep.reopen(method.lines, move, space)
+        # The last sweep of a run follows the axes, but the slots still hold their directions.
+        directions = jnp.where(space.free[None], method.directions, 0)
+        lengths = jnp.max(jnp.abs(directions) / space.step[None], axis=1)
+        learned = (lengths > 0) & (lengths < np.inf)
+        directions = jnp.where(learned[:, None], directions / lengths[:, None], 0)
+        slot = method.order[lines.position]
+        direction = jnp.where(learned[slot], directions[slot], sweep.axis(slot, space))
+        lines = lines._replace(
+            search=lines.search._replace(direction=direction),
+            verifying=lines.verifying & ~jnp.any(learned),
+        )
+        return self.start(key, lines.search.x, space)._replace(
+            lines=lines, directions=directions, learned=learned, order=method.order
+        )
 
     def estimate(self, method: PowellState, space: Space) -> Array:
         return method.lines.search.x

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct import line, progress
 
 _ACCURACY = 0.03
@@ -48,6 +50,17 @@ def begin(x: Array, space: Space) -> Sweep:
         verifying=jnp.ones((), bool),
         round_info=progress.begin(x),
     )
+
+
+def reopen(sweep: Sweep, move: Move, space: Space) -> Sweep:
+    """The rest of the sweep, from the moved point, whose value is not yet known.
+
+    A line that has begun is left, or a few steps between warm starts would search no other.
+    """
+    fresh, begun = begin(move(sweep.search.x), space), sweep.search.last_move < np.inf
+    position = (sweep.position + begun.astype(jnp.int32)) % space.n
+    search = fresh.search._replace(direction=axis(position, space))
+    return fresh._replace(search=search, position=position, verifying=position == 0)
 
 
 def propose(sweep: Sweep, line_search: str, space: Space) -> tuple[Array, line.Trial]:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, normalize, truncated_cg
 
 _NEAR = 1.5
@@ -261,6 +262,15 @@ class TrustRegion(Optimizer[TrustRegionState]):
             age,
             unchanged_steps,
         ), status
+
+    def reopen(
+        self, key: Array, method: TrustRegionState, move: Move, space: Space
+    ) -> TrustRegionState:
+        shape = reopening.shape(method.shape.T * space.step[None], space.eps**0.25, space).T
+        shape = jnp.where(jnp.all(space.free), shape, jnp.eye(space.n, dtype=space.dtype))
+        return self.start(key, move(method.center), space)._replace(
+            shape=shape, inverse=jnp.linalg.inv(shape)
+        )
 
     def estimate(self, method: TrustRegionState, space: Space) -> Array:
         return method.center

@@ -9,6 +9,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.populations import members, random_bits
 from jaxstoch.populations.members import Population, row
 
@@ -103,6 +104,14 @@ class DifferentialEvolution(Optimizer[Population]):
         self, method: Population, draft: None, told: Evaluations, space: Space
     ) -> tuple[Population, Array]:
         return members.select_one_to_one(method, told.points, told.values, space)
+
+    def reopen(self, key: Array, method: Population, move: Move, space: Space) -> Population:
+        return members.reopen(key, members.best_first(method), self.batch(space.n), move, space)
+
+    def inject(
+        self, method: Population, draft: None, points: Array, count: int, space: Space
+    ) -> None:
+        return None
 
     def estimate(self, method: Population, space: Space) -> Array:
         return method.best

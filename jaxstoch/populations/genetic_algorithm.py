@@ -12,6 +12,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.populations import members, random_bits
 from jaxstoch.populations.members import Population, row
 
@@ -155,6 +156,16 @@ class GeneticAlgorithm(Optimizer[GeneticState]):
         pool, status = members.check_termination(pool, near, progress, typical, space)
         best_value = jnp.where(progress | old.is_initializing, lowest, method.best_value)
         return GeneticState(pool, order(pool.values), mutation_range, best_value), status
+
+    def reopen(self, key: Array, method: GeneticState, move: Move, space: Space) -> GeneticState:
+        ranked = row(method.pool.members, method.ranking)
+        pool = members.reopen(key, ranked, self.batch(space.n), move, space)
+        return self.start(key, pool.best, space)._replace(pool=pool)
+
+    def inject(
+        self, method: GeneticState, draft: None, points: Array, count: int, space: Space
+    ) -> None:
+        return None
 
     def estimate(self, method: GeneticState, space: Space) -> Array:
         return method.pool.best

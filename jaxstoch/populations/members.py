@@ -7,6 +7,7 @@ has converged only when they collapse anew and have gained nothing.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +16,9 @@ from jaxstoch.core import sampling, stopping
 from jaxstoch.core.evaluations import index_of_best
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
+from jaxstoch.core.reopening import CLOSED_IN
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import UNCHECKED
 
 _MAX_STAGNANT_STEPS = 12
@@ -53,9 +56,7 @@ def initialize(key: Array, x: Array, count: int, space: Space, *, fill_box: bool
     shape = (count, space.n)
     members = x[None] + space.step[None] * sampling.normal(key, shape, space.dtype)
     if space.bounded:
-        lower, upper = space.lower[None], space.upper[None]
-        members = jnp.where(members < lower, 2 * lower - members, members)
-        members = jnp.where(members > upper, 2 * upper - members, members)
+        lower, upper, members = space.lower[None], space.upper[None], _reflected(members, space)
         if fill_box:
             # The same key will do: each coordinate uses one of the two draws.
             inside = lower + (upper - lower) * sampling.uniform(key, shape, space.dtype)
@@ -72,6 +73,41 @@ def initialize(key: Array, x: Array, count: int, space: Space, *, fill_box: bool
         collapse_value=jnp.full((), np.inf, space.dtype),
         monitor=stopping.monitor(space),
     )
+
+
+def reopen(key: Array, members: Array, evaluated: int, move: Move, space: Space) -> Population:
+    """A population of the moved `members`, best first, of which that many are `evaluated` next.
+
+    If they had closed in, they spread out around the best, in the shape that they had.
+    """
+    members = jax.vmap(move)(members)
+    best = members[0]
+    fresh = initialize(key, best, len(members), space, fill_box=False)
+    offsets, noise = ((each - best[None]) / space.step[None] for each in (members, fresh.members))
+    # The median, since a few stragglers or mutants do not keep a search open.
+    typical = jnp.median(jnp.abs(offsets[1:]), axis=0)
+    closed = jnp.max(typical) < CLOSED_IN
+    # A little noise, as differences of members never leave the subspace that the members span.
+    wider = jnp.clip(offsets * (0.5 / jnp.max(typical)), -4, 4) + noise / 100
+    wider = _reflected(best[None] + wider * space.step[None], space)
+    extent = jnp.where(closed, typical, jnp.max(jnp.abs(offsets), axis=0))
+    shapeless = extent * space.step <= 100 * space.tolerance(best)
+    members = jnp.where(shapeless[None], fresh.members, jnp.where(closed, wider, members))
+    # An injected point would take the first place, and all the others are now far worse.
+    spare = closed & (lax.iota(jnp.int32, len(members)) == evaluated - 1) & (evaluated > 4)
+    members = jnp.where(spare[:, None], best[None], space.clip(members))
+    return fresh._replace(members=members.at[0].set(best))
+
+
+def best_first(population: Population) -> Array:
+    """The members from the best on, each between the same neighbours as before."""
+    return jnp.roll(population.members, -population.best_index, axis=0)
+
+
+def _reflected(points: Array, space: Space) -> Array:
+    lower, upper = space.lower[None], space.upper[None]
+    points = jnp.where(points < lower, 2 * lower - points, points)
+    return jnp.where(points > upper, 2 * upper - points, points)
 
 
 def offspring_or_initial(

@@ -10,6 +10,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.populations import members, random_bits
 from jaxstoch.populations.members import Population
 
@@ -86,7 +87,7 @@ class ParticleSwarm(Optimizer[SwarmState]):
         return members.midpoint_repair(points, x, space), None
 
     def update(
-        self, method: SwarmState, draft: None, told: Evaluations, space: Space
+        self, method: SwarmState, draft: Array | None, told: Evaluations, space: Space
     ) -> tuple[SwarmState, Array]:
         # The velocity is the move actually made, so a particle that meets a bound slows down.
         velocities = jnp.where(
@@ -95,7 +96,24 @@ class ParticleSwarm(Optimizer[SwarmState]):
         personal_bests, status = members.select_one_to_one(
             method.personal_bests, told.points, told.values, space
         )
-        return SwarmState(told.points, velocities, personal_bests), status
+        positions = told.points
+        if draft is not None:
+            # A jump is no flight. A particle rests at an injected point that is its best, and
+            # otherwise goes on from where it was.
+            taken = jnp.all(personal_bests.members == told.points, axis=1, keepdims=True)
+            positions = jnp.where(draft & ~taken, method.positions, positions)
+            velocities = jnp.where(draft, jnp.where(taken, 0, method.velocities), velocities)
+        return SwarmState(positions, velocities, personal_bests), status
+
+    def reopen(self, key: Array, method: SwarmState, move: Move, space: Space) -> SwarmState:
+        kept = members.best_first(method.personal_bests)
+        first = members.reopen(key, kept, len(kept), move, space)
+        return SwarmState(first.members, jnp.zeros_like(kept), first)
+
+    def inject(
+        self, method: SwarmState, draft: None, points: Array, count: int, space: Space
+    ) -> Array:
+        return (lax.iota(jnp.int32, len(points)) < count)[:, None]
 
     def estimate(self, method: SwarmState, space: Space) -> Array:
         return method.personal_bests.best

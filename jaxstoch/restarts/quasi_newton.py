@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.warm_starts import Move
 
 _ACCURACY = 0.1
 """A line search ends once its minimizer is known to this fraction of the step."""
@@ -111,6 +112,14 @@ class QuasiNewton(Optimizer[QuasiNewtonState]):
         )
         method = lax.cond(phase == -1, lambda: _bfgs_update(method, space), lambda: method)
         return method, first_of((fails, Status.STALLED))
+
+    def reopen(
+        self, key: Array, method: QuasiNewtonState, move: Move, space: Space
+    ) -> QuasiNewtonState:
+        axes = method.axes * reopening.orientation(method.center, space)[None]
+        axes = reopening.shape(axes, reopening.thinnest(space), space)
+        fresh = self.start(key, move(self.estimate(method, space)), space)
+        return fresh._replace(axes=axes * jnp.where(space.free, space.step, 0)[None])
 
     def estimate(self, method: QuasiNewtonState, space: Space) -> Array:
         return space.fold(method.center)

@@ -9,14 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core import checks, reopening, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, Scalar, is_traced, select, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.strategies import gaussians
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import gaussians, injection
+
+_THINNEST = 0.1
+"""The floor of a kept shape. A fit to the elites widens a thin axis only slowly."""
 
 
 class Family(NamedTuple):
@@ -184,7 +189,7 @@ class CEM(Optimizer[CEMState]):
     def update(
         self, method: CEMState, draft: Array | None, told: Evaluations, space: Space
     ) -> tuple[CEMState, Array]:
-        best = order(told.values)[: self.elites or max(len(told.values) // 10, 2)]
+        best = order(told.values)[: self._elites(len(told.values))]
         if isinstance(self.family, Family):
             return self._update_family(self.family, method, told.points[best], told.values, space)
 
@@ -214,17 +219,63 @@ class CEM(Optimizer[CEMState]):
             raise ValueError(
                 f"family.fit must return the shapes of family.start, {due}, got {got}."
             )
-        fitted = jax.tree.map(
-            lambda a, b: jnp.where(jnp.isfinite(b), b + self.smoothing * (a - b), a),
-            method.fitted,
-            new,
-        )
+        fitted = _blend(method.fitted, new, self.smoothing)
         # Equal elites do not show that the smoothed distribution has collapsed, so its values
         # alone end a run.
         monitor, verdict = stopping.watch(method.monitor, values, elites[0], space.step, space)
         status = first_of((~has(verdict, Status.RUNNING), Status.STALLED))
         spread = jnp.std((elites - elites[:1]) / space.step[None], axis=0) * space.step
         return CEMState(fitted, elites[0], spread, method.collapsed_at, monitor), status
+
+    def reopen(self, key: Array, method: CEMState, move: Move, space: Space) -> CEMState:
+        x, old = move(self.estimate(method, space)), method.fitted
+        if isinstance(self.family, Family):
+            fresh = self.start(key, x, space)
+            kept = self._moved_family(self.family, key, old, move, space)
+            return fresh._replace(fitted=_blend(fresh.fitted, kept, 0.5))
+
+        def opened(one: gaussians.Gaussians) -> gaussians.Gaussians:
+            if one.factor is None:
+                mean, spread = reopening.diagonal(one.mean, one.spread, move, _THINNEST, space)
+                return one._replace(mean=mean, spread=spread)
+            factor = one.factor.T * one.spread[None]
+            mean, spread, factor = reopening.gaussian(one.mean, factor, move, _THINNEST, space)
+            return one._replace(mean=mean, spread=spread, factor=reopening.triangle(factor))
+
+        fresh, fitted, heaviest = (
+            self.start(key, x, space),
+            jax.vmap(opened)(old),
+            jnp.argmax(old.weight),
+        )
+        # A component that had died out gets a new chance.
+        fitted = fitted._replace(weight=(old.weight + fresh.fitted.weight) / 2)
+        if self.covariance is not None:  # It takes the place of the first step.
+            fitted = fitted._replace(spread=fresh.fitted.spread)
+        return fresh._replace(
+            fitted=fitted, center=fitted.mean[heaviest], spread=fitted.spread[heaviest]
+        )
+
+    def _moved_family(
+        self, family: Family, key: Array, fitted: PyTree, move: Move, space: Space
+    ) -> PyTree:
+        """Nothing is known of what the parameters mean, so they are fitted to moved samples."""
+        count = self.batch(space.n)
+        samples = jnp.asarray(family.sample(key, fitted, count), space.dtype)
+        groups = jax.vmap(move)(space.clip(samples))[: count - count % self._elites(count)]
+        fits = jax.vmap(family.fit)(groups.reshape(-1, self._elites(count), space.n))
+        return jax.tree.map(lambda a: jnp.mean(a, axis=0), _cast(fits, space))
+
+    def _elites(self, population: int) -> int:
+        return self.elites or max(population // 10, 2)
+
+    def inject(self, method: CEMState, draft: Any, points: Array, count: int, space: Space) -> Any:
+        if isinstance(self.family, Family):
+            return None
+        one = jax.tree.map(lambda a: a[jnp.argmax(method.fitted.weight)], method.fitted)
+        factor = None if one.factor is None else one.factor.T
+        z = injection.as_normal(points[:count], one.mean, one.spread, factor, space)
+        y = z if factor is None else matmul(z, factor)
+        return jnp.concatenate([one.mean[None] + one.spread[None] * y, draft[count:]])
 
     def estimate(self, method: CEMState, space: Space) -> Array:
         return method.center if isinstance(self.family, Family) else space.fold(method.center)
@@ -243,6 +294,11 @@ class CEM(Optimizer[CEMState]):
         if self.family != "full":
             return None
         return method.spread[:, None] * method.fitted.factor[jnp.argmax(method.fitted.weight)]
+
+
+def _blend(old: PyTree, new: PyTree, share: Scalar) -> PyTree:
+    """`new` with a share of `old`, which also stands in for whatever is not finite."""
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(b), b + share * (a - b), a), old, new)
 
 
 def _cast(parameters: PyTree, space: Space) -> PyTree:

@@ -1,18 +1,20 @@
 """CMA-ES without an eigendecomposition."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import checks, stopping
+from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul, outer_sum
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection
 from jaxstoch.strategies.constants import constants, default_population
 from jaxstoch.strategies.paths import cumulate, normal_rows, pairwise_selection
 
@@ -98,13 +100,15 @@ class CMAES(Optimizer[CMAESState]):
         return space.fold(method.mean[None] + (method.spread / method.row_norms)[None] * y), (z, y)
 
     def update(
-        self, method: CMAESState, draft: tuple[Array, Array], told: Evaluations, space: Space
+        self, method: CMAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[CMAESState, Array]:
-        n, (z, y) = space.n, draft
+        n, ((z, y), injected) = space.n, injection.read(draft)
         c = constants(n, len(z))
         weights = jnp.asarray(c.weights, space.dtype)[
-            pairwise_selection(ranks(told.values), self.mirrored)
+            pairwise_selection(ranks(told.values), self.mirrored, injected)
         ]
+        weights = injection.spared(weights, injected)
+        total = float(c.weights.sum()) if injected is None else jnp.sum(weights)
 
         # Recombination, eq. 41-42.
         parent_weights = jnp.maximum(weights, 0)
@@ -131,7 +135,7 @@ class CMAES(Optimizer[CMAESState]):
         # can flip an axis.
         squares = jnp.sum(z * z, axis=1)
         coefficients = c.rank_mu_rate / 2 * jnp.where(weights < 0, weights * n / squares, weights)
-        decay = (c.rank_one_rate + c.rank_mu_rate * float(c.weights.sum())) / 2
+        decay = (c.rank_one_rate + c.rank_mu_rate * total) / 2
         factor = (
             (1 - decay) * method.factor
             + whitened[:, None] * (c.rank_one_rate / 2 * path)[None]
@@ -150,8 +154,17 @@ class CMAES(Optimizer[CMAESState]):
         )
         ill_conditioned = log_determinant < max(n - 1, 1) * math.log(space.eps)
 
+        # Of axes evenly spread in their logarithms, the shortest is the square of the middle one.
+        thinness = jnp.exp(2 / n * log_determinant)
+
         monitor, status = stopping.watch(
-            method.monitor, told.values, mean, spread, space, stuck=ill_conditioned
+            method.monitor,
+            told.values,
+            mean,
+            spread,
+            space,
+            stuck=ill_conditioned,
+            thinness=thinness,
         )
         path = path / method.row_norms
         return CMAESState(
@@ -165,6 +178,25 @@ class CMAES(Optimizer[CMAESState]):
             log_determinant,
             monitor,
         ), status
+
+    def reopen(self, key: Array, method: CMAESState, move: Move, space: Space) -> CMAESState:
+        mean, spread, factor = reopening.gaussian(
+            method.mean,
+            self.covariance_factor(method, space).T,
+            move,
+            reopening.thinnest(space),
+            space,
+        )
+        return self.start(key, mean, space)._replace(
+            mean=mean, spread=spread, factor=factor, log_determinant=jnp.linalg.slogdet(factor)[1]
+        )
+
+    def inject(
+        self, method: CMAESState, draft: Any, points: Array, count: int, space: Space
+    ) -> Any:
+        spread = method.spread / method.row_norms
+        rows = injection.as_normal(points[:count], method.mean, spread, method.factor, space)
+        return injection.into_shaped(draft[0], rows, method.factor)
 
     def estimate(self, method: CMAESState, space: Space) -> Array:
         return space.fold(method.mean)

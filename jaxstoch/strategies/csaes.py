@@ -1,6 +1,6 @@
 """The evolution strategy that adapts its step size alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
-from jaxstoch.strategies import paths
+from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import constants, default_population
 
 
@@ -69,23 +69,30 @@ class CSAES(Optimizer[CSAESState]):
         return space.fold(method.mean[None] + method.spread[None] * z), z
 
     def update(
-        self, method: CSAESState, draft: Array, told: Evaluations, space: Space
+        self, method: CSAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[CSAESState, Array]:
-        c = constants(space.n, len(draft))
+        z, injected = injection.read(draft)
+        c = constants(space.n, len(z))
         sample_ranks = ranks(told.values)
         weights = jnp.asarray(c.weights.clip(0), space.dtype)[
-            paths.pairwise_selection(sample_ranks, self.mirrored)
+            paths.pairwise_selection(sample_ranks, self.mirrored, injected)
         ]
 
-        z_mean = matmul(weights, draft)
+        z_mean = matmul(weights, z)
         mean = method.mean + method.spread * z_mean
         control, sigma_factor, _ = paths.adapt_step_size(
-            method.control, z_mean, sample_ranks, c, self.step_size_rule
+            method.control, z_mean, sample_ranks, c, self.step_size_rule, injected
         )
         spread = space.limit_spread(mean, method.spread * sigma_factor)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return CSAESState(mean, spread, control, monitor), status
+
+    def inject(
+        self, method: CSAESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Any:
+        rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
+        return injection.into(draft, rows)
 
     def estimate(self, method: CSAESState, space: Space) -> Array:
         return space.fold(method.mean)

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import checks, stopping
+from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import matmul, matrix_function
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
-from jaxstoch.strategies import paths
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import Constants, constants, default_population, negative_weights
 
 
@@ -120,19 +121,19 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         return space.fold(method.mean[None] + method.step_size[None] * y), (z, y)
 
     def update(
-        self, method: ExactCMAESState, draft: tuple[Array, Array], told: Evaluations, space: Space
+        self, method: ExactCMAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[ExactCMAESState, Array]:
-        n, (z, y) = space.n, draft
+        n, ((z, y), injected) = space.n, injection.read(draft)
         c = self._constants(n, len(z))
         sample_ranks = ranks(told.values)
-        selection_ranks = paths.pairwise_selection(sample_ranks, self.mirrored)
+        selection_ranks = paths.pairwise_selection(sample_ranks, self.mirrored, injected)
 
         # Recombination, eq. 41-42, and the step size, eq. 43-44.
         weights = jnp.asarray(c.weights.clip(0), space.dtype)[selection_ranks]
         z_mean, y_mean = matmul(weights, z), matmul(weights, y)
         mean = method.mean + self.learning_rate * method.step_size * y_mean
         control, sigma_factor, h_sigma = paths.adapt_step_size(
-            method.control, z_mean, sample_ranks, c, self.step_size_rule
+            method.control, z_mean, sample_ranks, c, self.step_size_rule, injected
         )
 
         # The covariance, eq. 45-47.
@@ -143,12 +144,10 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         if self.active:
             negative, mu_eff_minus = negative_weights(len(z))
             negative_rate = _negative_rate(c, n, mu_eff_minus, space)
-            old_weight += negative_rate
-            coefficients += (
-                negative_rate
-                * jnp.asarray(negative, space.dtype)[selection_ranks]
-                * n
-                / jnp.sum(z * z, axis=1)
+            shares = injection.spared(jnp.asarray(negative, space.dtype)[selection_ranks], injected)
+            old_weight += negative_rate * (1 if injected is None else -jnp.sum(shares))
+            coefficients += jnp.where(
+                shares < 0, negative_rate * shares * n / jnp.sum(z * z, axis=1), 0
             )
         covariance = (
             old_weight * method.covariance
@@ -174,6 +173,28 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         return ExactCMAESState(
             mean, step_size, covariance, sqrt_covariance, control, path / size, monitor
         ), status
+
+    def reopen(
+        self, key: Array, method: ExactCMAESState, move: Move, space: Space
+    ) -> ExactCMAESState:
+        mean, spread, factor = reopening.gaussian(
+            method.mean,
+            self.covariance_factor(method, space).T,
+            move,
+            reopening.thinnest(space),
+            space,
+        )
+        covariance, root, _ = _decompose(matmul(factor.T, factor), space)
+        return self.start(key, mean, space)._replace(
+            mean=mean, step_size=spread, covariance=covariance, sqrt_covariance=root
+        )
+
+    def inject(
+        self, method: ExactCMAESState, draft: Any, points: Array, count: int, space: Space
+    ) -> Any:
+        root = method.sqrt_covariance
+        rows = injection.as_normal(points[:count], method.mean, method.step_size, root, space)
+        return injection.into_shaped(draft[0], rows, root)
 
     def estimate(self, method: ExactCMAESState, space: Space) -> Array:
         return space.fold(method.mean)
@@ -218,9 +239,11 @@ def _decompose(covariance: Array, space: Space) -> tuple[Array, Array, Array]:
 
     If it was, enough is added to its diagonal that rounding cannot make it indefinite.
     """
+
+    def shift(variances: Array) -> Array:
+        return jnp.maximum(space.eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
+
     covariance = (covariance + covariance.T) / 2
-    variances, axes = jnp.linalg.eigh(covariance, symmetrize_input=False)
-    diagonal_shift = jnp.maximum(space.eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
-    lengths = jnp.sqrt(jnp.maximum(variances + diagonal_shift, 0))
-    covariance += diagonal_shift * jnp.eye(space.n, dtype=space.dtype)
-    return covariance, matmul(axes * lengths[None], axes.T), diagonal_shift > 0
+    root, variances = matrix_function(lambda v: jnp.sqrt(jnp.maximum(v + shift(v), 0)), covariance)
+    covariance += shift(variances) * jnp.eye(space.n, dtype=space.dtype)
+    return covariance, root, shift(variances) > 0

@@ -1,6 +1,6 @@
 """Descent along the plain search gradient of a Gaussian."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +8,18 @@ import optax
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core import checks, reopening, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection
 from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
+
+_THINNEST = 0.01
+"""The floor of a kept shape. The plain gradient is steepest along the shortest axis."""
 
 
 class NESState(NamedTuple):
@@ -90,10 +95,18 @@ class NES(Optimizer[NESState]):
         return space.fold(method.mean[None] + method.spread[None] * matmul(z, method.factor.T)), z
 
     def update(
-        self, method: NESState, draft: Array, told: Evaluations, space: Space
+        self, method: NESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[NESState, Array]:
-        n, z = space.n, draft
-        weights = (centered_ranks if self.ranked else _centered_values)(told.values) / len(z)
+        n, (z, injected) = space.n, injection.read(draft)
+        values = told.values
+        if injected is not None and not self.ranked:
+            # The value of a far point says nothing of the size of the slope here.
+            least = jnp.min(values, where=~injected, initial=np.inf)
+            most = jnp.max(values, where=~injected, initial=-np.inf)
+            values = jnp.where(least <= most, jnp.clip(values, least, most), values)
+        weights = (centered_ranks if self.ranked else _centered_values)(values) / len(z)
+        if injected is not None:
+            weights = -injection.balanced(-weights, injected)
         unit = method.spread if self.transform is None else space.step
         factor = (method.spread / unit)[:, None] * method.factor
 
@@ -119,6 +132,29 @@ class NES(Optimizer[NESState]):
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return NESState(mean, spread, factor, opt_state, monitor), status
+
+    def reopen(self, key: Array, method: NESState, move: Move, space: Space) -> NESState:
+        _, spread, factor = reopening.gaussian(
+            method.mean, self.covariance_factor(method, space).T, move, _THINNEST, space
+        )
+        mean, factor = space.unfold(move(self.estimate(method, space))), reopening.triangle(factor)
+        descent, shape = self._descent(space), (spread / space.step)[:, None] * factor
+        params = mean / space.step, shape
+        opt_state = reopening.transform_state(
+            method.opt_state,
+            params,
+            descent.init,
+            lambda grads, state: descent.update(grads, state, params)[0][0],
+        )
+        return NESState(mean, spread, factor, opt_state, stopping.monitor(space))
+
+    def inject(
+        self, method: NESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Any:
+        rows = injection.as_normal(
+            points[:count], method.mean, method.spread, method.factor.T, space
+        )
+        return injection.into(draft, rows)
 
     def estimate(self, method: NESState, space: Space) -> Array:
         average = self._descent(space).estimate(

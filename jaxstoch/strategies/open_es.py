@@ -1,18 +1,20 @@
 """The evolution strategy of Salimans et al."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core import checks, reopening, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection
 from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
 
 
@@ -76,18 +78,19 @@ class OpenES(Optimizer[OpenESState]):
         return OpenESState(mean, space.step, opt_state, stopping.monitor(space))
 
     def propose(self, key: Array, method: OpenESState, space: Space) -> tuple[Array, Array]:
-        pairs, odd = divmod(self.batch(space.n), 2)
-        half = sampling.normal(key, (pairs, space.n), space.dtype)
-        z = jnp.concatenate([half, -half, jnp.zeros((odd, space.n), space.dtype)])
+        half = sampling.normal(key, (self.batch(space.n) // 2, space.n), space.dtype)
+        z = self._in_pairs(half, space)
         return space.fold(method.mean[None] + method.spread[None] * z), half
 
     def update(
-        self, method: OpenESState, draft: Array, told: Evaluations, space: Space
+        self, method: OpenESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[OpenESState, Array]:
-        shaped_values, pairs = centered_ranks(told.values), len(draft)
-        gradient = matmul(shaped_values[:pairs] - shaped_values[pairs : 2 * pairs], draft) / len(
-            shaped_values
-        )
+        (z, injected), weights = injection.read(draft), centered_ranks(told.values)
+        if injected is None:  # z holds the first of each pair.
+            weights = weights[: len(z)] - weights[len(z) : 2 * len(z)]
+        else:
+            weights = -injection.spared(-weights, injected)
+        gradient = matmul(weights, z) / len(told.values)
 
         if self.transform is None:
             unit, rate = method.spread, 0.3 if self.learning_rate is None else self.learning_rate
@@ -109,6 +112,22 @@ class OpenES(Optimizer[OpenESState]):
         status = first_of((~has(verdict, Status.RUNNING), Status.STALLED))
         return OpenESState(mean, spread, opt_state, monitor), status
 
+    def reopen(self, key: Array, method: OpenESState, move: Move, space: Space) -> OpenESState:
+        mean, descent = space.unfold(move(self.estimate(method, space))), self._descent(space)
+        opt_state = reopening.transform_state(
+            method.opt_state,
+            mean / space.step,
+            descent.init,
+            lambda grad, state: descent.update(grad, state, mean / space.step)[0],
+        )
+        return OpenESState(mean, space.step, opt_state, stopping.monitor(space))
+
+    def inject(
+        self, method: OpenESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Any:
+        rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
+        return injection.into(self._in_pairs(draft, space), rows)
+
     def estimate(self, method: OpenESState, space: Space) -> Array:
         average = self._descent(space).estimate(method.opt_state, method.mean / space.step)
         return space.fold(method.mean if average is None else average * space.step)
@@ -118,6 +137,10 @@ class OpenES(Optimizer[OpenESState]):
 
     def widen(self, method: OpenESState, factor: Array, space: Space) -> OpenESState:
         return method._replace(spread=space.limit_spread(method.mean, factor * method.spread))
+
+    def _in_pairs(self, half: Array, space: Space) -> Array:
+        odd = jnp.zeros((self.batch(space.n) % 2, space.n), space.dtype)
+        return jnp.concatenate([half, -half, odd])
 
     def _descent(self, space: Space) -> Descent:
         return Descent(self.name, self.transform, space.layout)

@@ -65,7 +65,7 @@ def draw(key: Array, count: int, previous: StepSizeControl, mirrored: bool, rule
     return z
 
 
-def pairwise_selection(sample_ranks: Array, mirrored: bool) -> Array:
+def pairwise_selection(sample_ranks: Array, mirrored: bool, injected: Array | None = None) -> Array:
     """The ranks by which to weight the samples, which differ only under mirrored sampling.
 
     The worse of two mirror images is ranked behind the better one of every pair. If both could be
@@ -76,15 +76,19 @@ def pairwise_selection(sample_ranks: Array, mirrored: bool) -> Array:
         return sample_ranks
     count = len(sample_ranks)
     partner = np.minimum(np.arange(count, dtype=np.int32) ^ 1, count - 1)
-    return ranks(
-        jnp.where(sample_ranks > sample_ranks[partner], sample_ranks + count, sample_ranks).astype(
-            jnp.float32
-        )
-    )
+    worse = sample_ranks > sample_ranks[partner]
+    if injected is not None:
+        worse &= ~injected & ~injected[partner]
+    return ranks(jnp.where(worse, sample_ranks + count, sample_ranks).astype(jnp.float32))
 
 
 def adapt_step_size(
-    previous: StepSizeControl, z_mean: Array, sample_ranks: Array, c: Constants, rule: str
+    previous: StepSizeControl,
+    z_mean: Array,
+    sample_ranks: Array,
+    c: Constants,
+    rule: str,
+    injected: Array | None = None,
 ) -> tuple[StepSizeControl, Array, Array]:
     """The rule's next state, the factor for σ, and h_σ, which is 0 while σ is far too small."""
     n = len(z_mean)
@@ -94,6 +98,11 @@ def adapt_step_size(
         rank_difference = (sample_ranks[1] - sample_ranks[0]).astype(z_mean.dtype) / (
             len(sample_ranks) - 1
         )
+        if injected is not None:
+            # The test steps were displaced. That this shift continues the last one tells the same.
+            lengths = jnp.sqrt(jnp.sum(z_mean**2) * jnp.sum(previous.path**2))
+            cosine = jnp.sum(z_mean * previous.path) / jnp.where(lengths > 0, lengths, 1)
+            rank_difference = jnp.clip(math.sqrt(n) / 2 * cosine, -1, 1)
         trend = (1 - _TPA_RATE) * previous.level + _TPA_RATE * rank_difference
         h_sigma = trend < 0.5
         return (

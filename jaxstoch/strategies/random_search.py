@@ -78,6 +78,11 @@ class RandomSearch(Optimizer[RandomSearchState]):
         best = jnp.where(lowest < method.value, point, method.best)
         return RandomSearchState(method.center, best, jnp.minimum(lowest, method.value)), first_of()
 
+    def inject(
+        self, method: RandomSearchState, draft: None, points: Array, count: int, space: Space
+    ) -> None:
+        return None
+
     def estimate(self, method: RandomSearchState, space: Space) -> Array:
         return method.best
 

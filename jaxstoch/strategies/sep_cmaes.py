@@ -1,18 +1,19 @@
 """CMA-ES with a diagonal covariance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import stopping
+from jaxstoch.core import reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
-from jaxstoch.strategies import paths
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import default_population, diagonal_constants
 
 
@@ -74,32 +75,45 @@ class SepCMAES(Optimizer[SepCMAESState]):
         return space.fold(method.mean[None] + method.spread[None] * z), z
 
     def update(
-        self, method: SepCMAESState, draft: Array, told: Evaluations, space: Space
+        self, method: SepCMAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[SepCMAESState, Array]:
-        n, z = space.n, draft
+        n, (z, injected) = space.n, injection.read(draft)
         c = diagonal_constants(n, len(z))
         sample_ranks = ranks(told.values)
         weights = jnp.asarray(c.weights, space.dtype)[
-            paths.pairwise_selection(sample_ranks, self.mirrored)
+            paths.pairwise_selection(sample_ranks, self.mirrored, injected)
         ]
+        weights = injection.spared(weights, injected)
+        total = float(c.weights.sum()) if injected is None else jnp.sum(weights)
 
         z_mean = matmul(jnp.maximum(weights, 0), z)
         mean = method.mean + method.spread * z_mean
         control, sigma_factor, h_sigma = paths.adapt_step_size(
-            method.control, z_mean, sample_ranks, c, self.step_size_rule
+            method.control, z_mean, sample_ranks, c, self.step_size_rule, injected
         )
 
         path = paths.cumulate(method.shape_path, h_sigma * z_mean, c.shape_path_rate, c.mu_eff)
         # A negative weight acts on a vector of standard length, which bounds what it can remove.
         squares = z * z
         coefficients = jnp.where(weights < 0, weights * n / jnp.sum(squares, axis=1), weights)
-        rank_mu = matmul(coefficients, squares) - float(c.weights.sum())
+        rank_mu = matmul(coefficients, squares) - total
         change = c.rank_one_rate * (path**2 - 1) + c.rank_mu_rate * rank_mu
         stretch = jnp.exp(jnp.minimum(change / 2, 1))
         spread = space.limit_spread(mean, method.spread * stretch * sigma_factor)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return SepCMAESState(mean, spread, control, path / stretch, monitor), status
+
+    def reopen(self, key: Array, method: SepCMAESState, move: Move, space: Space) -> SepCMAESState:
+        floor = reopening.thinnest(space)
+        mean, spread = reopening.diagonal(method.mean, method.spread, move, floor, space)
+        return self.start(key, mean, space)._replace(mean=mean, spread=spread)
+
+    def inject(
+        self, method: SepCMAESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Any:
+        rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
+        return injection.into(draft, rows)
 
     def estimate(self, method: SepCMAESState, space: Space) -> Array:
         return space.fold(method.mean)

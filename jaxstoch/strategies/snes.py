@@ -1,18 +1,20 @@
 """The separable natural evolution strategy."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core import checks, reopening, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection
 from jaxstoch.strategies.constants import default_population, utilities
 
 
@@ -64,12 +66,13 @@ class SNES(Optimizer[SNESState]):
         return space.fold(method.mean[None] + method.spread[None] * z), z
 
     def update(
-        self, method: SNESState, draft: Array, told: Evaluations, space: Space
+        self, method: SNESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[SNESState, Array]:
-        n, z, rate = space.n, draft, self.covariance_rate
+        n, (z, injected), rate = space.n, injection.read(draft), self.covariance_rate
         if rate is None:
             rate = (3 + math.log(n)) / (5 * math.sqrt(n))
         weights = jnp.asarray(utilities(len(z)), space.dtype)[ranks(told.values)]
+        weights = injection.balanced(weights, injected)
 
         mean = method.mean + self.learning_rate * method.spread * matmul(weights, z)
         sigma_factor = jnp.exp(rate / 2 * matmul(weights, z * z))  # Σu = 0 cancels the −1.
@@ -77,6 +80,17 @@ class SNES(Optimizer[SNESState]):
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return SNESState(mean, spread, monitor), status
+
+    def reopen(self, key: Array, method: SNESState, move: Move, space: Space) -> SNESState:
+        floor = reopening.thinnest(space)
+        mean, spread = reopening.diagonal(method.mean, method.spread, move, floor, space)
+        return SNESState(mean, spread, stopping.monitor(space))
+
+    def inject(
+        self, method: SNESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Any:
+        rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
+        return injection.into(draft, rows)
 
     def estimate(self, method: SNESState, space: Space) -> Array:
         return space.fold(method.mean)

@@ -1,18 +1,20 @@
 """The exponential natural evolution strategy."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import checks, sampling, stopping
+from jaxstoch.core import checks, reopening, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import injection
 from jaxstoch.strategies.constants import default_population, utilities
 
 
@@ -81,12 +83,13 @@ class XNES(Optimizer[XNESState]):
         return space.fold(method.mean[None] + method.spread[None] * y), (z, y)
 
     def update(
-        self, method: XNESState, draft: tuple[Array, Array], told: Evaluations, space: Space
+        self, method: XNESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[XNESState, Array]:
-        n, (z, y), rate = space.n, draft, self.covariance_rate
+        n, ((z, y), injected), rate = space.n, injection.read(draft), self.covariance_rate
         if rate is None:
             rate = (9 + 3 * math.log(n)) / (5 * n * math.sqrt(n))
         weights = jnp.asarray(utilities(len(z)), space.dtype)[ranks(told.values)]
+        weights = injection.balanced(weights, injected)
         mean = method.mean + self.learning_rate * method.spread * matmul(weights, y)
 
         # The exponent is M = `coefficients` @ z, since Σu = 0 cancels the −I. The series I + M +
@@ -116,6 +119,22 @@ class XNES(Optimizer[XNESState]):
         return XNESState(
             mean, spread, factor * (1 / lengths)[None], log_determinant, monitor
         ), status
+
+    def reopen(self, key: Array, method: XNESState, move: Move, space: Space) -> XNESState:
+        mean, spread, factor = reopening.gaussian(
+            method.mean,
+            self.covariance_factor(method, space).T,
+            move,
+            reopening.thinnest(space),
+            space,
+        )
+        return XNESState(
+            mean, spread, factor, jnp.linalg.slogdet(factor)[1], stopping.monitor(space)
+        )
+
+    def inject(self, method: XNESState, draft: Any, points: Array, count: int, space: Space) -> Any:
+        rows = injection.as_normal(points[:count], method.mean, method.spread, method.factor, space)
+        return injection.into_shaped(draft[0], rows, method.factor)
 
     def estimate(self, method: XNESState, space: Space) -> Array:
         return space.fold(method.mean)

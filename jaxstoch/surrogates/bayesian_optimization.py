@@ -15,6 +15,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.unit_cube import UnitCube, variables
+from jaxstoch.core.warm_starts import Move
 from jaxstoch.surrogates import acquisition, archive, gaussian_process, warping
 from jaxstoch.surrogates.archive import Archive
 from jaxstoch.surrogates.gaussian_process import Data, Posterior
@@ -139,6 +140,10 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         stalled = method.archive.added - method.archive.improved > patience
         return first_of((stalled & (not space.noisy), Status.STALLED))
 
+    def reopen(self, key: Array, method: BayesianState, move: Move, space: Space) -> BayesianState:
+        fresh = self.start(key, move(self.estimate(method, space)), space)
+        return fresh._replace(hyperparameters=method.hyperparameters)
+
     def estimate(self, method: BayesianState, space: Space) -> Array:
         """The best point; with noise, the evaluated point that the model expects to be best."""
         held = method.archive
@@ -148,7 +153,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         data = _data(held, cube, held.points[:0], held.added)
         objective = data._replace(targets=data.targets[0])
         steps = jnp.int32(0)
-        _, model = gaussian_process.fit(method.hyperparameters[0], objective, cube.variables, steps)
+        given = lax.stop_gradient((method.hyperparameters[0], objective))
+        _, model = gaussian_process.fit(*given, cube.variables, steps)
         return held.points[index_of_best(_where_finite(held, model.fitted), held.violations)]
 
     def spread(self, method: BayesianState, space: Space) -> Array:
@@ -158,14 +164,17 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     def _by_model(
         self, key: Array, method: BayesianState, pending: Pending, space: Space
     ) -> tuple[Array, BayesianState]:
-        held, cube = method.archive, UnitCube(space, method.archive.best)
+        # The model only chooses a place in the cube, and its loops have no reverse derivative.
+        outer = UnitCube(space, method.archive.best)
+        held, pending, space = lax.stop_gradient((method.archive, pending, space))
+        cube = UnitCube(space, held.best)
         own, news = cube.variables, held.added - method.fitted
         # Each fit goes on from the last, so a few steps for each new point keep up.
         steps = 4 * jnp.minimum(news, 8)
         data = _data(held, cube, pending.points, pending.size)
         hyperparameters, models = lax.map(
             lambda each: gaussian_process.fit(each[0], data._replace(targets=each[1]), own, steps),
-            (method.hyperparameters, data.targets),
+            (lax.stop_gradient(method.hyperparameters), data.targets),
         )
 
         rows = cube.from_flat(jnp.concatenate([held.points, pending.points]))
@@ -185,7 +194,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         elites = cube.snap(rows[lax.top_k(-merits, _ELITES)[1]])
         u = acquisition.maximize(key, score, cube, elites, jnp.exp(hyperparameters[0, :-1]))
         method = method._replace(hyperparameters=hyperparameters, fitted=held.added)
-        return cube.to_flat(u[None])[0], method
+        return outer.to_flat(u[None])[0], method
 
 
 def _features(cube: UnitCube, held: Archive, rows: Array) -> Array:

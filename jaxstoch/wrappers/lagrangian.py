@@ -17,12 +17,15 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper
 
 _PROBES = 8
 """Points around the start that measure how much the objective and each constraint vary."""
 _SETBACKS = 30
 """Rounds in a row that may fail to halve the residual, at tenfold penalties, before giving up."""
+_GROWTH_KEPT = 100
+"""A warm start keeps penalties of up to this many times the first."""
 
 
 class Point(NamedTuple):
@@ -97,10 +100,23 @@ class Lagrangian(Wrapper[LagrangianState]):
         now = method.round
         inner_key, probe_key, round_key = sampling.split(key, 3)
         points, draft = self.inner.propose(inner_key, now.inner, space.replace(step=now.step))
-        if not self.keeps_integers:
-            around = space.step[None] * sampling.normal(probe_key, points.shape, space.dtype)
-            points = jnp.where(method.probed < _PROBES, now.origin[None] + around, points)
-        return points, (draft, round_key)
+        return self._or_probes(probe_key, points, method, space), (draft, round_key)
+
+    def propose_with(
+        self, key: Array, method: LagrangianState, injected: Array, space: Space
+    ) -> tuple[Array, Any]:
+        now = method.round
+        inner_key, probe_key, round_key = sampling.split(key, 3)
+        own = space.replace(step=now.step)
+        points, draft = self.inner.propose_with(inner_key, now.inner, injected, own)
+        points = self._or_probes(probe_key, points, method, space)
+        return jnp.concatenate([injected, points[len(injected) :]]), (draft, round_key)
+
+    def _or_probes(self, key: Array, points: Array, method: LagrangianState, space: Space) -> Array:
+        if self.keeps_integers:
+            return points
+        around = space.step[None] * sampling.normal(key, points.shape, space.dtype)
+        return jnp.where(method.probed < _PROBES, method.round.origin[None] + around, points)
 
     def update(
         self, method: LagrangianState, draft: Any, told: Evaluations, space: Space
@@ -113,6 +129,27 @@ class Lagrangian(Wrapper[LagrangianState]):
         stepped = self._maybe_close_round(key, method._replace(round=now), verdict, space)
         method = select(method.probed < _PROBES, _calibrate(method, told, space), stepped)
         return method, method.status
+
+    def reopen(
+        self, key: Array, method: LagrangianState, move: Move, space: Space
+    ) -> LagrangianState:
+        x = self.estimate(method, space)
+        fresh = self.start(key, move(x), space)
+        inner = reopen_at(self.inner, key, method.round.inner, x, move, space)
+        fresh = fresh._replace(round=fresh.round._replace(inner=inner))
+        # Penalties only ever grow within a run, and so would from one warm start to the next.
+        ceiling = _GROWTH_KEPT * _first_penalties(_typical_changes(method.probes))
+        kept = fresh._replace(
+            multipliers=method.multipliers,
+            penalties=jnp.minimum(method.penalties, ceiling),
+            units=method.units,
+            probes=method.probes - jnp.where(jnp.isfinite(method.probes[:1]), method.probes[:1], 0),
+            probed=method.probed,
+        )
+        # The multipliers of a problem that seemed infeasible have only run away.
+        sound = (method.setbacks < 3) & jnp.all(jnp.isfinite(method.multipliers))
+        measured = jnp.any(jnp.isfinite(method.probes[:, 0]))
+        return select(sound & measured, kept, fresh)
 
     def estimate(self, method: LagrangianState, space: Space) -> Array:
         now = method.round
@@ -170,8 +207,11 @@ class Lagrangian(Wrapper[LagrangianState]):
         nearby = space.clip(space.draw(sampling.fold_in(key, 1), now.origin))
         x = jnp.where(runaway, now.origin, now.best.x)
         at = now.best._replace(x=x if self.keeps_integers else jnp.where(found, x, nearby))
+        following = self._open_round(key, at, space.with_step(at.x, step))
+        # After the last round, what `inner` has learned stays for a warm start.
+        last = following._replace(inner=now.inner, step=now.step)
         closed = method._replace(
-            round=self._open_round(key, at, space.with_step(at.x, step)),
+            round=select(has(status, Status.CONVERGED), last, following),
             multipliers=jnp.where(
                 failed,
                 method.multipliers,
@@ -242,12 +282,20 @@ def _calibrate(method: LagrangianState, told: Evaluations, space: Space) -> Lagr
     assert told.constraints is not None
     rows = jnp.concatenate([told.values[:, None], told.constraints[0]], axis=1)
     probes = jnp.concatenate([rows, method.probes])[:_PROBES]
-    changes = jnp.log(jnp.abs(probes[1:] - probes[:-1]))
-    typical = jnp.exp(jnp.mean(changes, axis=0, where=jnp.isfinite(changes)))
-    typical = jnp.where(jnp.isfinite(typical), typical, 1)
+    typical = _typical_changes(probes)
     return method._replace(
         probes=probes,
         probed=method.probed + len(rows),
         units=typical[1:],
-        penalties=10 * typical[0] / typical[1:] / typical[1:],
+        penalties=_first_penalties(typical),
     )
+
+
+def _typical_changes(probes: Array) -> Array:
+    changes = jnp.log(jnp.abs(probes[1:] - probes[:-1]))
+    typical = jnp.exp(jnp.mean(changes, axis=0, where=jnp.isfinite(changes)))
+    return jnp.where(jnp.isfinite(typical), typical, 1)
+
+
+def _first_penalties(typical: Array) -> Array:
+    return 10 * typical[0] / typical[1:] / typical[1:]

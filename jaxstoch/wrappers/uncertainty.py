@@ -14,6 +14,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.ranking import median, ranks
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper, check_inner
 
 _RANK_TOLERANCE = 0.5  # θ
@@ -104,25 +105,43 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
         )
 
     def propose(self, key: Array, method: UncertaintyState, space: Space) -> tuple[Array, Any]:
-        key_data = jnp.where(
-            method.draws == 0, jax.random.key_data(sampling.fold_in(key, 0)), method.key
+        words = _generation_key(key, method)
+        points, draft = self.inner.propose(sampling.from_words(words), method.inner, space)
+        return self._with_repeats(points, space), (words, draft)
+
+    def propose_with(
+        self, key: Array, method: UncertaintyState, injected: Array, space: Space
+    ) -> tuple[Array, Any]:
+        if len(injected) > (count := self.inner.batch(space.n)):
+            raise ValueError(
+                f"inject holds {len(injected)} points, and {self.inner.name} ranks only "
+                f"{count}. Inject fewer, or raise the population."
+            )
+        words = _generation_key(key, method)
+        points, draft = self.inner.propose_with(
+            sampling.from_words(words), method.inner, injected, space
         )
-        points, draft = self.inner.propose(sampling.from_words(key_data), method.inner, space)
-        return jnp.concatenate([points, points[: self.batch(space.n) - len(points)]]), (
-            key_data,
-            draft,
-        )
+        is_injected = self._with_repeats(jnp.arange(count, dtype=jnp.int32) < len(injected), space)
+        return self._with_repeats(points, space), (words, draft, is_injected)
+
+    def _with_repeats(self, rows: Array, space: Space) -> Array:
+        return jnp.concatenate([rows, rows[: self.batch(space.n) - len(rows)]])
 
     def update(
         self, method: UncertaintyState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[UncertaintyState, Array]:
-        key, draft = draft
+        key, draft, *injected = draft
         sums = jnp.where(method.draws == 0, 0, method.sums) + told.values
+        if injected:
+            # Those rows held other points before, and will again: so this ends the generation.
+            sums = jnp.where(
+                injected[0], told.values * (method.draws + 1).astype(space.dtype), sums
+            )
         method = method._replace(
             key=key, sums=jnp.where(jnp.isnan(sums), np.inf, sums), draws=method.draws + 1
         )
         ended, verdict = self._end_generation(method, draft, told.points, space)
-        complete = method.draws >= method.repeats
+        complete = (method.draws >= method.repeats) | bool(injected)
         return select(complete, ended, method), first_of((complete, verdict))
 
     def _end_generation(
@@ -180,6 +199,13 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
             (can_resample, Status.RUNNING), (false_convergence, Status.STALLED), (True, verdict)
         )
 
+    def reopen(
+        self, key: Array, method: UncertaintyState, move: Move, space: Space
+    ) -> UncertaintyState:
+        # Wide steps have a strong signal again, so the repeats begin at 1.
+        inner = reopen_at(self.inner, key, method.inner, method.estimate, move, space)
+        return self.start(key, move(method.estimate), space)._replace(inner=inner)
+
     def estimate(self, method: UncertaintyState, space: Space) -> Array:
         return method.estimate
 
@@ -188,6 +214,10 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
 
     def covariance_factor(self, method: UncertaintyState, space: Space) -> Array | None:
         return self.inner.covariance_factor(method.inner, space)
+
+
+def _generation_key(key: Array, method: UncertaintyState) -> Array:
+    return jnp.where(method.draws == 0, jax.random.key_data(sampling.fold_in(key, 0)), method.key)
 
 
 def _rank_change(first: Array, second: Array, reevaluated: int) -> Array:
