@@ -295,6 +295,10 @@ class CEM(Optimizer[CEMState]):
             return None
         return method.spread[:, None] * method.fitted.factor[jnp.argmax(method.fitted.weight)]
 
+    @property
+    def searches_all_numbers(self) -> bool:
+        return isinstance(self.family, Family)
+
 
 def _blend(old: PyTree, new: PyTree, share: Scalar) -> PyTree:
     """`new` with a share of `old`, which also stands in for whatever is not finite."""
