@@ -24,24 +24,36 @@ from jaxstoch.core import xla
 
 
 def with_finite_slopes(fn: xla.Function) -> xla.Function:
-    """Decorates a function of pytrees of arrays, which closes over none that is traced."""
+    """Decorates a function of pytrees of arrays, which is called under `jit`."""
 
-    def differentiate(args: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(args)
-        changes = jax.tree.leaves(tangents)
-        varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        if not xla.reads_jaxprs():
+            return fn(*args)
+        # A static setting may close over a tracer, as in `optax.adam(rate)`. A custom derivative
+        # sees only arguments, so those become such. The `jit` makes all of `fn` one equation.
+        closed, form = jax.make_jaxpr(jax.jit(lambda *args: fn(*args)), return_shape=True)(*args)
+        jaxpr, constants, _ = xla.hoist_constants(closed, scalars=False)
+        run = functools.partial(xla.run_jaxpr, jaxpr)
+        guarded: Any = jax.custom_jvp(lambda *inputs: run(*inputs))
+        guarded.defjvp(functools.partial(_differentiate, run), symbolic_zeros=True)
+        results = guarded(*constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(form), results)
 
-        def of_varied(*values: Array) -> Any:
-            given = dict(zip(varied, values, strict=True))
-            return fn(*structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
+    return call  # type: ignore[return-value]
 
-        result, linear = jax.linearize(of_varied, *(leaves[i] for i in varied))
-        found = xla.run_linear(linear, [changes[i] for i in varied], _finite_slope)
-        return result, jax.tree.unflatten(jax.tree.structure(result), found)
 
-    guarded: Callable[..., Any] = jax.custom_jvp(lambda *args: fn(*args))
-    guarded.defjvp(differentiate, symbolic_zeros=True)  # type: ignore[attr-defined]
-    return functools.wraps(fn)(lambda *args: guarded(*args))  # type: ignore[return-value]
+def _differentiate(
+    run: Callable[..., list[Array]], inputs: tuple[Array, ...], changes: tuple[Any, ...]
+) -> tuple[list[Array], list[Any]]:
+    varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_varied(*values: Array) -> list[Array]:
+        given = dict(zip(varied, values, strict=True))
+        return run(*(given.get(i, value) for i, value in enumerate(inputs)))
+
+    results, linear = jax.linearize(of_varied, *(inputs[i] for i in varied))
+    return results, xla.run_linear(linear, [changes[i] for i in varied], _finite_slope)
 
 
 def _finite_slope(role: str, slope: Array) -> Array:

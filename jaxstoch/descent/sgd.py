@@ -144,7 +144,13 @@ class SGD(Optimizer[SGDState]):
             lambda at: self.start(key, at, space).transform,
             lambda grad, state: self._step(state, x, grad[0], grad, space)[0],
         )
-        return self.start(key, x, space)._replace(transform=transform)
+        fresh = self.start(key, x, space)
+        if self.transform is None:
+            # AMSGrad never lengthens its steps, so once they have died away it begins again.
+            coasting, _ = self._step(transform, x, x[0], jnp.zeros_like(x), space)
+            closed = jnp.max(jnp.abs(coasting) / space.step) < self._rate / 30
+            transform = select(closed, fresh.transform, transform)
+        return fresh._replace(transform=transform)
 
     def estimate(self, method: SGDState, space: Space) -> Array:
         params = as_tree(method.x, space.layout)
@@ -152,6 +158,10 @@ class SGD(Optimizer[SGDState]):
 
     def spread(self, method: SGDState, space: Space) -> Array:
         return jnp.max(jnp.abs(method.x - method.last) / space.step) * space.step
+
+    @property
+    def _rate(self) -> Scalar:
+        return 0.1 if self.learning_rate is None else self.learning_rate
 
     def _step(
         self, state: optax.OptState, x: Array, value: Array, grad: Array, space: Space
@@ -165,7 +175,7 @@ class SGD(Optimizer[SGDState]):
         )
         step = as_vector(updates).astype(space.dtype)
         if self.transform is None:
-            step = step * space.step * (0.1 if self.learning_rate is None else self.learning_rate)
+            step = step * space.step * self._rate
             # At a gradient that has always been zero the step jumps, with a slope of 1/ε.
             step = jnp.where(step == 0, 0, step)
         return step, following
