@@ -66,6 +66,7 @@ def read_residuals(
 
 def _read_jacobians(given: PyTree, jacobians: PyTree, layout: Layout) -> Any:
     """From a pytree like the residuals, in which each leaf is a pytree like `params`."""
+    structure: Any
     leaves, structure = jax.tree.flatten(given)
     xp: Any = jnp if is_traced(jacobians) else np
     count = len(leaves[0])

@@ -147,6 +147,16 @@ def test_tell_takes_pytrees_and_minds_log_scales():
     np.testing.assert_allclose([state.params["a"], np.log(state.params["b"])], FIT, 1e-4)
 
 
+def test_tell_takes_the_jacobian_of_a_holomorphic_function():
+    def f(z):
+        return (2 + 1j) * z - (1 + 8j)
+
+    opt = GaussNewton()
+    points, state = opt.ask(KEY, opt.init(KEY, 0j))
+    state = opt.tell(state, f(points)[:, None], np.full((1, 1), 2 + 1j))
+    np.testing.assert_allclose(state.params, 2 + 3j, 1e-5)
+
+
 def test_tell_takes_a_list_of_rows():
     opt = Secant()
     points, state = opt.ask(KEY, opt.init(KEY, POINTS[0]))

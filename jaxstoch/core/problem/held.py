@@ -118,6 +118,7 @@ class Frame:
         tree = self.structure.unflatten([whole(part) for part in self.parts])
         if not self.has_ties:
             return tree
+        structure: Any
         nodes, structure = jax.tree.flatten(tree, is_leaf=frameworks.is_variable)
         variables = [n for n in nodes if frameworks.is_variable(n) or isinstance(n, _Tie)]
         return structure.unflatten(variables[n.number] if isinstance(n, _Tie) else n for n in nodes)
@@ -157,7 +158,7 @@ def partition(params: PyTree, all_numbers: bool) -> tuple[PyTree, Frame | None, 
     """
     pairs, structure, ties = _split_into_parts(params, all_numbers)
     given = [part for _, part in pairs]
-    kinds = [None if _is_container(part) else type_of(part) for part in given]
+    kinds: list[Any] = [None if _is_container(part) else type_of(part) for part in given]
     settings = [type(part) in (bool, int, float) and not all_numbers for part in given]
     if any(settings):
         layers = frameworks.within_layers(structure)

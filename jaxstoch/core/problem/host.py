@@ -134,7 +134,7 @@ def values_and_residuals(
         for each in answers
     ]
     with np.errstate(over="ignore"):
-        joined = np.concatenate(rows, dtype=dtype or layout.dtype)  # type: ignore[arg-type]
+        joined: Any = np.concatenate(rows, dtype=dtype or layout.dtype)  # type: ignore[arg-type]
     return np.concatenate([each.values for each in answers]), joined
 
 

@@ -181,9 +181,12 @@ class Layout:
                 f"{name} must come from nnx.grad, as layers of params share variables."
             )
         values = self._checked(name, tree, batch, real=turn is None)
-        values = values if turn is None else [turn * value for value in values]
-        pairs = zip(self.leaves, values, strict=True)
-        return self.join([v.conjugate() if leaf.is_complex else v.real for leaf, v in pairs], batch)
+        for i, leaf in enumerate(self.leaves):
+            if turn is not None:
+                values[i] = turn * values[i] if leaf.is_complex else (turn * values[i]).real
+            if leaf.is_complex:
+                values[i] = values[i].conjugate()
+        return self.join(values, batch)
 
     def join(self, values: list[Any], batch: tuple[int, ...]) -> Any:
         """The entries of a value for each searched leaf, in a row and as they are."""

@@ -1,5 +1,6 @@
 """Reads a setting for each coordinate, such as a bound: a number, or a prefix of `params`."""
 
+import textwrap
 from typing import Any
 
 import jax
@@ -48,9 +49,11 @@ def _broadcast(
             return
         parts = structure.flatten_up_to(like)
     except ValueError as error:
+        forms = jax.tree.map(_shape, like), prefix
+        shapes, given = (textwrap.shorten(repr(each), 200) for each in forms)
         raise ValueError(
             f"{name}{path} must be a number or match params{path}, which has the shapes "
-            f"{jax.tree.map(_shape, like)}; got {prefix!r}."
+            f"{shapes}; got {given}."
         ) from error
     for (key, child), part in zip(children, parts, strict=True):
         _broadcast(name, path + jax.tree_util.keystr(key), child, part, default, out)

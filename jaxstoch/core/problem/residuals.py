@@ -104,7 +104,8 @@ def condensed(rows: np.ndarray) -> np.ndarray:
     kept = rows[finite]
     if len(kept) and rows.shape[1] > len(rows):
         # Rotated by themselves, small differences between the rows keep their digits.
-        kept = np.linalg.qr(np.concatenate([kept[:1], kept[1:] - kept[:1]]).T, mode="r").T
+        differences = np.concatenate([kept[:1], kept[1:] - kept[:1]])
+        kept = np.transpose(np.linalg.qr(differences.T, mode="r"))
         kept[1:] += kept[:1]
     square[finite, : kept.shape[1]] = kept[:, : len(rows)]
     return square

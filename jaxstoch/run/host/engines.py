@@ -153,7 +153,8 @@ class HostEngine(CompiledEngine):
             size = max(own.shape[1] for own in rows_of_residuals)
             wide = [np.broadcast_to(own, (len(own), size)) for own in rows_of_residuals]
             with np.errstate(over="ignore"):
-                told = told._replace(residuals=(place(np.concatenate(wide, dtype=layout.dtype)),))
+                joined: Any = place(np.concatenate(wide, dtype=layout.dtype))
+            told = told._replace(residuals=(joined,))
         if constraints := self.runner.config.constraints:
             candidates = jax.tree.map(functools.partial(_rows, wanted), request[0])
             told = told._replace(
