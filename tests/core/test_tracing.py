@@ -24,7 +24,7 @@ def traced(f, args=()):
     return prepare(as_objective(f, args), LAYOUT, 4)
 
 
-_at_zero = jax.jit(lambda f: f.traced(X, None, f.args, f.options)[0])
+_at_zero = jax.jit(lambda f: f.traced(X, None, f.args, f.options, f.held)[0])
 
 
 def value(f, args=()):
