@@ -33,6 +33,7 @@ FAMILIES = {
 }
 PLANNERS = {
     "`ICEM()`": js.ICEM(),
+    "`ICEM(population=16)`": js.ICEM(population=16),
     "`MPPI()`": js.MPPI(),
     "`MPPI(noise_exponent=2)`": js.MPPI(noise_exponent=2),
 }

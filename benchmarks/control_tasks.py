@@ -59,7 +59,8 @@ def _quadrotor(system, thrusts):
 
 
 TASKS = {
-    "pendulum": Task(_pendulum, (np.pi, 0), (30,), -2.0, 2.0, 80),
+    # With a horizon of 30, the best plan misses the cheapest swing, and a worse planner can win.
+    "pendulum": Task(_pendulum, (np.pi, 0), (50,), -2.0, 2.0, 80),
     "cart-pole": Task(_cart_pole, (0, 0, np.pi, 0), (30,), -10.0, 10.0, 80),
     "quadrotor": Task(_quadrotor, (-3, -1, 0, 0, 0, 0), (20, 2), 0.0, 5.0, 60),
 }
