@@ -328,12 +328,25 @@ def outline_jaxpr(jaxpr: Any, describe: Callable[[Any], Hashable], rules: bool) 
         if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
             # The rules are Python functions, wrapped anew in every trace.
             params = {"call": params["call_jaxpr"], "constants": params["num_consts"]}
-            params["rule"] = _derivative(jaxpr, equation) if rules else None
+            own = getattr(params["call"], "jaxpr", params["call"]).debug_info.func_name == _IMPLIED
+            params["rule"] = _derivative(jaxpr, equation) if rules and not own else None
         settings = tuple((name, describe(value)) for name, value in params.items())
         operands = tuple(map(operand, equation.invars))
         rows.append((equation.primitive, operands, settings, equation.ctx))
         numbers |= {var: (len(rows), i) for i, var in enumerate(equation.outvars)}
     return *rows, tuple(map(operand, jaxpr.outvars))
+
+
+_IMPLIED = "jaxstoch_implied_rule"
+
+
+def rule_adds_nothing(fn: Function) -> Function:
+    """Marks a function whose custom rule follows from the rest of any program that holds it.
+
+    `outline_jaxpr` then spares the time of tracing that rule.
+    """
+    fn.__name__ = fn.__qualname__ = _IMPLIED
+    return fn
 
 
 class Derivative(NamedTuple):
