@@ -76,8 +76,7 @@ class RestartState(Node):
 
     def rewound(self) -> Self:
         """For a state that has taken no step: a parked copy that will begin its first run again."""
-        zero = jnp.zeros_like(self.runs)
-        return self.parked().replace(runs=zero, next_stage=zero)
+        return self.parked().replace(runs=jnp.zeros_like(self.runs), next_stage=self.current.stage)
 
     def facts(self) -> dict[str, Any]:
         return {"stage": self.stage}
@@ -90,7 +89,7 @@ class RestartState(Node):
 class RestartSchedule(Optimizer[RestartState]):
     """A subclass supplies `stages`, `batch` (that of stage 0), `review` and `launch`.
 
-    The first run is stage 0, from the user's start. The stages may depend on what is static in the
+    The first run is from the user's start. The stages may depend on what is static in the
     space: `n`, `dtype`, `noisy`, `constraints` and `layout.discrete`. All need the same
     derivatives. With constraints, each is wrapped in an augmented Lagrangian.
     """
@@ -100,6 +99,10 @@ class RestartSchedule(Optimizer[RestartState]):
     def stages(self, space: Space) -> Sequence[Optimizer]:
         """The optimizers that runs can use. Each compiles once; under a trace, all do."""
         raise NotImplementedError
+
+    def first_stage(self, space: Space) -> int:
+        """That of the first run. Files hold the numbers of stages, so a new one is appended."""
+        return 0
 
     def first_records(self, key: Array, x: Array, space: Space) -> PyTree:
         """The initial `RestartState.records`, whose structure must be the same for all stages."""
@@ -141,11 +144,12 @@ class RestartSchedule(Optimizer[RestartState]):
         return super().step(key, self._enter_next_stage(state), f, args, **constraints)
 
     def start(self, key: Array, x: Array, space: Space) -> RestartState:
-        return self._open(key, x, space, 0)
+        return self._open(key, x, space, self.first_stage(space))
 
     def reopen(self, key: Array, method: RestartState, move: Move, space: Space) -> RestartState:
         """The schedule begins again at the incumbent. If that is the current run, it goes on."""
-        opened = self._open(key, move(method.incumbent.x), space, method.stage or 0)
+        stage = self.first_stage(space) if method.stage is None else method.stage
+        opened = self._open(key, move(method.incumbent.x), space, stage)
         if method.stage is None:
             return opened
         optimizer, run_space = self._current(opened, space)
