@@ -98,6 +98,7 @@ def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
 
 def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
     state = steps.update(config.optimizer, run.state, draft, told)
+    certified = config.optimizer.is_certified(state.method)
     if not config.evaluates_start:
         first = run.state.steps == 0
         run = run.replace(start_value=jnp.where(first, told.values[0], run.start_value))
@@ -105,7 +106,7 @@ def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: 
         state=state,
         history=history.record(config, run.history, state, told, due),
         level=noise.track_level(run.level, told),
-        verification=verdict.reopened(run.verification),
+        verification=verdict.reopened(run.verification, certified),
     )
 
 
