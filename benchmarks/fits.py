@@ -6,6 +6,10 @@ FOLDER holds NIST's files, from https://www.itl.nist.gov/div898/strd/nls/nls_mai
 units, each parameter is multiplied by a power of ten from 1e-12 to 1e9. A fit is solved when every
 parameter has 4 digits. A success is false if SciPy's `least_squares`, started at the point
 returned, still gains a millionth of the value, or if a parameter has lost its effect there.
+
+An evaluation is a point at which the residuals were computed, with their Jacobian if the method
+uses that. Differences count, and so does our check of a success. SciPy's `lm` runs with its
+tolerances at 1e-15 and, as "loose", at their defaults.
 """
 
 import argparse
@@ -20,14 +24,61 @@ import jaxstoch as js
 from benchmarks import nist
 from benchmarks.local import METHODS as LOCAL
 
-METHODS = {"Auto": js.Auto} | {
-    name: make for name, (make, _) in LOCAL.items() if name not in ("Brent", "GoldenSection")
-}
 _residuals, _jacobian = jax.jit(nist.residuals), jax.jit(jax.jacfwd(nist.residuals))
 
 
+def residuals(params, units, data):
+    return nist.residuals(params / units, data)
+
+
 def misfit(params, units, data):
-    return jnp.sum(nist.residuals(params / units, data) ** 2)
+    return jnp.sum(residuals(params, units, data) ** 2)
+
+
+def ours(make, f=misfit):
+    def solve(key, start, units, fit):
+        result = js.minimize(key, f, start, make(), args=(units, fit.data))
+        return np.asarray(result.params), bool(result.success), int(result.evals)
+
+    return solve
+
+
+def scipy_lm(exact, tolerance):
+    def solve(key, start, units, fit):
+        points = set()
+
+        def counted(fn, params):
+            points.add(params.tobytes())
+            return np.asarray(fn(params / units, fit.data))
+
+        with warnings.catch_warnings(action="ignore"):
+            found = scipy.optimize.least_squares(
+                lambda p: counted(_residuals, p),
+                start,
+                (lambda p: counted(_jacobian, p) / units) if exact else "2-point",
+                method="lm",
+                max_nfev=10_000,
+                **dict.fromkeys(("ftol", "xtol", "gtol"), tolerance),
+            )
+        return found.x, found.success, len(points)
+
+    return solve
+
+
+SQUARES = js.Objective(residuals, residuals=True)
+METHODS = {
+    "LevenbergMarquardt": ours(js.LevenbergMarquardt, SQUARES),
+    "lm": scipy_lm(True, 1e-15),
+    "lm-loose": scipy_lm(True, 1e-8),
+    "LevenbergMarquardt-differences": ours(
+        lambda: js.FiniteDifference(js.LevenbergMarquardt()), SQUARES
+    ),
+    "lm-differences": scipy_lm(False, 1e-15),
+    "Auto-residuals": ours(js.Auto, SQUARES),
+    "Auto": ours(js.Auto),
+} | {
+    name: ours(make) for name, (make, _) in LOCAL.items() if name not in ("Brent", "GoldenSection")
+}
 
 
 def is_minimum(b, data):
@@ -45,26 +96,25 @@ def is_minimum(b, data):
     return 2 * fit.cost >= (1 - 1e-6) * (first @ first) - 1e-20
 
 
-def measure(optimizer, fits, seed, verbose):
-    """In own units, or with a seed in random ones: solved, false successes, median evaluations."""
+def measure(solve, fits, seed, verbose):
+    """In own units, or with a seed in random ones: the cells of a row."""
     rng, solved, false = np.random.default_rng(seed), [], 0
     for fit in fits:
         for number, start in enumerate(fit.starts, 1):
             units = 10.0 ** (rng.integers(-12, 10, len(start)) * (seed is not None))
-            key = jax.random.key(seed or 0)
-            result = js.minimize(key, misfit, start * units, optimizer, args=(units, fit.data))
-            found = np.asarray(result.params) / units
+            params, success, evals = solve(jax.random.key(seed or 0), start * units, units, fit)
+            found = params / units
             if np.allclose(found, fit.certified, rtol=1e-4, atol=0):
-                solved.append(int(result.evals))
-                if result.success:
+                solved.append(evals)
+                if success:
                     continue
-            wrong = bool(result.success) and not is_minimum(found, fit.data)
+            wrong = success and not is_minimum(found, fit.data)
             false += wrong
             if verbose:
-                ratio = result.value / misfit(fit.certified, 1, fit.data)
-                status = js.Status(int(result.status)).name + " (false)" * wrong
-                print(f"  {fit.name} {number}: {status}, {ratio:.6g} × the minimum, {result.evals}")
-    return len(solved), false, f"{np.median(solved or np.nan):,.0f}"
+                ratio = misfit(found, 1, fit.data) / misfit(fit.certified, 1, fit.data)
+                status = ("success" if success else "no success") + " (false)" * wrong
+                print(f"  {fit.name} {number}: {status}, {ratio:.6g} × the minimum, {evals}")
+    return len(solved), false, f"{np.median(solved or np.nan):,g}", f"{sum(solved):,}"
 
 
 def main():
@@ -79,10 +129,10 @@ def main():
 
     jax.config.update("jax_enable_x64", True)
     fits = list(nist.read(given.folder))
-    print("| method | solved, own / random units | false successes | median evaluations |")
-    print("|---" * 4 + "|")
+    print("| method | solved, own / random units | false successes | median evaluations | in all |")
+    print("|---" * 5 + "|")
     for name in given.methods or METHODS:
-        both = (measure(METHODS[name](), fits, seed, given.verbose) for seed in (None, given.seed))
+        both = (measure(METHODS[name], fits, seed, given.verbose) for seed in (None, given.seed))
         cells = [f"{own} / {other}" for own, other in zip(*both, strict=True)]
         print("| " + " | ".join([f"`{name}`", *cells]) + " |", flush=True)
         jax.clear_caches()

@@ -79,13 +79,13 @@ def _refine(problem: Subproblem, search: _Search) -> _Search:
     matrix, rhs, weights, radius, held, box = problem
     if box is not None:
         ends = jnp.where(sides < 0, box[0], jnp.where(sides > 0, box[1], 0))
-        rhs, held = rhs + jnp.sum(matrix * ends[None], axis=1), held | (sides != 0)
+        rhs, held = rhs + triangular.times(matrix, ends), held | (sides != 0)
 
     # The least damping picks the shortest of the steps that a singular R leaves open.
     least = float(np.finfo(rhs.dtype).eps) ** 2
     diagonal = jnp.where(held, 1, jnp.sqrt(damping * weights**2 + least))
     triangle, projection = triangular.factorize(
-        jnp.concatenate([jnp.where(held[None], 0, matrix), jnp.diag(diagonal)]),
+        jnp.concatenate([jnp.where(held[:, None], 0, matrix.T), jnp.diag(diagonal)], axis=1),
         jnp.concatenate([rhs, jnp.zeros_like(rhs)]),
         False,
     )

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.problem.space import Space
+from jaxstoch.core.pytree import select
 from jaxstoch.descent import triangular
-from jaxstoch.descent.triangular import norm
+from jaxstoch.descent.triangular import norm, times, total
 
 
 class Model(NamedTuple):
@@ -36,16 +37,12 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, x: Array, value: Array, residuals: Array, jacobian: Array, space: Space) -> "Model":
         """A blank one, if anything is not finite."""
-        largest = jnp.where(space.free, triangular.largest_entries(jacobian), 0)
-        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(largest))
-        # Columns are scaled first, so that their squares stay in range in any units.
-        counts = usable & (largest > np.finfo(x.dtype).tiny)
-        scaled = jnp.where(counts[None], jacobian * (1 / jnp.where(counts, largest, 1))[None], 0)
-        triangle, projection = triangular.factorize(scaled, jnp.where(usable, residuals, 0), True)
-        lengths = norm(triangle)
-        triangle /= jnp.where(counts, lengths, 1)[None]
-        norms = lengths * jnp.where(counts, largest, 0)
-        return cls(x, jnp.where(usable, value, np.inf), triangle, projection, norms)
+        residuals = jnp.where(jnp.isfinite(value), residuals, 0)
+        largest, triangle, projection = triangular.factorize_scaled(jacobian, residuals, space.free)
+        usable, lengths = jnp.isfinite(value) & jnp.all(jnp.isfinite(largest)), norm(triangle)
+        triangle /= jnp.where(lengths > 0, lengths, 1)[None]
+        found = cls(x, value, triangle, projection, lengths * jnp.where(usable, largest, 0))
+        return select(usable, found, cls.blank(x))
 
     @property
     def usable(self) -> Array:
@@ -65,7 +62,7 @@ class Model(NamedTuple):
     @property
     def slopes(self) -> Array:
         """Jᵀr / c."""
-        return jnp.sum(self.triangle * self.projection[:, None], axis=0)
+        return times(self.triangle.T, self.projection)
 
     @property
     def gradient(self) -> Array:
@@ -73,9 +70,9 @@ class Model(NamedTuple):
 
     def predict(self, step: Array) -> tuple[Array, Array]:
         """The fall in value that it predicts of a step, and the part that is of first order."""
-        change = jnp.sum(self.triangle * (self.norms * step)[None], axis=1)
-        linear = -2 * jnp.sum(self.projection * change)
-        return linear - jnp.sum(change * change), linear
+        change = times(self.triangle, self.norms * step)
+        linear = -2 * total(self.projection * change)
+        return linear - total(change * change), linear
 
     def rounding(self, space: Space) -> Array:
         """How far rounding may move the value: the residuals are differences of larger terms."""
@@ -98,7 +95,7 @@ def probe(model: Model, triangle: Array, direction: Array, space: Space) -> Arra
 
 def product(model: Model, probed: Model, triangle: Array, free: Array) -> Array:
     """Mv / ‖v‖, where v is R times the step to the probe."""
-    step = jnp.sum(triangle * (model.norms * (probed.x - model.x))[None], axis=1)
+    step = times(triangle, model.norms * (probed.x - model.x))
     change = jnp.where(free, probed.norms / model.divisors * probed.slopes - model.slopes, 0)
     return (triangular.solve(triangle, change, transposed=True) - step) / norm(step)
 

@@ -12,6 +12,7 @@ from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.core.xla import no_inline
 from jaxstoch.descent import damping, gauss_newton, stationarity
 from jaxstoch.descent.gauss_newton import Model
 from jaxstoch.descent.triangular import norm
@@ -24,6 +25,9 @@ _SHORT_OF_BOUND = 0.9
 """The share of the way to a bound that steps go, once a point on one was not finite."""
 _CERTAIN = 1e-3
 """The share of its first vector that the power iteration may leave unexplained."""
+
+# XLA would otherwise work out a decision anew in each of its many users.
+_once = no_inline(lambda found: found)
 
 
 class LevenbergMarquardtState(NamedTuple):
@@ -96,15 +100,15 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         assert told.residuals is not None
         residuals, jacobian = (part[0] for part in told.residuals)
         old, phase = method.model, method.phase
-        new = Model.of(told.points[0], told.values[0], residuals, jacobian, space)
+        new = _once(Model.of(told.points[0], told.values[0], residuals, jacobian, space))
 
         # A probe must gain more than rounding. A step onto a bound need gain nothing.
-        stepped, rounding = phase == _STEP, old.rounding(space)
+        stepped, rounding = phase == _STEP, _once(old.rounding(space))
         landed = stepped & _lands(old.x, new.x, space)
         lower = new.value < old.value - jnp.where(stepped, 0, rounding)
-        moves = (phase == _ITERATE) | lower | (landed & (new.value <= old.value))
+        moves = _once((phase == _ITERATE) | lower | (landed & (new.value <= old.value)))
         model = select(moves, new, old)
-        predicted, linear = old.predict(new.x - old.x)
+        predicted, linear = _once(old.predict(new.x - old.x))
         lost = stepped & ~moves & new.usable & (jnp.abs(predicted) <= rounding)
 
         # Eq. 6.3, but with a limit, for a column that has shrunk out of range.
@@ -122,7 +126,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
             halted_at=jnp.where(phase == _STATIONARITY, old.value, method.halted_at),
             certifiable=method.certifiable & (new.usable | ~(told.values[0] < old.value)),
         )
-        following, status = _plan(following, new, moves, lost, len(residuals), space)
+        following, status = _plan(_once(following), new, moves, lost, len(residuals), space)
 
         # Where the second derivatives of the residuals are large, or J vanishes, the model does not
         # see the minimum. Then the probe decides, after one more try with a new scaling.
@@ -225,12 +229,12 @@ def _plan(
     negligible = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
     negligible |= jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
-    halts = (negligible & ~_lands(x, point, space)) | lost | probed
+    halts = _once((negligible & ~_lands(x, point, space)) | lost | probed)
     has_slope = jnp.any(model.norms > 0) | (model.value == 0)
     solved = halts & undamped & has_slope
 
     known, tried, triangle = lax.stop_gradient((model, new, solution.triangle))
-    product = gauss_newton.product(known, tried, triangle, free)
+    product = _once(gauss_newton.product(known, tried, triangle, free))
     direction = jnp.where(probed, product, gauss_newton.first_direction(free, space))
     curvature_probe = x + gauss_newton.probe(known, triangle, direction, space)
     shrinks = tried.usable & (norm(product) < 0.5)
@@ -239,6 +243,7 @@ def _plan(
     certifies = solved & method.certifiable & (not space.noisy) & (shrinks | ~probed)
     certifies &= gauss_newton.is_determined(model, triangle, space) & jnp.all(solution.sides == 0)
     certifies &= jnp.all(curvature_probe == space.clip(curvature_probe)) & (unexplained >= _CERTAIN)
+    solved, certifies = _once((solved, certifies))
 
     phase = first_of(
         (~halts, _STEP), (certifies, _CURVATURE), (solved, _ITERATE), (True, _STATIONARITY)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.linalg import matmul
+from jaxstoch.core.xla import no_inline
 
 _FEW_COLUMNS = 8
 """Beyond this, the written-out form takes too long to compile."""
@@ -22,48 +23,77 @@ _FEW_ROWS = 1000
 """Beyond this, its running sums lose too many digits."""
 
 
+def total(terms: Array, axis: int = 0) -> Array:
+    """The sum along an axis. Written out, a short one fuses with the arithmetic around it."""
+    if terms.shape[axis] > _FEW_COLUMNS:
+        return jnp.sum(terms, axis)
+    return functools.reduce(lax.add, jnp.unstack(terms, axis=axis))
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`."""
+    return total(matrix * vector[None], axis=1)
+
+
 def norm(vector: Array) -> Array:
     """The Euclidean norm along the first axis, with a derivative of 0 at the origin."""
-    squares = jnp.sum(vector * vector, axis=0)
+    squares = total(vector * vector)
     return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
 
-def largest_entries(matrix: Array) -> Array:
-    """The largest magnitude in each column; NaN if there is one."""
-    magnitudes = jnp.abs(lax.stop_gradient(matrix))
-    if not _is_small(matrix):
-        return jnp.max(magnitudes, axis=0)
-    return jnp.stack(_reduce_together(jnp.unstack(magnitudes, axis=1), lax.max))
+def factorize_scaled(matrix: Array, rhs: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """The largest magnitude in each `wanted` column, and `factorize` for the columns over those.
+
+    Scaled so, the squares stay in range in any units. The other columns count as zero. So does one
+    that is not finite, which its magnitude shows.
+    """
+    if _is_small(*matrix.shape):
+        return _factorize_few(jnp.unstack(matrix, axis=1), rhs, wanted)
+    largest = jnp.max(jnp.abs(lax.stop_gradient(matrix)), axis=0)
+    columns = _scaled(matrix.T, largest[:, None], wanted[:, None])
+    return jnp.where(wanted, largest, 0), *factorize(columns, rhs, True)
+
+
+@no_inline  # Or XLA would compute the columns anew in every pass over them.
+def _factorize_few(columns: list[Array], rhs: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    largest = _reduce_together([jnp.abs(lax.stop_gradient(c)) for c in columns], lax.max)
+    columns = list(map(_scaled, columns, largest, jnp.unstack(wanted)))
+    return jnp.where(wanted, jnp.stack(largest), 0), *factorize(columns, rhs, True)
+
+
+def _scaled(column: Array, largest: Array, wanted: Array) -> Array:
+    counts = wanted & (largest > np.finfo(column.dtype).tiny) & (largest < np.inf)
+    return jnp.where(counts, column, 0) * (1 / jnp.where(counts, largest, 1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def factorize(matrix: Array, rhs: Array, truncate: bool) -> tuple[Array, Array]:
-    """R and Qᵀ`rhs`, where `matrix` = QR. Its entries must be safe to square.
+def factorize(columns: Array | list[Array], rhs: Array, truncate: bool) -> tuple[Array, Array]:
+    """R and Qᵀ`rhs`, where QR has these columns. Their entries must be safe to square.
 
     With `truncate`, a column that is a combination of earlier ones, up to rounding, gets a row of
     zeros. Rounding would otherwise give it a direction of its own, and a huge step along that.
     """
-    if _is_small(matrix):
-        return _written_out(matrix, rhs, truncate)
-    rows, n = matrix.shape
-    if rows < n:
-        return _in_a_loop(matrix, rhs, truncate, n)
-    both = jnp.linalg.qr(jnp.concatenate([matrix, rhs[:, None]], axis=1), mode="r")[:n]
+    m, n, tolerance = len(rhs), len(columns), truncate * _tolerance(rhs)
+    if _is_small(m, n):
+        return _written_out(list(columns), rhs, tolerance)
+    if m < n:
+        return _in_a_loop(columns, rhs, tolerance, n)
+    both = jnp.linalg.qr(jnp.concatenate([jnp.asarray(columns), rhs[None]]).T, mode="r")[:n]
     both = jnp.where(jnp.diagonal(both)[:, None] < 0, -both, both)
     triangle, projection = both[:, :n], both[:, n]
     if not truncate:
         return triangle, projection
     # LAPACK cannot skip a column. Unlike a `cond`, a loop of no turns costs nothing under `vmap`.
-    deficient = jnp.any(jnp.diagonal(triangle) <= _tolerance(matrix) * norm(triangle))
-    again = _in_a_loop(triangle, projection, True, jnp.where(deficient, n, 0), matrix)
+    deficient = jnp.any(jnp.diagonal(triangle) <= tolerance * norm(triangle))
+    again = _in_a_loop(triangle.T, projection, tolerance, jnp.where(deficient, n, 0))
     return jnp.where(deficient, again[0], triangle), jnp.where(deficient, again[1], projection)
 
 
 @factorize.defjvp
 def _factorize_jvp(truncate: bool, primals: Any, tangents: Any) -> Any:
     """The derivative that JAX has for QR needs full rank."""
-    n = primals[0].shape[1]
-    return jax.jvp(lambda a, b: _in_a_loop(a, b, truncate, n), primals, tangents)
+    n, tolerance = len(primals[0]), truncate * _tolerance(primals[1])
+    return jax.jvp(lambda a, b: _in_a_loop(a, b, tolerance, n), primals, tangents)
 
 
 def solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
@@ -78,13 +108,13 @@ def solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
     return jnp.stack([found[i] for i in range(n)])
 
 
-def _is_small(matrix: Array) -> bool:
-    return matrix.shape[1] <= _FEW_COLUMNS and len(matrix) <= _FEW_ROWS
+def _is_small(m: int, n: int) -> bool:
+    return n <= _FEW_COLUMNS and m <= _FEW_ROWS
 
 
-def _tolerance(matrix: Array) -> float:
+def _tolerance(column: Array) -> float:
     """The share of a dependent column that rounding leaves."""
-    return 4 * min(len(matrix), _FEW_ROWS) ** 0.5 * float(np.finfo(matrix.dtype).eps)
+    return 4 * min(len(column), _FEW_ROWS) ** 0.5 * float(np.finfo(column.dtype).eps)
 
 
 def _reduce_together(vectors: Sequence[Array], operation: Callable[..., Array]) -> Sequence[Array]:
@@ -99,9 +129,8 @@ def _inverse_length(left: Array, taken: Array, tolerance: float, allowed: Array 
     return jnp.where(independent, lax.rsqrt(jnp.where(independent, left, 1)), 0)
 
 
-def _written_out(matrix: Array, rhs: Array, truncate: bool) -> tuple[Array, Array]:
-    (m, n), zero = matrix.shape, jnp.zeros((), matrix.dtype)
-    columns, tolerance = [*jnp.unstack(matrix, axis=1), rhs], truncate * _tolerance(matrix)
+def _written_out(columns: list[Array], rhs: Array, tolerance: float) -> tuple[Array, Array]:
+    m, n, zero, columns = len(rhs), len(columns), jnp.zeros((), rhs.dtype), [*columns, rhs]
     rows: list[list[Array]] = []
     for k in range(n):
         pivot, *later = columns
@@ -115,11 +144,10 @@ def _written_out(matrix: Array, rhs: Array, truncate: bool) -> tuple[Array, Arra
 
 
 def _in_a_loop(
-    matrix: Array, rhs: Array, truncate: bool, turns: Array | int, source: Array | None = None
+    given: Array | list[Array], rhs: Array, tolerance: float, turns: Array | int
 ) -> tuple[Array, Array]:
-    """The same, in a program of one size for any n. `matrix` may be a reduction of `source`."""
-    m, n = matrix.shape
-    tolerance = truncate * _tolerance(matrix if source is None else source)
+    """The same, in a program of one size for any n."""
+    m, n = len(rhs), len(given)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, rows = carry
@@ -129,6 +157,6 @@ def _in_a_loop(
         row = jnp.where(lax.iota(k.dtype, n + 1) >= k, products * inverse, 0)
         return columns - (row * inverse)[:, None] * columns[k][None], rows.at[k].set(row)
 
-    first = jnp.concatenate([matrix.T, rhs[None]]), jnp.zeros((n, n + 1), matrix.dtype)
+    first = jnp.concatenate([jnp.asarray(given), rhs[None]]), jnp.zeros((n, n + 1), rhs.dtype)
     rows = lax.fori_loop(0, turns, eliminate, first)[1]
     return rows[:, :n], rows[:, n]
