@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxstoch.core.linalg import matmul
 from jaxstoch.run.derivatives.elimination import generalized_inverse, times
-from jaxstoch.run.derivatives.problem import Problem, as_matrix
+from jaxstoch.run.derivatives.problem import Expansion, Problem, as_matrix
 from jaxstoch.run.derivatives.scaling import normalized
 
 _SPARE = 8
@@ -48,19 +48,22 @@ class Linearization(NamedTuple):
     """The optimizer's, which are only a first guess."""
 
 
-def linearize(problem: Problem, x: Array, size: Array, multipliers: Array) -> Linearization:
-    value, gradient = jax.value_and_grad(problem.value)(x)
+def linearize(
+    problem: Problem, x: Array, size: Array, multipliers: Array, lagrangian: Expansion
+) -> Linearization:
+    """`lagrangian` is that with these `multipliers`."""
+    value, gradient = lagrangian.value, lagrangian.gradient
     values, pull_back = jax.vjp(problem.constraint_values, x)
     count, equalities = len(values), problem.sizes[0]
     jacobian = jnp.zeros((0, len(x)), x.dtype)
     if count:
         jacobian = as_matrix(lambda row: pull_back(row)[0], count, x.dtype)
+        gradient -= times(jacobian.T, multipliers)
         jacobian = jnp.where(problem.continuous[None], jacobian, 0)
     rows = lax.iota(jnp.int32, count)
     if count > (most := equalities + len(x) + _SPARE):
         nearness = values * normalized(jacobian * size[None])[1]
         rows = lax.top_k(jnp.where(rows < equalities, np.inf, nearness), most)[1]
-    multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
     of_rows = values[rows], jacobian[rows], multipliers[rows]
     return Linearization(x, size, value, gradient, rows, *of_rows)
 
@@ -97,7 +100,7 @@ def identify(
         return ActiveSet(at_lower, at_upper, continuous & ~at_lower & ~at_upper, binding)
 
     def fit(active: ActiveSet, multipliers: Array) -> Array:
-        """By least squares, as a correction: what that leaves open stays as the optimizer had it."""
+        """By least squares, as a correction, so that what it leaves open stays as it was."""
         multipliers = jnp.where(active.binding, multipliers, 0)
         rows, factors = normalized(
             jnp.where(active.binding[:, None] & active.free[None], jacobian, 0)

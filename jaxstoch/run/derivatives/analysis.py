@@ -1,19 +1,28 @@
 """Examines the point of one run: its active set, its KKT matrix, and whether it is stationary."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.run.derivatives import active_set, scaling
 from jaxstoch.run.derivatives.conditions import Conditions
-from jaxstoch.run.derivatives.elimination import MOST_ROWS, times
-from jaxstoch.run.derivatives.problem import Problem, as_matrix, hessian_product
-from jaxstoch.run.derivatives.systems import DenseSystem, MatrixFreeSystem, Product, System
+from jaxstoch.run.derivatives.elimination import MOST_ROWS
+from jaxstoch.run.derivatives.problem import Expansion, Problem, as_matrix
+from jaxstoch.run.derivatives.systems import DenseSystem, MatrixFreeSystem, System
 
 
-def analyze(
-    problem: Problem, x: Array, size: Array, guess: Array, converged: Array
-) -> tuple[System, Array]:
-    """The linear system at `x`, and whether the conditions can be said to hold there.
+class Analysis(NamedTuple):
+    conditions: Conditions
+    z: Array
+    """The point and its multipliers."""
+    system: System
+    holds: Array
+    """Whether the conditions can be said to hold there."""
+
+
+def analyze(problem: Problem, x: Array, size: Array, guess: Array, converged: Array) -> Analysis:
+    """The conditions at `x`, and their linear system.
 
     Args:
         problem: Without derivatives, like the other arguments.
@@ -22,45 +31,41 @@ def analyze(
         guess: The optimizer's multipliers.
         converged: If not, `x` is taken for the minimum as it is.
     """
-    at = active_set.linearize(problem, x, size, guess)
+    guess = jnp.where(jnp.isfinite(guess), guess, 0)
+    first = Expansion.of(lambda x: problem.lagrangian(x, guess), x)
+    at = active_set.linearize(problem, x, size, guess, first)
     dense = len(x) + len(at.rows) <= MOST_ROWS
-
-    def product(multipliers: Array) -> Product:
-        return hessian_product(lambda x: problem.lagrangian(x, multipliers), x)
-
     if dense:
-        hessian = as_matrix(product(guess), len(x), x.dtype)
+        hessian = as_matrix(first.hessian_times, len(x), x.dtype)
         diagonal = jnp.diagonal(hessian)
     else:
-        diagonal = scaling.estimate_diagonal(product(guess), size)
+        diagonal = scaling.estimate_diagonal(first.hessian_times, size)
     unit = scaling.units(diagonal, at.gradient, at.jacobian, size)
     active, multipliers = active_set.identify(problem, at, unit, converged)
 
     conditions, z = Conditions(problem, active, at.rows), jnp.concatenate([x, multipliers])
     used = active.binding[:, None] & active.free[None]
     jacobian, factors = scaling.normalized(jnp.where(used, at.jacobian * unit[None], 0))
-    unit = jnp.concatenate([unit, factors])
+    unknown, unit = conditions.unknown, jnp.concatenate([unit, factors])
+    here = conditions.expand(z) if problem.constraints else first
     system: System
     if dense:
         if problem.constraints:
-            hessian = as_matrix(product(conditions.multipliers(z)), len(x), x.dtype)
-        system = DenseSystem.of(conditions, z, unit, jacobian, hessian)
+            hessian = as_matrix(here.hessian_times, len(z), x.dtype)[: len(x), : len(x)]
+        system = DenseSystem.of(unknown, unit, jacobian, hessian)
     else:
-        system = MatrixFreeSystem.of(conditions, z, unit, jacobian)
+        system = MatrixFreeSystem.of(unknown, unit, jacobian, here)
 
-    forces = at.gradient + times(jnp.where(used, at.jacobian, 0).T, multipliers)
-    residual = jnp.where(conditions.unknown, unit * jnp.concatenate([forces, at.constraints]), 0)
-    system = _refined(system, jnp.where(converged, residual, 0))
-    at_kink = converged & _at_kink(system, residual, at)
-    return system, jnp.all(jnp.isfinite(residual)) & ~at_kink
-
-
-def _refined(system: System, residual: Array) -> System:
-    problem, n = system.conditions.problem, len(system.conditions.active.free)
-    step = system.unit * system.inverse(residual, rough=True)
-    z = system.z - jnp.where(jnp.isfinite(step), step, 0)
-    x = jnp.clip(z[:n], problem.lower, problem.upper) if problem.bounded else z[:n]
-    return system.replace(refined=jnp.concatenate([x, z[n:]]))
+    residual = jnp.where(unknown, unit * here.gradient, 0)
+    step = unit * system.inverse(jnp.where(converged, residual, 0), rough=True)
+    refined = z - jnp.where(jnp.isfinite(step), step, 0)
+    if problem.bounded:
+        refined = refined.at[: len(x)].set(
+            jnp.clip(refined[: len(x)], problem.lower, problem.upper)
+        )
+    system = system.replace(refined=conditions.expand(refined))
+    holds = jnp.all(jnp.isfinite(residual)) & ~(converged & _at_kink(system, residual, at))
+    return Analysis(conditions, z, system, holds)
 
 
 def _at_kink(system: System, residual: Array, at: active_set.Linearization) -> Array:
@@ -70,7 +75,7 @@ def _at_kink(system: System, residual: Array, at: active_set.Linearization) -> A
     """
     n = len(at.x)
     unit = system.unit[:n]
-    before, after = residual[:n], unit * system.conditions.residual(system.refined)[:n]
+    before, after = residual[:n], unit * system.refined.gradient[:n]
     noise = system.eps**0.5 * (jnp.max(jnp.abs(at.x) / unit) + jnp.sqrt(jnp.abs(at.value)))
     small = system.eps ** (1 / 3) * at.size / unit + noise
     was, stays = (jnp.max(jnp.abs(each) / small) for each in (before, after))

@@ -1,6 +1,5 @@
 """The optimality conditions of a solution, as equations that go on holding as the problem moves."""
 
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ from jax import Array, lax
 
 from jaxstoch.core.pytree import Node
 from jaxstoch.run.derivatives.active_set import ActiveSet
-from jaxstoch.run.derivatives.problem import Problem, hessian_product
+from jaxstoch.run.derivatives.problem import Expansion, Problem
 
 
 class Conditions(Node):
@@ -47,6 +46,6 @@ class Conditions(Node):
     def residual(self, z: Array) -> Array:
         return jax.grad(self.lagrangian)(z)
 
-    def product(self, z: Array) -> Callable[[Array], Array]:
-        """That with the KKT matrix K, the Jacobian of `residual`."""
-        return hessian_product(self.lagrangian, z)
+    def expand(self, z: Array) -> Expansion:
+        """Its gradient is the `residual`, and its Hessian the KKT matrix K."""
+        return Expansion.of(self.lagrangian, z)

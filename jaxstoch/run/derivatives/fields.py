@@ -27,13 +27,13 @@ from jaxstoch.run.derivatives import implicit
 from jaxstoch.run.derivatives.analysis import analyze
 from jaxstoch.run.derivatives.problem import Problem
 from jaxstoch.run.derivatives.tangents import (
+    batched_with,
+    inexact_leaves,
     is_inexact,
     stopped,
-    stopped_where,
-    undefined_where,
-    with_derivative_of,
     with_leaves,
 )
+from jaxstoch.run.derivatives.undefined import following, sensor, stopped_where, undefined
 from jaxstoch.run.single.result import Result
 
 _LARGE = 1 << 14
@@ -50,6 +50,7 @@ def as_function_of(problem: Problem, result: Result, varied: tuple[int, ...], bl
         varied: The numbers of the leaves of `problem` in which a derivative is wanted.
         block: How many runs of a multistart may be in memory together.
     """
+    problem = problem.with_modes(result.x, varied)
     solve = functools.partial(_solution, problem, varied=varied)
     runs = result.runs
     if runs is not None:
@@ -74,15 +75,15 @@ def _solution(problem: Problem, run: Result, varied: tuple[int, ...]) -> dict[st
     if run.multipliers is not None:
         guess = jnp.concatenate([jnp.ravel(run.multipliers[name]) for name in NAMES])
     converged = has(run.status, Status.CONVERGED)
-    system, stationary = analyze(stopped(problem), run.x, size, guess, converged)
-    failed = ~(stationary & has(run.status, Status.CONVERGED, Status.TARGET, Status.BUDGET))
+    conditions, z, system, holds = analyze(stopped(problem), run.x, size, guess, converged)
+    failed = ~(holds & has(run.status, Status.CONVERGED, Status.TARGET, Status.BUDGET))
 
     # The slopes of `f` may be NaN in a failed run. Even times zero, they would reach the other
     # runs through the inputs that all share.
     leaves = jax.tree.leaves(problem)
     own = with_leaves(problem, {index: stopped_where(failed, leaves[index]) for index in varied})
-    conditions = system.conditions.replace(problem=own)
-    z = implicit.root(conditions, system)
+    conditions = conditions.replace(problem=own)
+    z = implicit.root(conditions, z, system)
     value, z = implicit.envelope(conditions, z), implicit.where_determined(z, system)
     x, multipliers = conditions.point(z), None
     if problem.constraints and run.multipliers is not None:
@@ -91,59 +92,44 @@ def _solution(problem: Problem, run: Result, varied: tuple[int, ...]) -> dict[st
     estimate_lost, best_lost = (
         failed | ~space.is_same_point(run.x, other) for other in (state.x, state.best_x)
     )
-    fields = {
-        "x": (run.x, x, failed),
-        "value": (run.value, value, failed),
-        "multipliers": (run.multipliers, multipliers, failed),
-        "aux": (run.aux, own.aux(x) if problem.objective.has_aux else None, failed),
-        "violation": (run.violation, run.violation, failed),
-        "estimate": (state.x, x, estimate_lost),
-        "best_x": (state.best_x, x, best_lost),
-        "best_value": (state.best_value, value, best_lost),
-        "best_violation": (state.best_violation, state.best_violation, best_lost),
+    moved = sensor(problem, run.value)
+
+    def follow(values: PyTree, expressions: PyTree, lost: Array) -> PyTree:
+        return jax.tree.map(
+            lambda v, e: following(v, e, lost, moved) if is_inexact(v) else v, values, expressions
+        )
+
+    return {
+        "x": follow(run.x, x, failed),
+        "value": follow(run.value, value, failed),
+        "multipliers": follow(run.multipliers, multipliers, failed),
+        "aux": follow(run.aux, own.aux(x, run.aux), failed),
+        "violation": follow(run.violation, run.violation, failed),
+        "estimate": follow(state.x, x, estimate_lost),
+        "best_x": follow(state.best_x, x, best_lost),
+        "best_value": follow(state.best_value, value, best_lost),
+        "best_violation": follow(state.best_violation, state.best_violation, best_lost),
     }
-    return {name: _following(problem, *field) for name, field in fields.items()}
-
-
-def _following(problem: Problem, values: PyTree, expressions: PyTree, lost: Array) -> PyTree:
-    """`values`, with the derivatives of `expressions`; or with NaN, if `lost`."""
-
-    def follow(value: Array, expression: Array) -> Array:
-        if not is_inexact(value):
-            return value
-        return with_derivative_of(value, stopped_where(lost, expression))
-
-    return _undefined(problem, jax.tree.map(follow, values, expressions), lost)
-
-
-def _undefined(problem: Problem, tree: PyTree, condition: Any, most: float = jnp.inf) -> PyTree:
-    """`tree`, whose leaves of at most `most` entries have NaN for a derivative if `condition`."""
-    chosen = {
-        index: leaf
-        for index, leaf in enumerate(jax.tree.leaves(tree))
-        if is_inexact(leaf) and 0 < leaf.size <= most
-    }
-    if not chosen:
-        return tree
-    marked = undefined_where(condition, list(chosen.values()), problem)
-    return with_leaves(tree, dict(zip(chosen, marked, strict=True)))
 
 
 def _completed(problem: Problem, result: Result, found: dict[str, Any]) -> Result:
     """`result`, of one run or of many, with what `_solution` found and the remaining fields."""
     state, space = result.state, result.state.space
     most = result.value.size * max(_LARGE, space.n)
-    lower, upper = (
-        with_derivative_of(kept, jnp.broadcast_to(given, kept.shape))
-        for kept, given in ((space.lower, problem.lower), (space.upper, problem.upper))
-    )
+    method = {i: leaf for i, leaf in inexact_leaves(state.method).items() if leaf.size <= most}
+    paths = method, result.history, result.start_value
+    leaves = inexact_leaves(paths)
+    marked = undefined(list(leaves.values()), sensor(problem, result.value))
+    method, history, start_value = with_leaves(paths, dict(zip(leaves, marked, strict=True)))
+    # A warm start from this state keeps its bounds.
+    box = (jnp.broadcast_to(each, space.lower.shape) for each in (problem.lower, problem.upper))
+    lower, upper = batched_with(result.value, tuple(box))
     state = state.replace(
         x=found["estimate"],
         **{name: found[name] for name in ("best_x", "best_value", "best_violation")},
-        method=_undefined(problem, state.method, True, most),
+        method=with_leaves(state.method, method),
         space=space.replace(lower=lower, upper=upper),
     )
-    history, start_value = _undefined(problem, (result.history, result.start_value), True)
     return result.replace(
         **{name: found[name] for name in ("x", "value", "multipliers", "aux", "violation")},
         state=state,

@@ -5,6 +5,7 @@ of the solution that it differentiates, and so holds to any order.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,22 +14,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.run.derivatives.conditions import Conditions
+from jaxstoch.run.derivatives.modes import by_reverse_mode
 from jaxstoch.run.derivatives.systems import System
 from jaxstoch.run.derivatives.tangents import jvp, on_tangents
 
 
 @jax.custom_jvp
-def root(conditions: Conditions, system: System) -> Array:
-    """The z that meets `conditions`. Of several derivatives that would do, it has any one."""
-    return system.z
+def root(conditions: Conditions, z: Array, system: System) -> Array:
+    """`z`, which meets `conditions`. Of several derivatives that would do, it has any one."""
+    return z
 
 
 @functools.partial(root.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Conditions, System], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    conditions, system = primals
-    z = root(conditions, system)
-    _, push = jvp(lambda conditions: conditions.residual(z), conditions, tangents[0])
-    product = conditions.product(z)
+def _root_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    conditions, z, system = primals[0], root(*primals), primals[2]
+    push = _slope(Conditions.residual, conditions, z, tangents[0])
+    product = conditions.expand(z).hessian_times
     return z, -lax.custom_linear_solve(product, push, lambda _, b: system.solve(b), symmetric=True)
 
 
@@ -39,7 +40,9 @@ def where_determined(z: Array, system: System) -> Array:
 
 
 @where_determined.defjvp
-def _(primals: tuple[Array, System], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+def _determined_rule(
+    primals: tuple[Array, System], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
     def mark(tangent: Array) -> Array:
         return jnp.where(primals[1].undetermined(), np.nan, tangent)
 
@@ -54,7 +57,20 @@ def envelope(conditions: Conditions, z: Array) -> Array:
 
 
 @functools.partial(envelope.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Conditions, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _envelope_rule(
+    primals: tuple[Conditions, Array], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
     conditions, z = primals
-    _, slope = jvp(lambda conditions: conditions.lagrangian(z), conditions, tangents[0])
-    return envelope(conditions, z), slope
+    return envelope(conditions, z), _slope(Conditions.lagrangian, conditions, z, tangents[0])
+
+
+def _slope(
+    fn: Callable[[Conditions, Array], Array], conditions: Conditions, z: Array, tangents: Any
+) -> Array:
+    """How `fn` changes with the problem, while `z` stays."""
+
+    def call(inputs: tuple[Conditions, Array]) -> Array:
+        return fn(*inputs)
+
+    either = call if conditions.problem.forward else functools.partial(by_reverse_mode, call)
+    return jvp(lambda conditions: either((conditions, z)), conditions, tangents)[1]

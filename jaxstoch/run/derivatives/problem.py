@@ -1,6 +1,7 @@
 """All that a solution depends on, as functions of one flat point."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxstoch.core.problem.evaluate import evaluate_with, values_and_aux
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.pytree import Node, PyTree, static
+from jaxstoch.run.derivatives import modes
+from jaxstoch.run.derivatives.tangents import Leaves, inexact_leaves, restricted, total, with_leaves
 from jaxstoch.run.single.runner import Runner, Start
 
 _ROWS = 32
@@ -31,6 +34,9 @@ class Problem(Node):
     bounded: bool = static()
     batch: int = static()
     """How many points the objective was traced for."""
+    forward: bool = static(True)
+    """Whether JAX can differentiate the functions in forward mode."""
+    reverse: bool = static(True)
 
     @classmethod
     def of(cls, runner: Runner, start: Start) -> "Problem":
@@ -53,20 +59,38 @@ class Problem(Node):
         mask = np.repeat(inexact, [leaf.size for leaf in leaves])
         return mask & ~self.layout.mask(Integer, Choice)
 
-    def value(self, x: Array) -> Array:
-        return evaluate_with(self.objective, self._copies(x), None, self.layout, 0).values[0]
+    def with_modes(self, x: Array, varied: tuple[int, ...]) -> "Problem":
+        """With `forward` and `reverse` as they are found to be, in `x` and the leaves `varied`."""
 
-    def aux(self, x: Array) -> PyTree:
-        _, aux = values_and_aux(self.objective, self._copies(x), None)
-        return jax.tree.map(lambda leaf: leaf[0], aux)
+        def everything(inputs: tuple[Problem, Array]) -> Array:
+            found = _value(inputs), _constraint_values(inputs), *_aux(inputs).values()
+            return total(found, x.dtype)
+
+        numbers = *varied, len(jax.tree.leaves(self))
+        fn, inputs = restricted(everything, (self, x), numbers)
+
+        def forward_mode(fn: modes.Function) -> modes.Function:  # It fails only once it is batched.
+            return lambda v: jax.vmap(lambda t: jax.jvp(fn, (v,), (t,)))(jax.tree.map(_batch, v))
+
+        fn = jax.jit(fn)
+        if not modes.works(forward_mode, fn, inputs):
+            return self.replace(forward=False)
+        return self.replace(reverse=modes.works(jax.grad, fn, inputs))
+
+    def value(self, x: Array) -> Array:
+        return self._reversible(_value, x)
 
     def constraint_values(self, x: Array) -> Array:
         """The equalities, then the inequalities."""
-        if self.constraints is None:
-            return jnp.zeros(0, x.dtype)
-        told = self.constraints.add_to(Evaluations(x[None], x[:1]), self.layout)
-        assert told.constraints is not None
-        return told.constraints[0][0]
+        return self._reversible(_constraint_values, x)
+
+    def aux(self, x: Array, like: PyTree) -> PyTree:
+        """`like`, with those of its leaves that can have a derivative evaluated at `x`."""
+        if not inexact_leaves(like):
+            return like
+        if not self.forward:
+            return with_leaves(like, modes.by_reverse_mode(_aux, (self, x)))
+        return with_leaves(like, self._reversible(_aux, x))
 
     def lagrangian(self, x: Array, multipliers: Array) -> Array:
         """L = f + λ·c."""
@@ -74,15 +98,55 @@ class Problem(Node):
             return self.value(x)
         return self.value(x) + jnp.sum(multipliers * self.constraint_values(x))
 
-    def _copies(self, x: Array) -> Array:
-        # JAX may ask for a derivative long after the call, when `f` cannot be traced again.
-        return jnp.broadcast_to(x, (self.batch, len(x)))
+    def _reversible(self, fn: modes.Function, x: Array) -> Any:
+        return fn((self, x)) if self.reverse else modes.by_forward_mode(fn, (self, x))
 
 
-def hessian_product(fn: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
-    """v ↦ ∇²fn(x)·v. In reverse mode twice, as a `custom_vjp` has no forward mode."""
-    _, pull_back = jax.vjp(jax.grad(fn), x)
-    return lambda v: pull_back(v)[0]
+def _value(inputs: tuple[Problem, Array]) -> Array:
+    problem = inputs[0]
+    return evaluate_with(problem.objective, _copies(*inputs), None, problem.layout, 0).values[0]
+
+
+def _aux(inputs: tuple[Problem, Array]) -> Leaves:
+    if not inputs[0].objective.has_aux:
+        return {}
+    _, aux = values_and_aux(inputs[0].objective, _copies(*inputs), None)
+    return {number: leaf[0] for number, leaf in inexact_leaves(aux).items()}
+
+
+def _constraint_values(inputs: tuple[Problem, Array]) -> Array:
+    problem, x = inputs
+    told = Evaluations(x[None], x[:1])
+    if problem.constraints:
+        told = problem.constraints.add_to(told, problem.layout)
+    return told.constraints[0][0] if told.constraints else x[:0]
+
+
+def _copies(problem: Problem, x: Array) -> Array:
+    # JAX may ask for a derivative long after the call, when `f` cannot be traced for another shape.
+    return jnp.broadcast_to(x, (problem.batch, len(x)))
+
+
+def _batch(leaf: Array) -> Array:
+    return leaf[None]
+
+
+class Expansion(NamedTuple):
+    """A function to second order at a point."""
+
+    value: Array
+    gradient: Array
+    pull_back: Callable[[Array], tuple[Array]]
+
+    @classmethod
+    def of(cls, fn: Callable[[Array], Array], x: Array) -> "Expansion":
+        """In reverse mode twice, as a `custom_vjp` has no forward mode."""
+        both = jax.value_and_grad(fn)
+        gradient, pull_back, value = jax.vjp(lambda x: both(x)[::-1], x, has_aux=True)
+        return cls(value, gradient, pull_back)
+
+    def hessian_times(self, v: Array) -> Array:
+        return self.pull_back(v)[0]
 
 
 def as_matrix(product: Callable[[Array], Array], count: int, dtype: np.dtype) -> Array:

@@ -5,7 +5,7 @@ minimum of x⁴, the least curvature is far above rounding error, and yet it mea
 the point is off. Such a curvature is known by this: one Newton step changes it by a large share.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,8 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.pytree import Node
-from jaxstoch.run.derivatives.conditions import Conditions
 from jaxstoch.run.derivatives.elimination import MOST_ROWS, generalized_inverse, times
-
-Product = Callable[[Array], Array]
+from jaxstoch.run.derivatives.problem import Expansion
 
 _SHARE = 0.25
 """That share. The Newton step takes 5/9 of the curvature of x⁴, and all of a valley's."""
@@ -27,15 +25,14 @@ _SHARE = 0.25
 class System(Node):
     """Within it, vectors are in `unit`s, and are zero but for the unknowns."""
 
-    conditions: Conditions
-    z: Array
-    refined: Array
-    """A Newton step from `z` if the run converged; else `z`."""
+    unknown: Array
     unit: Array
+    refined: Expansion | Any
+    """The Lagrangian a Newton step further on, if the run converged; else at its point."""
 
-    def product(self) -> Product:
-        """That with the matrix at `z`."""
-        return self._product_at(self.z)
+    def product(self, v: Array) -> Array:
+        """Kv."""
+        raise NotImplementedError
 
     def inverse(self, b: Array, *, rough: bool = False) -> Array:
         """A solution of Kv = b if there is one. `rough` is for a `b` that may be rounding error."""
@@ -43,41 +40,40 @@ class System(Node):
 
     @property
     def eps(self) -> float:
-        return float(np.finfo(self.z.dtype).eps)
+        return float(np.finfo(self.unit.dtype).eps)
 
+    @jax.jit
     def solve(self, b: Array) -> Array:
         """A solution of Kv = b in the user's units; NaN if there is none, or if none was found."""
-        b = jnp.where(self.conditions.unknown, self.unit * b, 0)
+        b = jnp.where(self.unknown, self.unit * b, 0)
         largest = jnp.max(jnp.abs(b))
         b /= jnp.where(largest > 0, largest, 1)
         v = self.inverse(b)
-        image, length = self.product()(v), jnp.linalg.norm(b)
+        image, length = self.product(v), jnp.linalg.norm(b)
         allowed = self.eps**0.35 * length + 32 * self.eps * jnp.linalg.norm(v)
         solved = jnp.linalg.norm(image - b) <= jnp.minimum(allowed, length / 10)
-        change = jnp.sum(v * (self._product_at(self.refined)(v) - image))
+        change = jnp.sum(v * (self._scaled(self.refined, v) - image))
         steady = jnp.abs(change) <= _SHARE * jnp.maximum(jnp.abs(jnp.sum(v * b)), length**2)
         v = jnp.where(solved & steady, self.unit * v * largest, np.nan)
-        return jnp.where(self.conditions.unknown & (largest != 0), v, 0)
+        return jnp.where(self.unknown & (largest != 0), v, 0)
 
     def undetermined(self) -> Array:
         """Which unknowns differ between the solutions of one system."""
-        refined = self._product_at(self.refined)
 
         def null_part(v: Array, _: None) -> tuple[Array, Array]:
-            v -= self.inverse(refined(v))
+            v -= self.inverse(self._scaled(self.refined, v))
             largest = jnp.max(jnp.abs(v))
             # Zero spares an iterative solver the second pass.
             return jnp.where(largest <= self.eps**0.5, 0, v / largest), largest
 
         # The first pass leaves the null space and a little error, the second the null space alone.
-        first = jnp.where(self.conditions.unknown, _generic(self.z), 0)
+        first = jnp.where(self.unknown, _generic(self.unit), 0)
         v, kept = jax.lax.scan(null_part, first, length=2)
         regular = (kept[-1] <= _SHARE) | (jnp.abs(v) <= self.eps**0.35)
-        return self.conditions.unknown & ~regular
+        return self.unknown & ~regular
 
-    def _product_at(self, z: Array) -> Product:
-        product = self.conditions.product(z)
-        return lambda v: jnp.where(self.conditions.unknown, self.unit * product(self.unit * v), 0)
+    def _scaled(self, at: Expansion, v: Array) -> Array:
+        return jnp.where(self.unknown, self.unit * at.hessian_times(self.unit * v), 0)
 
 
 class DenseSystem(System):
@@ -87,19 +83,17 @@ class DenseSystem(System):
     matrix_inverse: Array
 
     @classmethod
-    def of(
-        cls, conditions: Conditions, z: Array, unit: Array, jacobian: Array, hessian: Array
-    ) -> "DenseSystem":
-        """`jacobian` is in `unit`s and `hessian` is not."""
-        free, own = conditions.active.free, unit[: len(hessian)]
+    def of(cls, unknown: Array, unit: Array, jacobian: Array, hessian: Array) -> "DenseSystem":
+        """Without `refined` as yet. `jacobian` is in `unit`s and `hessian` is not."""
+        free, own = unknown[: len(hessian)], unit[: len(hessian)]
         matrix = jnp.where(free[:, None] & free[None], own[:, None] * hessian * own[None], 0)
         if count := len(jacobian):
-            corner = jnp.zeros((count, count), z.dtype)
+            corner = jnp.zeros((count, count), unit.dtype)
             matrix = jnp.block([[matrix, jacobian.T], [jacobian, corner]])
-        return cls(conditions, z, z, unit, matrix, generalized_inverse(matrix))
+        return cls(unknown, unit, None, matrix, generalized_inverse(matrix))
 
-    def product(self) -> Product:
-        return lambda v: times(self.matrix, v)
+    def product(self, v: Array) -> Array:
+        return times(self.matrix, v)
 
     def inverse(self, b: Array, *, rough: bool = False) -> Array:
         v = times(self.matrix_inverse, b)
@@ -113,22 +107,27 @@ class MatrixFreeSystem(System):
     Nocedal and Wright 2006, "Numerical optimization", section 16.3.
     """
 
+    here: Expansion
     jacobian: Array
     gram_inverse: Array
 
     @classmethod
     def of(
-        cls, conditions: Conditions, z: Array, unit: Array, jacobian: Array
+        cls, unknown: Array, unit: Array, jacobian: Array, here: Expansion
     ) -> "MatrixFreeSystem":
+        """Without `refined` as yet. `jacobian` is in `unit`s."""
         gram = matmul(jacobian, jacobian.T)
         inverse = generalized_inverse(gram) if len(gram) else gram
-        return cls(conditions, z, z, unit, jacobian, inverse)
+        return cls(unknown, unit, None, here, jacobian, inverse)
+
+    def product(self, v: Array) -> Array:
+        return self._scaled(self.here, v)
 
     def inverse(self, b: Array, *, rough: bool = False) -> Array:
-        (count, n), product = self.jacobian.shape, self.product()
+        count, n = self.jacobian.shape
 
         def hessian(v: Array) -> Array:
-            return product(jnp.pad(v, (0, count)))[:n]
+            return self.product(jnp.pad(v, (0, count)))[:n]
 
         def reaching(values: Array) -> Array:
             """The shortest move that changes the constraints by `values`."""
