@@ -1,6 +1,5 @@
 """The optimality conditions of a solution, as equations that go on holding as the problem moves."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
