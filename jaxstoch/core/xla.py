@@ -98,7 +98,13 @@ def with_batched_form(alone: Function, batched: Function) -> Function:
     def rule(count: int, mapped: list[bool], *args: Array) -> tuple[Array, bool]:
         return jax.vmap(batched, [0 if each else None for each in mapped])(*args), True
 
-    def call(*args: Array) -> Array:
+    return with_batching_rule(alone, rule)
+
+
+def with_batching_rule(alone: Function, rule: Callable[..., Any]) -> Function:
+    """`alone`, but under `vmap` `rule(count, mapped, *args)`, which says what it mapped."""
+
+    def call(*args: Any) -> Any:
         if not (custom_vmap := _find("jax.custom_batching", "custom_vmap")):
             return alone(*args)
         function = custom_vmap(lambda *args: alone(*args))

@@ -17,7 +17,7 @@ from jaxstoch.core.state import State
 from jaxstoch.core.status import first_of
 from jaxstoch.restarts.schedule import STAY
 from jaxstoch.run import devices
-from jaxstoch.run.single import loop, restarting
+from jaxstoch.run.single import loop, regrouping, restarting
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.estimate import FINAL
 from jaxstoch.run.single.loop import START, STEP
@@ -105,11 +105,28 @@ class Runner(Node):
         """Repeat `phase` for each run, while it is due and its clock is short of `until`."""
         mesh = self.mesh if phase.is_step else None
         evaluator = functools.partial(devices.evaluate_across, mesh) if mesh else evaluate
-        return lax.while_loop(
-            lambda run: phase.is_due(self.config, run) & (phase.clock(run) < until),
-            lambda run: loop.perform(phase, self.config, run, jnp.bool_(True), evaluator),
-            runs,
+
+        def is_due(config: RunConfig, until: Array, run: Run) -> Array:
+            return phase.is_due(config, run) & (phase.clock(run) < until)
+
+        def step(config: RunConfig, run: Run) -> Run:
+            return loop.perform(phase, config, run, jnp.bool_(True), evaluator)
+
+        # Runs with derivatives differ most in length, and their steps are worth the regrouping.
+        if not (phase.is_step and self.config.optimizer.derivatives):
+            config = self.config
+            return lax.while_loop(
+                lambda r: is_due(config, until, r), lambda r: step(config, r), runs
+            )
+        runs_without_space = regrouping.while_loop(
+            lambda fixed, run: is_due(*fixed[:2], run.with_state(space=fixed[2])),
+            lambda fixed, run: step(fixed[0], run.with_state(space=fixed[2])).with_state(
+                space=None
+            ),
+            (self.config, until, runs.state.space),
+            runs.with_state(space=None),
         )
+        return runs_without_space.with_state(space=runs.state.space)
 
     def collect(self, earlier: Result | None, results: Result, block: Array | int) -> Result:
         """Join the results of a block to those of the blocks before it."""
