@@ -50,6 +50,11 @@ def read_residuals(
             f"{name} needs tell(state, residuals), with a row of them for each candidate; got "
             f"shape {(count,)}, as values have. For a single residual, add an axis."
         )
+    if derivatives == 0 and jacobians is not None:
+        raise ValueError(
+            f"{name} takes no jacobians, and the state remembers the candidates. Write "
+            "tell(state, residuals)."
+        )
     found = [residuals.as_residuals("residuals", given, (count,), layout.dtype)]
     told = [residuals.sum_of_squares(found[0])]
     if derivatives >= 1:
