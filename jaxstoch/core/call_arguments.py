@@ -28,10 +28,15 @@ if TYPE_CHECKING:
 
 
 def read_start(
-    optimizer: Optimizer, params: PyTree, lower: PyTree, upper: PyTree, scale: PyTree
+    optimizer: Optimizer,
+    params: PyTree,
+    lower: PyTree,
+    upper: PyTree,
+    scale: PyTree,
+    all_numbers: bool = False,
 ) -> tuple[Array, Bounds]:
     """Flatten and check what a user gave to start from."""
-    every = optimizer.searches_all_numbers
+    every = all_numbers or optimizer.searches_all_numbers
     layout, searched, held = Layout.read(
         params, keep_integers=optimizer.keeps_integers, all_numbers=every
     )

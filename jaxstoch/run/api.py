@@ -24,7 +24,7 @@ from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
 from jaxstoch.run.derivatives.solve import solve_differentiably
 from jaxstoch.run.host import auxiliary, memory
-from jaxstoch.run.host.checkpoint import Checkpoint
+from jaxstoch.run.host.checkpoint import Checkpoint, searches_all_numbers
 from jaxstoch.run.host.deadlocks import safe_mesh
 from jaxstoch.run.host.driver import Driver
 from jaxstoch.run.host.monitor import HostMonitor
@@ -235,6 +235,8 @@ def _run(
     earlier = read_earlier(optimizer, params, stacked)
     if earlier is None:
         x, bounds = read_start(optimizer, params, lower, upper, scale)
+        if searches_all_numbers(checkpoint, bounds.layout):
+            x, bounds = read_start(optimizer, params, lower, upper, scale, all_numbers=True)
     else:
         x, bounds = earlier.x, Bounds.within(earlier.space, lower, upper, scale)
     bounds.check_integers()

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.state import State, with_held
-from jaxstoch.storage import atomic, trees
+from jaxstoch.storage import atomic, released_layouts, trees
 from jaxstoch.storage.migrations import VERSION, migrate
 from jaxstoch.storage.trees import Stored
 
@@ -55,6 +55,7 @@ def load(path: str | os.PathLike[str], like: T) -> T:
         1
     """
     file = read(Path(path))
+    like = released_layouts.template_for(file.root, like)
     if "state" in file.root.children:
         return jax.device_put(file.restore(like, "state"))
     if not isinstance(like, State):

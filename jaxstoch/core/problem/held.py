@@ -89,6 +89,8 @@ class Frame:
     """With each held part as one leaf."""
     parts: tuple[_Part | _Tie | None, ...]
     """`None` for a searched leaf."""
+    has_fixed: bool
+    """Whether the user marked some part `Fixed`."""
 
     @property
     def has_ties(self) -> bool:
@@ -125,8 +127,11 @@ class Frame:
 
     def repeated(self, held: Held, batch: tuple[int, ...]) -> Held:
         """`held`, leading with `batch`. It may have the first axes of that already."""
-        forms = [form for _, form in self._leaves() if isinstance(form, _Array)]
-        return tuple(_repeat(*pair, batch) for pair in zip(held, forms, strict=True))
+        return tuple(_repeat(*pair, batch) for pair in zip(held, self._arrays(), strict=True))
+
+    def zeros(self) -> Held:
+        """Arrays in the form of `held`."""
+        return tuple(np.zeros(form.shape, form.dtype) for form in self._arrays())
 
     def describe(self) -> Iterator[str]:
         """The held leaves, in words that last from one process to the next."""
@@ -143,6 +148,9 @@ class Frame:
         structures = [part.structure for part in self.parts if isinstance(part, _Part)]
         constants = [form.value for _, form in self._leaves() if isinstance(form, _Constant)]
         return self.structure, *structures, *constants
+
+    def _arrays(self) -> list[_Array]:
+        return [form for _, form in self._leaves() if isinstance(form, _Array)]
 
     def _leaves(self) -> Iterator[tuple[str, _Array | _Constant]]:
         parts = (part for part in self.parts if isinstance(part, _Part))
@@ -179,7 +187,8 @@ def partition(params: PyTree, all_numbers: bool) -> tuple[PyTree, Frame | None, 
     if not any(parts):
         return params, None, ()
     searched = [None if part else leaf for leaf, part in zip(given, parts, strict=True)]
-    return structure.unflatten(searched), Frame(structure, tuple(parts)), tuple(held)
+    frame = Frame(structure, tuple(parts), any(isinstance(part, Fixed) for part in given))
+    return structure.unflatten(searched), frame, tuple(held)
 
 
 def any_form(held: Held) -> Held:

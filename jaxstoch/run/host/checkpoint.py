@@ -1,5 +1,6 @@
 """The `checkpoint=` of a call: when to write it, and how to resume from it."""
 
+import os
 import time
 import warnings
 from pathlib import Path
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status
 from jaxstoch.run import devices
@@ -18,6 +20,7 @@ from jaxstoch.run.single.result import Result
 from jaxstoch.run.single.runner import Runner, Start
 from jaxstoch.run.single.state import Run
 from jaxstoch.storage import files
+from jaxstoch.storage.released_layouts import released_layout
 
 _SHARE = 0.02
 """Of a run's time, at most about this goes into writing."""
@@ -111,6 +114,16 @@ class Checkpoint:
             f"checkpoint {self.path} is from another problem or optimizer: {cause}. It was left as "
             "it is; repeat the call that made it, or use another path."
         )
+
+
+def searches_all_numbers(path: Any, layout: Layout) -> bool:
+    """Whether the file at `path` holds a run that searches what `layout` holds still."""
+    if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
+        return False
+    if (released := released_layout(layout)) is None:
+        return False
+    identity = files.read(Path(path)).notes.get("identity", {})
+    return identity.get("form of params") == released.describe()
 
 
 def _extended(runs: PyTree, size: int) -> PyTree:
