@@ -55,10 +55,6 @@ class BIPOP(RestartSchedule, Wrapper[RestartState]):
     def check(self) -> None:
         check_restartable("BIPOP", self.inner, self.doublings)
 
-    @property
-    def searches_all_numbers(self) -> bool:
-        return self.inner.searches_all_numbers
-
     def stages(self, space: Space) -> Sequence[Optimizer]:
         return doubled(self.inner, space.n, self.doublings)
 

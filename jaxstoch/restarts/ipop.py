@@ -39,10 +39,6 @@ class IPOP(RestartSchedule, Wrapper[RestartState]):
     def check(self) -> None:
         check_restartable("IPOP", self.inner, self.doublings)
 
-    @property
-    def searches_all_numbers(self) -> bool:
-        return self.inner.searches_all_numbers
-
     def stages(self, space: Space) -> Sequence[Optimizer]:
         return doubled(self.inner, space.n, self.doublings)
 

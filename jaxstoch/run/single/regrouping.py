@@ -13,6 +13,8 @@ from jax import Array, lax
 
 from jaxstoch.core import xla
 from jaxstoch.core.pytree import PyTree, select
+from jaxstoch.run.single.config import RunConfig
+from jaxstoch.run.single.state import Run
 
 T = TypeVar("T")
 
@@ -22,7 +24,29 @@ TILE = 1024
 _DISTINCT = xla.UNCHECKED | {"unique_indices": True}
 
 
-def while_loop(
+def iterate(
+    is_due: Callable[[RunConfig, Array, Run], Array],
+    step: Callable[[RunConfig, Run], Run],
+    config: RunConfig,
+    until: Array,
+    run: Run,
+) -> Run:
+    """Repeat `step` while `is_due`. No step changes the space, so that stays out of the carry."""
+
+    def due(fixed: Any, run: Run) -> Array:
+        config, until, space = fixed
+        return is_due(config, until, run.with_state(space=space))
+
+    def advance(fixed: Any, run: Run) -> Run:
+        config, _, space = fixed
+        return step(config, run.with_state(space=space)).with_state(space=None)
+
+    space = run.state.space
+    run = _while_loop(due, advance, (config, until, space), run.with_state(space=None))
+    return run.with_state(space=space)
+
+
+def _while_loop(
     is_due: Callable[[Any, T], Array], step: Callable[[Any, T], T], fixed: PyTree, carry: T
 ) -> T:
     """Repeat `carry = step(fixed, carry)` while `is_due(fixed, carry)`. Neither holds a tracer."""

@@ -113,20 +113,13 @@ class Runner(Node):
             return loop.perform(phase, config, run, jnp.bool_(True), evaluator)
 
         # Runs with derivatives differ most in length, and their steps are worth the regrouping.
-        if not (phase.is_step and self.config.optimizer.derivatives):
-            config = self.config
-            return lax.while_loop(
-                lambda r: is_due(config, until, r), lambda r: step(config, r), runs
-            )
-        runs_without_space = regrouping.while_loop(
-            lambda fixed, run: is_due(*fixed[:2], run.with_state(space=fixed[2])),
-            lambda fixed, run: step(fixed[0], run.with_state(space=fixed[2])).with_state(
-                space=None
-            ),
-            (self.config, until, runs.state.space),
-            runs.with_state(space=None),
+        if phase.is_step and self.config.optimizer.derivatives:
+            return regrouping.iterate(is_due, step, self.config, until, runs)
+        return lax.while_loop(
+            functools.partial(is_due, self.config, until),
+            functools.partial(step, self.config),
+            runs,
         )
-        return runs_without_space.with_state(space=runs.state.space)
 
     def collect(self, earlier: Result | None, results: Result, block: Array | int) -> Result:
         """Join the results of a block to those of the blocks before it."""
