@@ -11,6 +11,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.warm_starts import Move
 
 POINTS = 48
 """The number of evaluations in the search along one axis."""
@@ -95,6 +96,13 @@ class AxisSearch(Optimizer[AxisSearchState]):
         )
         method = AxisSearchState(center, lowest, line, origin, age, failed_lines)
         return method, first_of((over, Status.STALLED))
+
+    def reopen(
+        self, key: Array, method: AxisSearchState, move: Move, space: Space
+    ) -> AxisSearchState:
+        # A line that has begun is left, or a few steps between warm starts would search no other.
+        x, axis = move(method.center), _axis(method.age + POINTS - 1, space)
+        return self.start(key, x, space)._replace(line=_empty_samples(x[axis]), age=axis * POINTS)
 
     def estimate(self, method: AxisSearchState, space: Space) -> Array:
         return method.center

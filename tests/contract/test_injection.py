@@ -75,7 +75,7 @@ def test_a_good_point_helps(opt, traits):
 @pytest.mark.slow
 @pytest.mark.parametrize("point", [(-1e9, 1e9), (0.0, 0.0)], ids=["far", "the start"])
 def test_a_bad_point_at_every_step_does_no_harm(opt, traits, point):
-    steps = affordable(opt, traits.n, 800) // 4
+    steps = affordable(opt, traits.n, 6000) // min(opt.batch(traits.n), 30)
     _, errors = search(opt, traits.n, steps, vector(point, traits.n))
     # The box is 25 times as wide as that for which the accuracy is given.
     assert errors[-1] < 25 * traits.accuracy

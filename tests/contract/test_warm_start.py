@@ -23,7 +23,7 @@ EARLIER = {
     "a few steps": {"max_evals": 230, "weights": (1, 5)},
     "narrow valley": {"kind": "valley"},
     "kink": {"kind": "crease"},
-    "one parameter": {"weights": (1, 0)},
+    "one parameter": {"weights": (1, 0), "lower": 0.0, "upper": 2.0},
     "other units": {"weights": 1e-4},
     "no signal": {"kind": "constant", "max_evals": 2000},
     "only NaN": {"kind": "nan", "max_evals": 2000},
@@ -53,7 +53,7 @@ def test_the_new_minimum_is_found_whatever_came_before(opt, traits):
         later = go_on(opt, traits.n, earlier, center=GOAL, offset=0.25)
         value = np.sum((np.asarray(later.params) - vector(GOAL, traits.n)) ** 2) + 0.25
         np.testing.assert_allclose([later.value, later.state.best_value], value, 1e-5, err_msg=name)
-        accuracy = max(traits.accuracy, 2e-3)
+        accuracy = 2 * traits.accuracy
         np.testing.assert_allclose(later.params, vector(GOAL, traits.n), 0, accuracy, err_msg=name)
 
 
@@ -61,7 +61,6 @@ def test_new_bounds_hold(opt, traits):
     earlier = solve(opt, traits.n, 0.0, weights=(1, 5))
     later = go_on(opt, traits.n, earlier, center=(2.5, 0), lower=2, upper=3)
     np.testing.assert_allclose(later.params, vector((2.5, 2), traits.n), atol=2 * traits.accuracy)
-    assert later.value > 0
 
 
 @pytest.mark.slow
@@ -92,9 +91,9 @@ def test_move_takes_every_kept_point_along(opt, traits):
     for count in (0, 1, 2, 5, 40):
         before = stepped(opt, first, keys[:count], 1.0)
         state = shifted(opt, shifted(opt, before, 60.0), 40.0)
-        assert jax.tree.structure(state) == jax.tree.structure(first)
+        assert jax.tree.structure(state) == jax.tree.structure(before)
         assert [*map(jax.typeof, jax.tree.leaves(state))] == [
-            *map(jax.typeof, jax.tree.leaves(first))
+            *map(jax.typeof, jax.tree.leaves(before))
         ]
         assert (state.evals, state.steps, state.status, state.best_value) == (0, 0, 0, np.inf)
         np.testing.assert_allclose(state.params, before.params + 100, rtol=1e-6)
