@@ -124,7 +124,8 @@ class Lagrangian(Wrapper[LagrangianState]):
         draft, key = draft
         merit = merits(self.duals(method), told, space)
         now = method.round
-        inner, verdict = self.inner.update(now.inner, draft, merit, space.replace(step=now.step))
+        posed = _as_squares(self.duals(method), told, merit, space) if told.residuals else merit
+        inner, verdict = self.inner.update(now.inner, draft, posed, space.replace(step=now.step))
         now = _track(now._replace(inner=inner), told, merit.values, method.units, space)
         stepped = self._maybe_close_round(key, method._replace(round=now), verdict, space)
         method = select(method.probed < _PROBES, _calibrate(method, told, space), stepped)
@@ -261,6 +262,20 @@ def merits(duals: Duals, told: Evaluations, space: Space) -> Evaluations:
         hessians += matmul(weighted, derivatives[0])
         hessians += jnp.sum(pulls[:, :, None, None] * derivatives[1], axis=1)
     return Evaluations(told.points, values, grads, hessians)
+
+
+def _as_squares(duals: Duals, told: Evaluations, merit: Evaluations, space: Space) -> Evaluations:
+    """`merit` plus a constant, as a sum of squares: each constraint adds √(ρ/2) (c + λ/ρ)."""
+    assert told.residuals is not None and told.constraints is not None
+    weights = jnp.sqrt(duals.penalties / 2)[None]
+    shifted = told.constraints[0] + (duals.multipliers / duals.penalties)[None]
+    slack = _is_inequality(space) & (shifted < 0)
+    extra = [weights * jnp.where(slack, 0, shifted)]
+    if len(told.residuals) > 1:
+        extra.append(jnp.where(slack[:, :, None], 0, weights[:, :, None] * told.constraints[1]))
+    values = jnp.where(merit.values < np.inf, told.values + jnp.sum(extra[0] ** 2, axis=1), np.inf)
+    pairs = zip(told.residuals, extra, strict=True)
+    return merit._replace(values=values, residuals=tuple(jnp.concatenate(p, 1) for p in pairs))
 
 
 def _track(now: Round, told: Evaluations, merits: Array, units: Array, space: Space) -> Round:
