@@ -34,8 +34,7 @@ def test_multipliers_carry_over_and_penalties_stay_bounded(opt):
         warm += result.evals
         assert result.success
         np.testing.assert_allclose(result.params, level / 3, atol=3e-3)
-    print(cold, warm, result.state.method.penalties)
-    assert warm < cold
+    assert warm < cold / 2
     infeasible = js.minimize(
         KEY,
         lambda x, level: jnp.sum(x**2),
