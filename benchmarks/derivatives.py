@@ -2,7 +2,7 @@
 
 Each row takes the gradient of a loss over many solutions, found by BFGS under vmap in float64, in
 data of which each problem has its own. Optimistix gets the loosest tolerance at which its gradient
-is as accurate as `ACCURACY`, and the quickest of its linear solvers. The errors are those against
+is as accurate as `ACCURACY`, and the quicker of two linear solvers. The errors are those against
 a solution that Newton's method has polished in NumPy.
 
     python -m benchmarks.derivatives [--runs 1000] [--large 10000]
@@ -27,6 +27,11 @@ TOLERANCES = [10.0**-k for k in range(3, 13)]
 LINEAR_SOLVERS = lineax.LU(), lineax.AutoLinearSolver(well_posed=None)
 KEY = jax.random.key(0)
 FEATURES = np.random.default_rng(0).normal(size=(40, N))
+
+
+def sphere(x, data):
+    """Solved in a step or two, so that the derivative's share of the time is at its largest."""
+    return jnp.sum((x - data) ** 2) + jnp.sum(x**2)
 
 
 def ridge(x, data):
@@ -81,7 +86,7 @@ def many_small(runs):
     columns = "solves, ms", "gradient, ms", "÷ solves", "÷ Optimistix", "error", "Optimistix's"
     table(f"{runs:,} problems in {N} dimensions", "objective", *columns)
     data = jnp.asarray(np.random.default_rng(1).uniform(0.2, 1, (runs, N)))
-    for f in ridge, logistic, valley:
+    for f in sphere, ridge, logistic, valley:
         solves, gradient = Program(jax.vmap(ours(f)), data), Program(jax.grad(loss(ours(f))), data)
         exact = exact_gradient(f, np.asarray(solves()), data)
         peers = [Program(jax.grad(loss(peer(f, each))), data, 1.0) for each in LINEAR_SOLVERS]

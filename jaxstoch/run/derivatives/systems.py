@@ -5,6 +5,7 @@ minimum of x⁴, the least curvature is far above rounding error, and yet it mea
 the point is off. Such a curvature is known by this: one Newton step changes it by a large share.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.pytree import Node
+from jaxstoch.core.pytree import Node, select
 from jaxstoch.run.derivatives.elimination import MOST_ROWS, generalized_inverse, times
 from jaxstoch.run.derivatives.problem import Expansion
 
@@ -35,7 +36,7 @@ class System(Node):
         raise NotImplementedError
 
     def inverse(self, b: Array, *, rough: bool = False) -> Array:
-        """A solution of Kv = b if there is one. `rough` is for a `b` that may be rounding error."""
+        """A solution of Kv = b if there is one. `b` is about 1, or if `rough` may be tiny."""
         raise NotImplementedError
 
     @property
@@ -137,7 +138,7 @@ class MatrixFreeSystem(System):
             return v - reaching(times(self.jacobian, v))
 
         # Damping keeps rounding error in the null space from growing without end.
-        damping, tolerance = (self.eps**0.7, 1e-3) if rough else (0.0, self.eps**0.7)
+        damping = self.eps**0.7 if rough else 0.0
 
         def reduced(v: Array) -> Array:
             tangent = along(v)
@@ -145,11 +146,29 @@ class MatrixFreeSystem(System):
 
         x = reaching(b[n:])
         left = b[:n] - hessian(x) if count else b
-        x += cg(reduced, along(left), tol=tolerance, maxiter=4 * n)[0]
+        if rough:
+            x += cg(reduced, along(left), tol=1e-3, maxiter=4 * n)[0]
+        else:
+            x += _in_stages(reduced, along(left), self.eps ** np.array([0.37, 0.7]))
         if not count:
             return x
         multipliers = times(self.gram_inverse, times(self.jacobian, b[:n] - hessian(x)))
         return jnp.concatenate([x, multipliers])
+
+
+def _in_stages(product: Callable[[Array], Array], b: Array, tolerances: np.ndarray) -> Array:
+    """Conjugate gradients to each tolerance in turn, for a `b` of about 1. Returns the best.
+
+    On a nearly singular matrix they can reach a good solution, and lose it in seeking a better.
+    """
+
+    def stage(best: tuple[Array, Array], tolerance: Array) -> tuple[tuple[Array, Array], None]:
+        v = cg(product, b, best[0], tol=tolerance, atol=tolerance, maxiter=4 * len(b))[0]
+        error = jnp.linalg.norm(product(v) - b)
+        return select(error < best[1], (v, error), best), None
+
+    first = jnp.zeros_like(b), jnp.linalg.norm(b)
+    return jax.lax.scan(stage, first, tolerances.astype(b.dtype))[0][0]
 
 
 def _generic(like: Array) -> Array:

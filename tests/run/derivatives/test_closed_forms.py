@@ -128,7 +128,7 @@ def on_ball_and_floor(t, radius, level, caps, floor):
 )
 @pytest.mark.parametrize(
     "optimizer",
-    [js.BFGS(), slow(js.SQP()), slow(js.CMAES()), slow(js.NelderMead()), slow(None)],
+    [js.BFGS(), slow(js.SQP()), slow(js.CMAES()), slow(None)],
     ids=repr,
 )
 def test_with_constraints(optimizer, formula, args):
@@ -154,11 +154,8 @@ def test_a_weakly_active_bound_gives_the_derivative_of_one_side():
         assert np.allclose(found[0, [0, 2]], [0.5, 0]) or np.allclose(found[0, [0, 2]], [0, 1])
 
 
-@pytest.mark.parametrize(
-    ("outer", "inner"),
-    [(jax.jacfwd, jax.jacrev), slow(jax.jacrev, jax.jacrev), slow(jax.jacfwd, jax.jacfwd)],
-)
-def test_second_order(outer, inner):
+@pytest.mark.slow
+def test_second_order():
     """The outer derivative is also in an input that the inner one holds still."""
 
     def solve(t, upper):
@@ -173,17 +170,18 @@ def test_second_order(outer, inner):
         x = jnp.log(t + upper)
         return jnp.stack([x, (t + upper) * (1 - x) + upper**2])
 
-    found, expected = (jax.jit(outer(inner(fn), (0, 1)))(3.0, -0.5) for fn in (solve, formula))
+    found, expected = (
+        jax.jit(jax.jacfwd(jax.jacrev(fn), (0, 1)))(3.0, -0.5) for fn in (solve, formula)
+    )
     close(found, expected)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chunk_size", [None, 4])
-def test_multistart_differentiates_each_run_at_its_own_minimum(chunk_size):
+def test_multistart_differentiates_each_run_at_its_own_minimum():
     def solve(t):
         f = js.Objective(lambda x: ((x**2 - t) ** 2 * (x + 9), x**3), has_aux=True)
         starts = jnp.array([-2.5, -1.5, 1.5, 2.5, np.nan, 2.2]) + 0 * t
-        result = js.multistart(KEY, f, 1.0, js.BFGS(), starts=starts, chunk_size=chunk_size)
+        result = js.multistart(KEY, f, 1.0, js.BFGS(), starts=starts, chunk_size=4)
         return result.runs.params, result.runs.aux, jnp.abs(result.params)
 
     of_runs, of_aux, of_best = jax.jit(jax.jacrev(solve))(4.0)

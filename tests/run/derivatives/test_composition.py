@@ -121,3 +121,20 @@ def test_many_parameters_need_no_matrix(constrained):
     expected[free] = moved - constrained * level * moved.sum() / level.sum()
     assert 0 < free.sum() < n - 1
     assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_many_parameters_of_which_only_products_are_determined():
+    def solve(t):
+        def f(x):
+            return jnp.sum((x[:150] * x[150:300] - t) ** 2) + (x[300] - t) ** 2
+
+        x = js.minimize(KEY, f, jnp.linspace(1, 2, 301), js.LBFGS()).params
+        return jnp.stack([x[0], x[0] * x[150], x[300]])
+
+    @jax.jit
+    def both(t):
+        _, linear = jax.linearize(solve, t)
+        return linear(1.0), jax.vmap(jax.linear_transpose(linear, t))(jnp.eye(3))[0]
+
+    assert_allclose(both(2.0), [[np.nan, np.nan, 1], [np.nan, 1, 1]], atol=1e-5)
