@@ -39,7 +39,9 @@ class Model(NamedTuple):
         """A blank one, if anything is not finite."""
         residuals = jnp.where(jnp.isfinite(value), residuals, 0)
         largest, triangle, projection = triangular.factorize_scaled(jacobian, residuals, space.free)
-        usable, lengths = jnp.isfinite(value) & jnp.all(jnp.isfinite(largest)), norm(triangle)
+        # Near overflow the reciprocal of a column's size is lost, and the column with it.
+        in_range = jnp.all(largest < float(np.finfo(x.dtype).max) / 1e4)
+        usable, lengths = jnp.isfinite(value) & in_range, norm(triangle)
         triangle /= jnp.where(lengths > 0, lengths, 1)[None]
         found = cls(x, value, triangle, projection, lengths * jnp.where(usable, largest, 0))
         return select(usable, found, cls.blank(x))
@@ -74,10 +76,13 @@ class Model(NamedTuple):
         linear = -2 * total(self.projection * change)
         return linear - total(change * change), linear
 
-    def rounding(self, space: Space) -> Array:
-        """How far rounding may move the value: the residuals are differences of larger terms."""
+    def rounding(self, m: int, space: Space) -> Array:
+        """How far rounding may move the value.
+
+        The m residuals are differences of larger terms. Their errors mostly cancel in the sum.
+        """
         error = 2 * norm(space.eps * self.norms * self.x)
-        return self.misfit * (4 * space.eps * self.misfit + 2 * error) + error**2
+        return self.misfit * (4 * space.eps * self.misfit + 2 * error / m**0.5) + error**2
 
 
 def first_direction(free: Array, space: Space) -> Array:
@@ -105,3 +110,23 @@ def is_determined(model: Model, triangle: Array, space: Space) -> Array:
     effects = model.norms * jnp.maximum(jnp.abs(model.x), space.size)
     visible = effects > 256 * space.eps**0.5 * model.misfit
     return jnp.all((visible & (jnp.diagonal(triangle) > 8 * space.eps**0.5)) | ~space.free)
+
+
+def shortened(model: Model, step: Array, space: Space) -> Array:
+    """The multiple of `step` over which a difference of gradients gives the curvature."""
+    sizes = jnp.maximum(jnp.abs(model.x), space.eps**0.25 * space.step)
+    reach = jnp.max(jnp.abs(step) / sizes)
+    return step * (4 * space.eps**0.5 / jnp.where(reach > 0, reach, 1))
+
+
+def is_curved(model: Model, probed: Model, exact: Array, space: Space) -> Array:
+    """Whether the value curves upward towards the probe, by more than rounding can account for.
+
+    If not, the steps were lost in a valley too narrow for the precision, which may go on falling.
+    """
+    step = model.norms * (probed.x - model.x)
+    change = probed.norms / model.divisors * probed.slopes - model.slopes
+    curved = total(change * step) > 1000 * space.eps * total(step * step)
+    # Where parameters make up for each other, the errors of differences look like such a valley.
+    redundant = ~exact & (norm(times(model.triangle, step)) < 1e-5 * norm(step))
+    return probed.usable & (curved | redundant)

@@ -18,8 +18,8 @@ from jaxstoch.descent.gauss_newton import Model
 from jaxstoch.descent.triangular import norm
 
 # What the next evaluation is for: the iterate itself, a step, a probe of the curvature where the
-# model has its minimum, or a probe of stationarity where steps have failed short of that.
-_ITERATE, _STEP, _CURVATURE, _STATIONARITY = range(4)
+# model has its minimum, or the two probes where steps have failed short of that.
+_ITERATE, _STEP, _CURVATURE, _STATIONARITY, _VALLEY = range(5)
 
 _SHORT_OF_BOUND = 0.9
 """The share of the way to a bound that steps go, once a point on one was not finite."""
@@ -44,6 +44,8 @@ class LevenbergMarquardtState(NamedTuple):
     """The share of the way to a bound that a step may go."""
     halted_at: Array
     """The value at the last probe of stationarity."""
+    retried: Array
+    """Whether the probe of stationarity just made found no gain since the one before."""
     unexplained: Array
     """The length of the power iteration's vector, from 1."""
     certifiable: Array
@@ -103,7 +105,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         new = _once(Model.of(told.points[0], told.values[0], residuals, jacobian, space))
 
         # A probe must gain more than rounding. A step onto a bound need gain nothing.
-        stepped, rounding = phase == _STEP, _once(old.rounding(space))
+        stepped, rounding = phase == _STEP, _once(old.rounding(len(residuals), space))
         landed = stepped & _lands(old.x, new.x, space)
         lower = new.value < old.value - jnp.where(stepped, 0, rounding)
         moves = _once((phase == _ITERATE) | lower | (landed & (new.value <= old.value)))
@@ -128,18 +130,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         )
         following, status = _plan(_once(following), new, moves, lost, len(residuals), space)
 
-        # Where the second derivatives of the residuals are large, or J vanishes, the model does not
-        # see the minimum. Then the probe decides, after one more try with a new scaling.
-        probed = (phase == _STATIONARITY) & ~moves
-        stationary, along = stationarity.is_stationary(
-            old.x, old.value, old.gradient, new.x - old.x, new.gradient - old.gradient, space
-        )
-        again = probed & ~(old.value < method.halted_at - rounding)
-        return following, first_of(
-            (probed & old.usable & new.usable & (stationary | (again & along)), Status.CONVERGED),
-            (again, Status.STALLED),
-            (True, status),
-        )
+        return _after_failure(method, following, new, moves, rounding, status, space)
 
     def estimate(self, method: LevenbergMarquardtState, space: Space) -> Array:
         return method.model.x
@@ -156,7 +147,7 @@ def _at(x: Array) -> LevenbergMarquardtState:
     model, one = Model.blank(x), jnp.ones((), x.dtype)
     phase, no = jnp.int32(_ITERATE), jnp.bool_(False)
     return LevenbergMarquardtState(
-        model, model.norms, one, x, phase, no, one, model.value, one, ~no
+        model, model.norms, one, x, phase, no, one, model.value, no, one, ~no
     )
 
 
@@ -223,9 +214,8 @@ def _plan(
     point, solution, free = _solve(method, space)
     undamped = solution.damping == 0
 
-    # The rounding errors of m residuals mostly cancel in their sum.
     gain = jnp.abs(model.predict(point - x)[0])
-    noise = jnp.minimum(model.rounding(space) / (4 * m**0.5), space.eps ** (2 / 3) * model.value)
+    noise = jnp.minimum(model.rounding(m, space) / 4, space.eps ** (2 / 3) * model.value)
     negligible = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
     negligible |= jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
@@ -257,3 +247,40 @@ def _plan(
         unexplained=unexplained,
     )
     return method, first_of((solved & ~certifies, Status.CONVERGED))
+
+
+def _after_failure(
+    before: LevenbergMarquardtState,
+    planned: LevenbergMarquardtState,
+    new: Model,
+    moved: Array,
+    rounding: Array,
+    status: Array,
+    space: Space,
+) -> tuple[LevenbergMarquardtState, Array]:
+    """Judge a point from which steps have failed, though the model's minimum lies elsewhere.
+
+    It is a minimum if second derivatives of the residuals, which the model lacks, hold it there.
+    So it must be stationary, and curved along the model's step. If it is not, steps begin again
+    with a new scaling, until that gains nothing.
+    """
+    old, new = lax.stop_gradient((before.model, new))
+    probed, followed = ((before.phase == phase) & ~moved for phase in (_STATIONARITY, _VALLEY))
+    stationary, along = stationarity.is_stationary(
+        old.x, old.value, old.gradient, new.x - old.x, new.gradient - old.gradient, space
+    )
+    again = probed & ~(old.value < before.halted_at - rounding)
+    passes = _once(probed & old.usable & new.usable & (stationary | (again & along)))
+    follows = passes & (planned.phase == _STEP)
+    status = first_of(
+        (passes & ~follows, Status.CONVERGED),
+        (followed & gauss_newton.is_curved(old, new, before.certifiable, space), Status.CONVERGED),
+        ((again & ~passes) | (followed & before.retried), Status.STALLED),
+        (True, status),
+    )
+    probe = old.x + gauss_newton.shortened(old, lax.stop_gradient(planned.trial) - old.x, space)
+    return planned._replace(
+        trial=jnp.where(follows, probe, planned.trial),
+        phase=jnp.where(follows, _VALLEY, planned.phase),
+        retried=again,
+    ), status
