@@ -61,9 +61,8 @@ class Scales(NamedTuple):
         # Over ever shorter steps a kink would pass for an ever larger curvature.
         length, shortest = jnp.max(jnp.abs(step) / sizes), space.eps**0.25
         span = jnp.maximum(length, shortest)
-        seen = (
-            jnp.maximum(jnp.max(jnp.abs(change) * sizes), 2 * jnp.abs(rise - slope) / span) / span
-        )
+        by_slopes, by_values = jnp.max(jnp.abs(change) * sizes), 2 * jnp.abs(rise - slope) / span
+        seen = jnp.maximum(by_slopes, by_values) / span
         kept = jnp.where(length > shortest, self.curvature / 4, self.curvature)
         curvature = jnp.where(seen < np.inf, jnp.maximum(seen, kept), self.curvature)
         return self._replace(curvature=lax.stop_gradient(curvature))
@@ -171,7 +170,7 @@ def judge(
     arrives &= jnp.all((left <= tolerance / 4) & ~unseen)
 
     # Without constraints, a function that has shown no slope at all may be a plateau.
-    flat = (scales.objective == 0) & (scales.curvature == 0) & jnp.any(space.free)
+    flat = (scales.objective == 0) & jnp.any(space.free)
     blind = point.value == np.inf
     converged = (arrives | rests) & ~plan.elastic & ~blind & ~(flat & (not space.constraints))
     # A violated constraint may have no slope, as x² = 1 has none at zero.

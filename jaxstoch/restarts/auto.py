@@ -15,6 +15,7 @@ from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.direct.trust_region import TrustRegion
 from jaxstoch.restarts.axis_search import POINTS, AxisSearch
+from jaxstoch.restarts.difference_sqp import DifferenceSQP, DifferenceSQPState
 from jaxstoch.restarts.populations import is_dominated
 from jaxstoch.restarts.quasi_newton import QuasiNewton
 from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
@@ -81,6 +82,9 @@ class Auto(RestartSchedule):
        search from new starts. This extends Hansen 2009, "Benchmarking a BI-population CMA-ES on
        the BBOB-2009 function testbed".
 
+    With constraints it begins with `SQP` on differences, from the start and then from new ones.
+    The other methods follow only where those runs fail or disagree.
+
     With noise or discrete leaves it uses `CMAES` alone, and over 200 parameters `SepCMAES`; noise
     is met by `UncertaintyHandling`. It stops once most runs agree on one minimum and a twentieth
     of the budget is spent.
@@ -107,19 +111,13 @@ class Auto(RestartSchedule):
         return max(min(10_000 + 5000 * n, 500_000_000 // n), 100 * self.batch(n))
 
     def stages(self, space: Space) -> Sequence[Optimizer]:
-        # Each stage compiles, so the population grows in few, large steps.
-        least = default_population(space.n)
-        if not _uses_local_method(space):
-            plain: list[Optimizer] = [CMAES(population=k * least) for k in (1, 4, 16)]
-            if space.n > _MATRICES_UP_TO:
-                plain = [SepCMAES(population=k * least) for k in (1, 4)]
-            return [UncertaintyHandling(each) if space.noisy else each for each in plain]
-        # The local search has already solved the easy problems, so `CMAES` begins with a larger
-        # population. Mirrored sampling speeds that up, but would narrow the search of the still
-        # larger ones.
-        global_stages = [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
+        local = [_local(space)] if _uses_local_method(space) else []
         axes = [AxisSearch()] if _uses_axis_search(space) else []
-        return [_local(space), *axes, *global_stages]
+        sqp = [DifferenceSQP()] if _uses_sqp(space) else []
+        return [*local, *axes, *_global_stages(space), *sqp]
+
+    def first_stage(self, space: Space) -> int:
+        return len(self.stages(space)) - 1 if _uses_sqp(space) else 0
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
@@ -127,12 +125,14 @@ class Auto(RestartSchedule):
             return "a search along the axes"
         if isinstance(optimizer, QuasiNewton):
             return "a quasi-Newton search"
+        if isinstance(optimizer, DifferenceSQP):
+            return "SQP on differences"
         if isinstance(optimizer, TrustRegion):
             return optimizer.name
         return super().describe(stage, space)
 
     def first_records(self, key: Array, x: Array, space: Space) -> Records:
-        role = jnp.int32(LOCAL if _uses_local_method(space) else GLOBAL)
+        role = jnp.int32(LOCAL if _has_local_runs(space) else GLOBAL)
         zeros, no = jnp.zeros(len(_ROLES), jnp.int32), jnp.bool_(False)
         return Records(role, role, zeros, zeros, jnp.int32(0), no, no, _open_window(space))
 
@@ -163,7 +163,7 @@ class Auto(RestartSchedule):
             window=window,
         )
         cannot_converge = isinstance(
-            self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch
+            self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch | DifferenceSQP
         )
         records, status = select(
             over,
@@ -178,11 +178,18 @@ class Auto(RestartSchedule):
         role = jnp.where(closing, CHECK, role)
         # The global runs' population grows after the first run, and then after every second one.
         first = _uses_local_method(space) + _uses_axis_search(space)
-        global_stage = jnp.minimum(
-            first + (records.finished_runs[GLOBAL] + 1) // 2, len(self.stages(space)) - 1
-        )
+        growths = (records.finished_runs[GLOBAL] + 1) // 2
+        global_stage = first + jnp.minimum(growths, len(_global_stages(space)) - 1)
+        # Differences are useless on a rough objective, where `TrustRegion` may still do well.
+        differences = records.converged | _stays_with_sqp(records, space)
+        differences |= not _uses_local_method(space)
         small_step = (role == SMALL_STEP) | (role == CHECK)
-        stage = first_of((role == GLOBAL, global_stage), (small_step, first), (role == AXES, 1))
+        stage = first_of(
+            (role == GLOBAL, global_stage),
+            (small_step, first),
+            (role == AXES, 1),
+            ((role == LOCAL) & differences, self.first_stage(space)),
+        )
         return records._replace(next_role=role), jnp.where(over, stage, STAY), status
 
     def launch(
@@ -205,6 +212,36 @@ def _uses_local_method(space: Space) -> bool:
     return space.n <= most and not (space.noisy or space.layout.discrete)
 
 
+def _uses_sqp(space: Space) -> bool:
+    smooth = not (space.noisy or space.layout.discrete)
+    return space.constraints is not None and space.n <= _MATRICES_UP_TO and smooth
+
+
+def _has_local_runs(space: Space) -> bool:
+    return _uses_local_method(space) or _uses_sqp(space)
+
+
+def _stays_with_sqp(records: Records, space: Space) -> Array:
+    """Whether to run `SQP` again: up to a tenth of the default budget, unless it keeps failing."""
+    spent = jnp.sum(records.evals, dtype=jnp.int32)
+    early = spent < jnp.minimum(1000 + 500 * space.n, space.budget // 2)
+    return early & (records.converged | (records.finished_runs[LOCAL] < 3)) & _uses_sqp(space)
+
+
+def _global_stages(space: Space) -> list[Optimizer]:
+    # Each stage compiles, so the population grows in few, large steps.
+    least = default_population(space.n)
+    if _uses_local_method(space):
+        # The local search has already solved the easy problems, so `CMAES` begins with a larger
+        # population. Mirrored sampling speeds that up, but would narrow the search of the still
+        # larger ones.
+        return [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
+    plain: list[Optimizer] = [CMAES(population=k * least) for k in (1, 4, 16)]
+    if space.n > _MATRICES_UP_TO:
+        plain = [SepCMAES(population=k * least) for k in (1, 4)]
+    return [UncertaintyHandling(each) if space.noisy else each for each in plain]
+
+
 def _local(space: Space) -> Optimizer:
     """The local method. `QuasiNewton` never reports the `CONVERGED` that a Lagrangian needs."""
     modelled = space.n <= _MODELS_UP_TO or space.constraints is not None
@@ -225,6 +262,7 @@ def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tu
     """The next window, and whether to abandon the current run for lack of progress."""
     run, window, n = method.current, method.records.window, space.n
     is_local = _uses_local_method(space) and method.stage == 0
+    is_local |= isinstance(method.inner, DifferenceSQPState)
     over_budget = run.evals >= 10 * n * (n + 20) if is_local else jnp.bool_(False)
     if space.noisy or space.constraints is not None:  # Values alone then say little of progress.
         return window, over_budget
@@ -296,7 +334,7 @@ def _count_agreement(
 
 def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
     """The role of the next run. `needs_polish` says whether the incumbent is still inexact."""
-    turns = 3 if _uses_local_method(space) else 2
+    turns = 3 if _has_local_runs(space) else 2
     furthest_behind = jnp.argmin(
         records.evals[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
     )
@@ -310,6 +348,7 @@ def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
         & (~ample | (records.finished_runs[GLOBAL] > 0))
     )
     return first_of(
+        (_stays_with_sqp(records, space), LOCAL),
         (_uses_axis_search(space) & due, AXES),
         (_uses_local_method(space) & needs_polish, POLISH),
         (records.finished_runs[GLOBAL] < 2, GLOBAL),
