@@ -160,12 +160,12 @@ def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
     along = jnp.where(adds, jnp.sum(push) * free, dropped)
     weights = jnp.where(adds, jnp.abs(push) - jnp.sum(push) * shares, -apply(now.inverse, dropped))
     along = jnp.where(adds | jnp.any(leaves), along / jnp.sum(along**2), 0)
-    side = jnp.where(now.multipliers != 0, signs, push)
+    side, stays = jnp.where(now.multipliers != 0, signs, push), (~leaves).astype(free.dtype)
     return _Iterate(
         u=now.u - jnp.where(independent, length, 0) * free,
         multipliers=jnp.where(blocks, limits, now.multipliers + length * rates),
         sides=jnp.where(leaves, 0, jnp.where(enters & adds, side, now.sides)),
-        inverse=jnp.where(leaves[:, None], 0, now.inverse + weights[:, None] * along[None]),
+        inverse=stays[:, None] * (now.inverse + weights[:, None] * along[None]),
         entering=now.entering,
         count=jnp.where(possible, now.count + 1, _most_pivots(rows)),
     )

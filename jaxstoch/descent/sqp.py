@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks
+from jaxstoch.core.batch_last import with_batch_last
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
@@ -101,32 +102,7 @@ class SQP(Optimizer[SQPState]):
     def update(
         self, method: SQPState, draft: None, told: Evaluations, space: Space
     ) -> tuple[SQPState, Array]:
-        before, search, t = method.point, method.search, method.search.length
-        trial, usable = _read(told, before, space)
-        rise = merit.rise(search.weights, before.values, trial.values, space)
-        rise = jnp.where(usable, rise, np.inf)
-        moves = usable & (method.jumps | merit.accepts(search, rise))
-        shorter = merit.shortened(search, rise)
-        fails = method.jumps | kkt.is_lost(
-            shorter.length * (search.end - before.x), before.x, space
-        )
-        halts = jnp.where(moves, method.progress.is_stagnant, fails)
-        method = _learn(method, trial, moves, halts, space)
-
-        # One subproblem serves both for a new step and for the correction of a rejected one.
-        corrects = usable & ~moves & ~halts
-        linear = before.extrapolate(before.values, trial.x - before.x)[1]
-        errors = jnp.where(corrects, trial.constraints - linear, 0) / jnp.maximum(t, space.eps) ** 2
-        point = method.point._replace(constraints=method.point.constraints + errors)
-        plan = subproblem.solve(point, method.axes, method.scales.caps, space)
-
-        searching = method._replace(search=shorter, arrives=jnp.bool_(False))
-        if space.constraints:
-            bent, promising = merit.corrected(search, before, trial, plan.goal, space)
-            correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
-            searching = select(corrects & promising, correcting, searching)
-        planned, status = _begin_search(method, before, plan, halts, space)
-        return select(moves | halts, planned, searching), first_of((moves | halts, status))
+        return (_small_update if space.n <= subproblem.SMALL else _update)(method, told, space)
 
     def estimate(self, method: SQPState, space: Space) -> Array:
         return method.estimate
@@ -163,6 +139,38 @@ def _unknown(x: Array, count: int) -> SQPState:
         arrives=no,
         progress=kkt.Progress.begin(point),
     )
+
+
+def _update(method: SQPState, told: Evaluations, space: Space) -> tuple[SQPState, Array]:
+    before, search, t = method.point, method.search, method.search.length
+    trial, usable = _read(told, before, space)
+    rise = merit.rise(search.weights, before.values, trial.values, space)
+    rise = jnp.where(usable, rise, np.inf)
+    moves = usable & (method.jumps | merit.accepts(search, rise))
+    shorter = merit.shortened(search, rise)
+    fails = method.jumps | kkt.is_lost(
+        shorter.length * (search.end - before.x), before.x, space
+    )
+    halts = jnp.where(moves, method.progress.is_stagnant, fails)
+    method = _learn(method, trial, moves, halts, space)
+
+    # One subproblem serves both for a new step and for the correction of a rejected one.
+    corrects = usable & ~moves & ~halts
+    linear = before.extrapolate(before.values, trial.x - before.x)[1]
+    errors = jnp.where(corrects, trial.constraints - linear, 0) / jnp.maximum(t, space.eps) ** 2
+    point = method.point._replace(constraints=method.point.constraints + errors)
+    plan = subproblem.solve(point, method.axes, method.scales.caps, space)
+
+    searching = method._replace(search=shorter, arrives=jnp.bool_(False))
+    if space.constraints:
+        bent, promising = merit.corrected(search, before, trial, plan.goal, space)
+        correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
+        searching = select(corrects & promising, correcting, searching)
+    planned, status = _begin_search(method, before, plan, halts, space)
+    return select(moves | halts, planned, searching), first_of((moves | halts, status))
+
+
+_small_update = with_batch_last(_update)
 
 
 def _read(told: Evaluations, before: Point, space: Space) -> tuple[Point, Array]:

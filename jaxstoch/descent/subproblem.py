@@ -16,6 +16,8 @@ from jaxstoch.descent import active_set
 from jaxstoch.descent.active_set import Rows, apply, combine
 from jaxstoch.descent.merit import Point, is_inequality, sizes_at
 
+SMALL = 24
+"""Up to this many parameters, a row is too short to be worth a CPU's vector instructions."""
 _LEAST_CURVATURE = 0.1
 """An update leaves at least this share of the model's curvature along the step."""
 
@@ -59,7 +61,10 @@ def _constraints(point: Point, axes: Array, caps: Array, space: Space) -> Rows:
     # In large units, rounding alone would leave half of the points on a boundary infeasible.
     margin = jnp.maximum(4 * rounding - feasibility_tolerance(space.dtype) / 4, 0)
     high = -point.constraints - jnp.where(unequal, margin, 0)
-    normals = matmul(point.jacobian, axes.T)
+    if space.n <= SMALL:
+        normals = jnp.sum(point.jacobian[:, None] * axes[None], axis=2)
+    else:
+        normals = matmul(point.jacobian, axes.T)
     return Rows(normals, jnp.where(unequal, -np.inf, high), high, caps, 2 * rounding)
 
 
