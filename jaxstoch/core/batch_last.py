@@ -22,10 +22,37 @@ _TILE = 64
 """Runs that are computed together. They stay in the cache, and a loop waits only for these."""
 _FEWEST = 16
 _ELEMENTWISE = frozenset(
-    """abs add and convert_element_type div eq floor ge gt integer_pow is_finite le lt max min mul
-    ne neg not or pow select_n sign sqrt square stop_gradient sub""".split()
+    [
+        "abs",
+        "add",
+        "and",
+        "convert_element_type",
+        "div",
+        "eq",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "select_n",
+        "sign",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+    ]
 )
-_REDUCTIONS = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_sum".split())
+_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 # XLA hands the reductions that it recognizes to a library, which is ten times slower on these.
 _DISGUISED: dict[str, tuple[float, Callable[[Array, Array], Array]]] = {
     "reduce_sum": (0, lambda a, b: a - -b),

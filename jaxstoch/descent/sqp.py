@@ -94,7 +94,10 @@ class SQP(Optimizer[SQPState]):
     def reopen(self, key: Array, method: SQPState, move: Move, space: Space) -> SQPState:
         # The new bounds may fix other coordinates than the old ones did.
         same = jnp.all(jnp.any(method.axes != 0, axis=0) == space.free)
-        return method.restarted_at(move(method.estimate))._replace(learned=method.learned & same)
+        opened = method.restarted_at(move(method.estimate))
+        return opened._replace(
+            learned=method.learned & same, scales=kkt.Scales.unknown(opened.point)
+        )
 
     def propose(self, key: Array, method: SQPState, space: Space) -> tuple[Array, None]:
         return merit.trial(method.search, method.point.x)[None], None
@@ -148,9 +151,7 @@ def _update(method: SQPState, told: Evaluations, space: Space) -> tuple[SQPState
     rise = jnp.where(usable, rise, np.inf)
     moves = usable & (method.jumps | merit.accepts(search, rise))
     shorter = merit.shortened(search, rise)
-    fails = method.jumps | kkt.is_lost(
-        shorter.length * (search.end - before.x), before.x, space
-    )
+    fails = method.jumps | kkt.is_lost(shorter.length * (search.end - before.x), before.x, space)
     halts = jnp.where(moves, method.progress.is_stagnant, fails)
     method = _learn(method, trial, moves, halts, space)
 

@@ -13,6 +13,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.descent.levenberg_marquardt import LevenbergMarquardt
 from jaxstoch.direct.trust_region import TrustRegion
 from jaxstoch.restarts.axis_search import POINTS, AxisSearch
 from jaxstoch.restarts.difference_sqp import DifferenceSQP, DifferenceSQPState
@@ -22,6 +23,7 @@ from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
 from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.constants import default_population
 from jaxstoch.strategies.sep_cmaes import SepCMAES
+from jaxstoch.wrappers.finite_difference import FiniteDifference
 from jaxstoch.wrappers.uncertainty import UncertaintyHandling
 
 _MODELS_UP_TO = 9
@@ -30,7 +32,9 @@ better."""
 _CONSTRAINED_MODELS_UP_TO = 40
 """With constraints, the limit for `TrustRegion`: beyond it a step outlasts most objectives."""
 _MATRICES_UP_TO = 200
-"""Beyond this many parameters, no stage keeps an n × n matrix."""
+"""Beyond this many parameters, no stage keeps an n × n matrix, unless there are residuals."""
+_FITS_UP_TO = 2000
+"""With residuals, the limit for `LevenbergMarquardt`."""
 
 # The role of a run. The first three explore, and take turns: CMA-ES with a growing population,
 # CMA-ES with a small step size, and the local method from a new start. The others begin at the
@@ -75,7 +79,8 @@ class Auto(RestartSchedule):
     """The default optimizer: a portfolio of local and global methods that suits any budget.
 
     1. A local search, until it ends or stagnates: `TrustRegion` for up to 9 parameters, and
-       beyond that a quasi-Newton method on differences.
+       beyond that a quasi-Newton method on differences. Given residuals, it is
+       `LevenbergMarquardt` on differences.
     2. A global search along each axis, which soon gives up unless the coordinates are independent.
        With an ample budget it waits for the first run of `CMAES`.
     3. In turns: `CMAES` with a growing population, `CMAES` with a small first step, and the local
@@ -127,7 +132,7 @@ class Auto(RestartSchedule):
             return "a quasi-Newton search"
         if isinstance(optimizer, DifferenceSQP):
             return "SQP on differences"
-        if isinstance(optimizer, TrustRegion):
+        if isinstance(optimizer, TrustRegion | FiniteDifference):
             return optimizer.name
         return super().describe(stage, space)
 
@@ -173,7 +178,8 @@ class Auto(RestartSchedule):
 
         # If a population's estimate is its best sample, it did not converge there, so that point
         # needs refining.
-        inexact = (len(told.values) > 1) & jnp.all(run.x == run.best_x) & ~records.converged
+        sampled = len(told.values) > 1 and not _is_fitting(method, space)
+        inexact = sampled & jnp.all(run.x == run.best_x) & ~records.converged
         role = _next_role(records, is_incumbent & (inexact | (records.role == AXES)), space)
         role = jnp.where(closing, CHECK, role)
         # The global runs' population grows after the first run, and then after every second one.
@@ -209,6 +215,7 @@ class Auto(RestartSchedule):
 
 def _uses_local_method(space: Space) -> bool:
     most = _MATRICES_UP_TO if space.constraints is None else _CONSTRAINED_MODELS_UP_TO
+    most = _FITS_UP_TO if _fits(space) else most
     return space.n <= most and not (space.noisy or space.layout.discrete)
 
 
@@ -231,7 +238,7 @@ def _stays_with_sqp(records: Records, space: Space) -> Array:
 def _global_stages(space: Space) -> list[Optimizer]:
     # Each stage compiles, so the population grows in few, large steps.
     least = default_population(space.n)
-    if _uses_local_method(space):
+    if _uses_local_method(space) and space.n <= _MATRICES_UP_TO:
         # The local search has already solved the easy problems, so `CMAES` begins with a larger
         # population. Mirrored sampling speeds that up, but would narrow the search of the still
         # larger ones.
@@ -242,15 +249,26 @@ def _global_stages(space: Space) -> list[Optimizer]:
     return [UncertaintyHandling(each) if space.noisy else each for each in plain]
 
 
+def _fits(space: Space) -> bool:
+    """Whether the local method works on residuals."""
+    return space.least_squares and space.constraints is None
+
+
+def _is_fitting(method: RestartState, space: Space) -> bool:
+    return _fits(space) and _uses_local_method(space) and method.stage == 0
+
+
 def _local(space: Space) -> Optimizer:
     """The local method. `QuasiNewton` never reports the `CONVERGED` that a Lagrangian needs."""
+    if _fits(space):
+        return FiniteDifference(LevenbergMarquardt())
     modelled = space.n <= _MODELS_UP_TO or space.constraints is not None
     return TrustRegion() if modelled else QuasiNewton()
 
 
 def _uses_axis_search(space: Space) -> bool:
     """Whether to search along the axes. It is futile where constraints couple the coordinates."""
-    return _uses_local_method(space) and space.constraints is None
+    return _uses_local_method(space) and space.constraints is None and space.n <= _MATRICES_UP_TO
 
 
 def _open_window(space: Space) -> Window:
@@ -261,6 +279,10 @@ def _open_window(space: Space) -> Window:
 def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tuple[Window, Array]:
     """The next window, and whether to abandon the current run for lack of progress."""
     run, window, n = method.current, method.records.window, space.n
+    if _is_fitting(method, space):
+        # From the user's start or the incumbent, it may follow a curved valley to its end.
+        patient = (method.runs == 1) | (method.records.role == POLISH)
+        return window, run.evals >= jnp.where(patient, 1000, 100) * (n + 1)
     is_local = _uses_local_method(space) and method.stage == 0
     is_local |= isinstance(method.inner, DifferenceSQPState)
     over_budget = run.evals >= 10 * n * (n + 20) if is_local else jnp.bool_(False)

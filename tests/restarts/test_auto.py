@@ -59,8 +59,9 @@ def test_it_stops_early_only_when_runs_agree():
         (np.zeros(9), {}, "TrustRegion"),
         (np.zeros(10), {}, "QuasiNewton"),
         (np.zeros(200), {}, "QuasiNewton"),
-        (np.zeros(40), {"constraints": (1, 0)}, "TrustRegion"),
-        (np.zeros(41), {"constraints": (1, 0)}, "CMAES"),
+        (np.zeros(2), {"constraints": (1, 0)}, "DifferenceSQP"),
+        (np.zeros(200), {"constraints": (1, 0)}, "DifferenceSQP"),
+        (np.zeros(3), {"constraints": (1, 0), "noisy": True}, "UncertaintyHandling(CMAES)"),
         ([0.0, js.Integer(0, 9)], {}, "CMAES"),
         (np.zeros(3), {"noisy": True}, "UncertaintyHandling(CMAES)"),
         (np.zeros(201), {}, "SepCMAES"),
@@ -68,7 +69,8 @@ def test_it_stops_early_only_when_runs_agree():
 )
 def test_the_first_phase_suits_the_problem(params, known, first):
     space = jax.eval_shape(lambda: js.Auto().init(jax.random.key(0), params)).space
-    assert js.Auto().stages(space.replace(**known))[0].name == first
+    space = space.replace(**known)
+    assert js.Auto().stages(space)[js.Auto().first_stage(space)].name == first
 
 
 @pytest.mark.slow
@@ -91,8 +93,28 @@ def test_constraints():
         equality=lambda p: jnp.sum(p**2) - 1,
         target=-1.2499,
     )
-    assert result.success
+    assert result.success and result.evals < 60 and "SQP" in result.message
     np.testing.assert_allclose(np.abs(result.params), [0.75**0.5, 0.5], atol=0.02)
+
+
+def under_a_constraint(kind):
+    """The plane passes through the minimum of every kind."""
+    args, start = (np.int32(list(KINDS).index(kind)),), np.zeros(N, np.float32)
+    settings = {"lower": -5, "upper": 5, "inequality": lambda x: jnp.sum(CENTER - x)}
+    return js.minimize(jax.random.key(0), objective, start, args=args, **settings)
+
+
+@pytest.mark.slow
+def test_what_sqp_solves_needs_no_population():
+    result = under_a_constraint("rosenbrock")
+    assert result.status == js.Status.CONVERGED and result.value < 1e-6
+    assert result.evals < 3000 and "SQP" in result.message
+
+
+@pytest.mark.slow
+def test_cmaes_takes_over_where_differences_show_nothing():
+    result = under_a_constraint("terraces")
+    assert result.value == 0 and result.violation < 1e-4
 
 
 def test_discrete_leaves():

@@ -1,5 +1,6 @@
 import jaxstoch as js
 from jaxstoch.restarts.axis_search import AxisSearch
+from jaxstoch.restarts.difference_sqp import DifferenceSQP
 from jaxstoch.restarts.quasi_newton import QuasiNewton
 from tests.contract.subjects import Traits
 from tests.wrappers.traits import around
@@ -10,6 +11,7 @@ TRAITS = {
     "BIPOP": around(js.BIPOP, doublings=1),
     "IPOP": around(js.IPOP, doublings=1),
     "QuasiNewton": Traits(make=QuasiNewton, accuracy=1e-3, linear_memory=False),
+    "DifferenceSQP": Traits(make=DifferenceSQP, accuracy=1e-3, linear_memory=False, slow=True),
     "AxisSearch": Traits(
         make=AxisSearch, exempt={"test_no_minimum": "gives up after a few lines that gain nothing"}
     ),
