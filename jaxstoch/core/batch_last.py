@@ -21,38 +21,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _TILE = 64
 """Runs that are computed together. They stay in the cache, and a loop waits only for these."""
 _FEWEST = 16
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "convert_element_type",
-        "div",
-        "eq",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "select_n",
-        "sign",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-    ]
-)
-_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+_ELEMENTWISE = """abs add and convert_element_type div eq floor ge gt integer_pow is_finite le lt
+max min mul ne neg not or pow select_n sign sqrt square stop_gradient sub"""
+_REDUCTIONS = "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"
 # XLA hands the reductions that it recognizes to a library, which is ten times slower on these.
 _DISGUISED: dict[str, tuple[float, Callable[[Array, Array], Array]]] = {
     "reduce_sum": (0, lambda a, b: a - -b),
@@ -146,7 +117,7 @@ def _apply(equation: Any, operands: list[_Value], count: int) -> list[_Value]:
     if not any(each.mapped for each in operands):
         return [_Value(a, False) for a in bind(*arrays)]
 
-    if name in _ELEMENTWISE:
+    if name in _ELEMENTWISE.split():
         found = bind(*(each.spread(shape, count) for each in operands))
     elif name in _DISGUISED and jnp.issubdtype(arrays[0].dtype, jnp.floating):
         first, combine = _DISGUISED[name]

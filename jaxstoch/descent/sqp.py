@@ -95,9 +95,8 @@ class SQP(Optimizer[SQPState]):
         # The new bounds may fix other coordinates than the old ones did.
         same = jnp.all(jnp.any(method.axes != 0, axis=0) == space.free)
         opened = method.restarted_at(move(method.estimate))
-        return opened._replace(
-            learned=method.learned & same, scales=kkt.Scales.unknown(opened.point)
-        )
+        scales = kkt.Scales.unknown(opened.point)  # The old ones would vouch for a plateau.
+        return opened._replace(learned=method.learned & same, scales=scales)
 
     def propose(self, key: Array, method: SQPState, space: Space) -> tuple[Array, None]:
         return merit.trial(method.search, method.point.x)[None], None
