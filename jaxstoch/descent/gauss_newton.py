@@ -82,7 +82,7 @@ class Model(NamedTuple):
         The m residuals are differences of larger terms. Their errors mostly cancel in the sum.
         """
         error = 2 * norm(space.eps * self.norms * self.x)
-        return self.misfit * (4 * space.eps * self.misfit + 2 * error / m**0.5) + error**2
+        return self.misfit * (4 * space.eps * self.misfit + error / m**0.5) + error**2
 
 
 def first_direction(free: Array, space: Space) -> Array:

@@ -215,7 +215,7 @@ def _plan(
     undamped = solution.damping == 0
 
     gain = jnp.abs(model.predict(point - x)[0])
-    noise = jnp.minimum(model.rounding(m, space) / 4, space.eps ** (2 / 3) * model.value)
+    noise = jnp.minimum(model.rounding(m, space) / 2, space.eps ** (2 / 3) * model.value)
     negligible = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
     negligible |= jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
