@@ -209,7 +209,8 @@ def _learn(method: SQPState, trial: Point, moves: Array, halts: Array, space: Sp
 
     # After a halt the parameters' own sizes are tried, as the first steps may not suit them.
     own = (halts | (method.progress.halts > 0)) & (jnp.abs(point.x) > space.tolerance(point.x))
-    fresh = subproblem.first_axes(point.grad, jnp.where(own, jnp.abs(point.x), space.step), space)
+    units = jnp.where(degenerate, merit.sizes_at(point.x, space), space.step)
+    fresh = subproblem.first_axes(point.grad, jnp.where(own, jnp.abs(point.x), units), space)
     axes = select(learned, jnp.where(learns, axes, method.axes), fresh)
     return method._replace(
         point=point,

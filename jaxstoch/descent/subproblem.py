@@ -85,9 +85,9 @@ def is_degenerate(axes: Array, point: Point, space: Space) -> Array:
 
     Damped updates lead there, if constraints keep cutting steps short along a concave direction.
     """
-    sizes = sizes_at(point.x, space)
-    reach = jnp.max(jnp.abs(axes) / sizes[None]) * jnp.sqrt(jnp.max(jnp.abs(point.grad) * sizes))
-    return ~(reach < (100 * space.eps) ** -0.5) & (space.bounded or bool(space.constraints))
+    terms = combine(apply(jnp.abs(axes), jnp.abs(point.grad)), jnp.abs(axes))
+    lost = ~jnp.all(100 * space.eps * terms < sizes_at(point.x, space))
+    return lost & (space.bounded or bool(space.constraints))
 
 
 def updated_axes(axes: Array, s: Array, change: Array, length: Array, is_first: Array) -> Array:

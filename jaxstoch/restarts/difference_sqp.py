@@ -36,7 +36,7 @@ class DifferenceSQP(Optimizer[DifferenceSQPState]):
     has its n differences taken. They are forward differences until `SQP` stops, and then central.
     """
 
-    handles_constraints = True
+    handles_constraints = smooth = True
 
     def batch(self, n: int) -> int:
         return 1
