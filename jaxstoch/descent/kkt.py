@@ -149,7 +149,7 @@ def judge(
     feasible, stuck = ~jnp.any(violated), progress.halts >= 2
     accuracy = max(5e-7, 200 * space.eps)
     error = jnp.max(jnp.abs(step) / (jnp.abs(point.x) + space.step / 10)) / accuracy
-    worthless = jnp.sum(plan.u**2) <= space.eps * jnp.abs(point.value)
+    worth, worthless = jnp.sum(plan.u**2), 4 * space.eps * jnp.abs(point.value)
 
     # A step is also short where the model is far too stiff, as it becomes at a kink. So the
     # gradient of the Lagrangian must be small beside its own recent changes.
@@ -157,7 +157,7 @@ def judge(
     stiffness = scales.curvature + (scales.objective if space.constraints else 0)
     allowed = jnp.maximum(4 * accuracy * stiffness, jnp.sqrt(noise) * jnp.sqrt(scales.curvature))
     residual = jnp.max(jnp.abs(plan.residual) * sizes_at(point.x, space))
-    rests = ((error <= 1) | worthless) & (residual <= allowed)
+    rests = ((error <= 1) | (worth <= worthless)) & (residual <= allowed)
     rests = feasible & (rests | (stuck & (residual <= 16 * allowed)))
 
     # The goal is nearer still, by about the factor by which the steps are shrinking. What it
@@ -166,7 +166,7 @@ def judge(
     gain = jnp.clip(jnp.nan_to_num(_relative(last_step, point.x, space) / length / 10), 1, 10)
     left = jnp.where(plan.multipliers != 0, (length**2 + space.eps) * scales.constraints, 0)
     unseen = violated & (plan.multipliers == 0)
-    arrives = ((error <= gain) | worthless) & (residual <= gain * allowed)
+    arrives = ((error <= gain) | (worth <= gain**2 * worthless)) & (residual <= gain * allowed)
     arrives &= jnp.all((left <= tolerance / 4) & ~unseen)
 
     # Without constraints, a function that has shown no slope at all may be a plateau.
