@@ -8,6 +8,7 @@ gets no negative weight: it is no sample, and the same one may come at every ste
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,7 +21,7 @@ def as_normal(
     points: Array, mean: Array, spread: Array, factor: Array | None, space: Space
 ) -> Array:
     """The z for which `fold(mean + spread * (z @ factor))` are `points`, cut to the length c_y."""
-    offsets = space.unfold(points) - space.unfold(space.fold(mean))[None]
+    offsets = jax.vmap(space.unfold)(points) - space.unfold(space.fold(mean))[None]
     # Beyond this every point is cut anyway, and a solve could overflow.
     far = jnp.max(jnp.abs(offsets) * space.eps / spread[None], axis=1, keepdims=True)
     z = offsets / jnp.maximum(far, 1) * (orientation(mean, space) / spread)[None]

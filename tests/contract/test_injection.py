@@ -79,3 +79,15 @@ def test_a_bad_point_at_every_step_does_no_harm(opt, traits, point):
     _, errors = search(opt, traits.n, steps, vector(point, traits.n))
     # The box is 25 times as wide as that for which the accuracy is given.
     assert errors[-1] < 25 * traits.accuracy
+
+
+@pytest.mark.slow
+def test_strict_promotion_with_x64_on(opt, traits, x64):
+    def step():
+        state = opt.init(KEY, np.ones(traits.n, np.float32), lower=-2.0)
+        candidates, asked = opt.ask(KEY, state, inject=np.zeros((2, traits.n)))
+        return state, opt.tell(asked, candidates[:, 0])
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        before, after = jax.eval_shape(step)
+    assert jax.tree.leaves(before) == jax.tree.leaves(after)

@@ -128,3 +128,13 @@ def test_a_controller_keeps_up_for_a_thousand_ticks(opt, traits):
     assert_finite(state)
     assert np.median(errors[-ticks // 5 :]) < 1.5
     assert np.max(errors) < 10
+
+
+def test_strict_promotion_with_x64_on(opt, traits, x64):
+    def again():
+        state = opt.init(KEY, np.ones(traits.n, np.float32), lower=-2.0)
+        return state, opt.warm_start(state, move=lambda x: 2 * x)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        before, after = jax.eval_shape(again)
+    assert jax.tree.leaves(before) == jax.tree.leaves(after)
