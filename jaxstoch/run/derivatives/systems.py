@@ -167,8 +167,8 @@ def _in_stages(product: Callable[[Array], Array], b: Array, tolerances: np.ndarr
         error = jnp.linalg.norm(product(v) - b)
         return select(error < best[1], (v, error), best), None
 
-    first = jnp.zeros_like(b), jnp.linalg.norm(b)
-    return jax.lax.scan(stage, first, tolerances.astype(b.dtype))[0][0]
+    first: tuple[Array, Array] = jnp.zeros_like(b), jnp.linalg.norm(b)
+    return jax.lax.scan(stage, first, jnp.asarray(tolerances, b.dtype))[0][0]
 
 
 def _generic(like: Array) -> Array:

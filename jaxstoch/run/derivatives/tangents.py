@@ -37,6 +37,7 @@ def perturbed(tangents: PyTree) -> Leaves:
 
 
 def with_leaves(tree: T, leaves: Leaves) -> T:
+    structure: Any
     own, structure = jax.tree.flatten(tree)
     return structure.unflatten(leaves.get(number, leaf) for number, leaf in enumerate(own))
 
