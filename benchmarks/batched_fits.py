@@ -3,10 +3,10 @@
     python -m benchmarks.batched_fits [--fits 10000] [--loop 10000] [--precision 64 32]
 
 Each fit has 50 times in [0, 10] and unit noise, and starts from (1000, 2, 100, 0.1). It is solved
-if its misfit, taken in float64, is within 1e-6 of the least that we or SciPy found in float64; for a
-solver in float32, within 1e-3. All use Levenberg-Marquardt. jaxstoch runs with its defaults.
+if its misfit, taken in float64, is within 1e-6 of the least that we or SciPy found in float64; for
+a solver in float32, within 1e-3. All use Levenberg-Marquardt. jaxstoch runs with its defaults.
 Optimistix gets the faster of two linear solvers, at the loosest tolerance at which it solves the
-most of the first 256. SciPy works in float64, once with differences and once with a Jacobian.
+most of the first 256 fits. SciPy works in float64, once with differences and once with a Jacobian.
 """
 
 import argparse

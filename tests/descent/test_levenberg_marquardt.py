@@ -139,6 +139,18 @@ def test_float32_resolves_what_the_normal_equations_would_lose():
 
 
 @pytest.mark.slow
+def test_a_valley_too_narrow_for_float32_is_no_success():
+    """Meyer's problem, whose least value is 87.9."""
+    t = np.arange(50, 130, 5, dtype=np.float32)
+    y = 100 * np.array([347.8, 286.1, 236.5, 196.3, 163.7, 137.2, 115.4, 97.44], np.float32)
+    y = np.r_[y, np.float32([8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872])]
+    f = js.Objective(lambda b: b[0] * jnp.exp(b[1] / (t + b[2])) - y, residuals=True)
+    for start in [(0.02, 4000, 250), (2, 4e5, 2.5e4), (0.2, 4e4, 2500)]:
+        result = js.minimize(KEY, f, np.float32(start), LM)
+        assert result.value < 89 or not result.success
+
+
+@pytest.mark.slow
 def test_a_host_function_by_differences(x64):
     calls = []
 
@@ -187,3 +199,10 @@ def test_thousands_of_fits_under_vmap():
     results = jax.jit(jax.vmap(run))(rates)
     assert results.success.all() and results.steps.max() > results.steps.min() + 3
     np.testing.assert_allclose(results.params, np.c_[np.full(2500, 9), rates], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_default_begins_with_it(x64):
+    result = fit("decay", (1, 3), None, max_evals=40)
+    assert "LevenbergMarquardt" in result.message
+    np.testing.assert_allclose(result.params, by_scipy("decay", (1, 3)).x, rtol=1e-6)
