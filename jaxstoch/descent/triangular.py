@@ -101,9 +101,12 @@ def solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
     n = len(rhs)
     if n > _FEW_COLUMNS:
         return jax.scipy.linalg.solve_triangular(triangle, rhs, trans=int(transposed))
-    matrix, found = triangle.T if transposed else triangle, {}
+    matrix = triangle.T if transposed else triangle
+    found: dict[int, Array] = {}
     for i in range(n) if transposed else reversed(range(n)):
-        rest = functools.reduce(lambda a, j, i=i: a - matrix[i, j] * found[j], found, rhs[i])
+        rest = rhs[i]
+        for j, entry in found.items():
+            rest -= matrix[i, j] * entry
         found[i] = rest / matrix[i, i]
     return jnp.stack([found[i] for i in range(n)])
 

@@ -185,7 +185,7 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
             outputs = jnp.concatenate([outputs[None], told.constraints[0].T])
         side = _differences(outputs, told.points, 1)
         other = _differences(outputs, told.points, 1 + space.n) if self._two_sided else kept
-        orders = [outputs[..., 0], _gradient(side, other, space)]
+        orders: list[Any] = [outputs[..., 0], _gradient(side, other, space)]
         if self.inner.derivatives == 2:
             hessian = jax.vmap(_hessian) if outputs.ndim == 2 else _hessian
             orders.append(hessian(side, other, outputs))
