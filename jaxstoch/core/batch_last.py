@@ -49,8 +49,8 @@ def with_batch_last(fn: Function) -> Function:
 
     @jax.jit
     def in_tiles(args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        one = structure.unflatten([jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in leaves])
+        leaves = jax.tree.leaves(args)
+        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), args)
         closed, form = jax.make_jaxpr(alone, return_shape=True)(*one)
         count = len(leaves[0])
         tiles = -(-count // _TILE)
@@ -62,7 +62,7 @@ def with_batch_last(fn: Function) -> Function:
 
         found = lax.map(lambda part: _on_mapped(closed, part, size), [*map(tiled, leaves)])
         found = [jnp.moveaxis(a, -1, 1).reshape(tiles * size, *a.shape[1:-1]) for a in found]
-        return jax.tree.structure(form).unflatten([a[:count] for a in found])
+        return jax.tree.unflatten(jax.tree.structure(form), [a[:count] for a in found])
 
     def rule(count: int, mapped: Any, *args: Any) -> tuple[Any, Any]:
         def stacked(a: Array, has_batch: bool) -> Array:

@@ -50,7 +50,7 @@ class _Iterate(NamedTuple):
     """Its row i changes active row i by 1, and no other active row. Zero for inactive rows."""
     entering: Array
     """Zero but for the row to work on next, where it is that row's signed violation."""
-    count: Array
+    pivots: Array
 
 
 def solve(q: Array, rows: Rows) -> Solution:
@@ -89,7 +89,7 @@ def _search(q: Array, rows: Rows) -> _Iterate:
     zeros = jnp.zeros_like(rows.caps)
     first = _Iterate(-q, zeros, zeros, jnp.zeros_like(rows.normals), zeros, jnp.int32(0))
     return lax.while_loop(
-        lambda now: jnp.any(now.entering != 0) & (now.count < _most_pivots(rows)),
+        lambda now: jnp.any(now.entering != 0) & (now.pivots < _most_pivots(rows)),
         lambda now: _choose_row(_pivot(now, rows), rows),
         _choose_row(first, rows),
     )
@@ -167,7 +167,7 @@ def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
         sides=jnp.where(leaves, 0, jnp.where(enters & adds, side, now.sides)),
         inverse=stays[:, None] * (now.inverse + weights[:, None] * along[None]),
         entering=now.entering,
-        count=jnp.where(possible, now.count + 1, _most_pivots(rows)),
+        pivots=jnp.where(possible, now.pivots + 1, _most_pivots(rows)),
     )
 
 

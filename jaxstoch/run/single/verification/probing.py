@@ -107,7 +107,7 @@ def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LinePro
     x, direction = work.center.x, work.directions.direction
     # Uphill may lie the wall of a penalty, whose curvature would hide the slope.
     downhill = work.grad is not None and work.center.duals is not None
-    if downhill and not isinstance(work.directions, directions.Krylov):
+    if work.grad is not None and downhill and not isinstance(work.directions, directions.Krylov):
         direction = jnp.where(jnp.sum(work.grad * direction) > 0, -direction, direction)
     whole = length_to(jnp.maximum(jnp.abs(x), space.size), direction)
     # A parameter with no effect here may have one at quite another size. Far along any other
