@@ -107,7 +107,7 @@ def init(
     bounds: Bounds,
     constraints: tuple[int, int] | None,
 ) -> State[Method]:
-    known = {"constraints": constraints, "least_squares": optimizer.needs_residuals}
+    known: dict[str, Any] = {"constraints": constraints, "least_squares": optimizer.needs_residuals}
     return with_finite_slopes(functools.partial(begin, **known))(optimizer, key, x, bounds)
 
 

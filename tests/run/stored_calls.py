@@ -91,10 +91,25 @@ CALLS = {name: (call(getattr(js, name)()), after(3)) for name in _PLAIN.split()}
 
 SINCE_FORMAT_2 = [
     name
-    for name in ("BayesianOptimization", "GridSearch", "QuasiRandomSearch")
+    for name in ("BayesianOptimization", "GridSearch", "QuasiRandomSearch", "ICEM", "MPPI")
     if hasattr(js, name)
 ]
 CALLS |= {name: (call(getattr(js, name)()), after(10)) for name in SINCE_FORMAT_2}
+if hasattr(js, "SQP"):
+    _FIT = js.Objective(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), residuals=True)
+    _MODEL = {"x": np.array([1.3, 3.4], np.float32), "offset": js.Fixed(1.0)}
+    _LATER = {
+        "SQP": (call(js.SQP(), inequality=above_one), after(3)),
+        "LevenbergMarquardt": (call(js.LevenbergMarquardt(), 2, _FIT), after(3)),
+        "Auto-residuals": (call(js.Auto(), 2, _FIT), after(3)),
+        "Auto-sqp": (call(js.Auto(), inequality=above_one), after(5)),
+        "held": (
+            call(js.CMAES(), f=lambda p: sphere(p["x"] - p["offset"]), params=_MODEL),
+            after(3),
+        ),
+    }
+    CALLS |= _LATER
+    SINCE_FORMAT_2 += _LATER
 
 
 def sweep(f, optimizer=None):
