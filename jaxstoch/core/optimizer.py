@@ -20,6 +20,7 @@ from jaxstoch.core.call_arguments import (
     read_start,
     require_residuals,
 )
+from jaxstoch.core.declarations import Declarations
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.problem import host
 from jaxstoch.core.problem.constraints import (
@@ -37,7 +38,7 @@ from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import committed_device, under_trace
 
 
-class Optimizer(Node, Generic[Method]):
+class Optimizer(Node, Declarations, Generic[Method]):
     """Immutable settings, with pure functions over a `State`.
 
     Users call `init`, then `step`, or `ask` and `tell`. An algorithm is a subclass whose fields
@@ -327,66 +328,6 @@ class Optimizer(Node, Generic[Method]):
     def first_step(self) -> ArrayLike | None:
         """The setting that becomes `space.step`."""
         return getattr(self, "sigma", None)
-
-    @property
-    def derivatives(self) -> int:
-        """1 if `update` needs gradients, 2 if also Hessians."""
-        return 0
-
-    @property
-    def needs_residuals(self) -> bool:
-        """Whether `update` reads `told.residuals`. Its state must not depend on their number."""
-        return False
-
-    @property
-    def smooth(self) -> bool:
-        """Whether the method relies on slopes, and so cannot search discrete leaves."""
-        return self.derivatives > 0
-
-    @property
-    def noisy(self) -> bool:
-        """Whether the method takes the objective to be stochastic."""
-        return False
-
-    @property
-    def asks_start(self) -> bool:
-        """Whether the first batch holds the start, so that a run need not evaluate it."""
-        return False
-
-    @property
-    def asks_estimate(self) -> bool:
-        """Whether `estimate` is always an evaluated point, so that a run need not evaluate it."""
-        return False
-
-    @property
-    def keeps_integers(self) -> bool:
-        """Whether integer leaves of `params` stay integers."""
-        return False
-
-    @property
-    def searches_all_numbers(self) -> bool:
-        """Whether the user draws the points, so that masks and counters are searched too."""
-        return self.keeps_integers
-
-    @property
-    def learns_covariance(self) -> bool:
-        """Whether it samples from a full covariance that it adapts, and so can follow a kink."""
-        return False
-
-    @property
-    def restarts(self) -> bool:
-        """Whether it is a `RestartSchedule`, whose state changes form between runs."""
-        return False
-
-    @property
-    def handles_constraints(self) -> bool:
-        """Whether it reads `told.constraints`. If not, an augmented Lagrangian is put around it."""
-        return False
-
-    @property
-    def asynchronous(self) -> bool:
-        """Whether it is an `AsynchronousOptimizer`, which needs no whole generations."""
-        return False
 
     def __post_init__(self) -> None:
         self.check()
