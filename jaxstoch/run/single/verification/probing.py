@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import steps
+from jaxstoch.core.batch_last import with_batch_last
 from jaxstoch.core.evaluations import Evaluations, beats
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
@@ -202,6 +203,7 @@ def _centered(
     return select(beaten, moved, work)
 
 
+@with_batch_last
 def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
     """After `_centered`: with the directions that the slopes leave open, and their noise."""
     assert work.grad is not None
