@@ -107,8 +107,10 @@ def init(
     bounds: Bounds,
     constraints: tuple[int, int] | None,
 ) -> State[Method]:
-    known: dict[str, Any] = {"constraints": constraints, "least_squares": optimizer.needs_residuals}
-    return with_finite_slopes(functools.partial(begin, **known))(optimizer, key, x, bounds)
+    known = functools.partial(
+        begin, constraints=constraints, least_squares=optimizer.needs_residuals
+    )
+    return with_finite_slopes(known)(optimizer, key, x, bounds)
 
 
 # Each array that a compiled call returns costs microseconds, so these leave out the space.

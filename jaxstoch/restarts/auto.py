@@ -13,28 +13,15 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.descent.levenberg_marquardt import LevenbergMarquardt
 from jaxstoch.direct.trust_region import TrustRegion
+from jaxstoch.restarts import portfolio
 from jaxstoch.restarts.axis_search import POINTS, AxisSearch
 from jaxstoch.restarts.difference_sqp import DifferenceSQP, DifferenceSQPState
 from jaxstoch.restarts.populations import is_dominated
 from jaxstoch.restarts.quasi_newton import QuasiNewton
 from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
-from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.constants import default_population
-from jaxstoch.strategies.sep_cmaes import SepCMAES
 from jaxstoch.wrappers.finite_difference import FiniteDifference
-from jaxstoch.wrappers.uncertainty import UncertaintyHandling
-
-_MODELS_UP_TO = 9
-"""Up to this many parameters `TrustRegion` fits a full quadratic; beyond, `QuasiNewton` is
-better."""
-_CONSTRAINED_MODELS_UP_TO = 40
-"""With constraints, the limit for `TrustRegion`: beyond it a step outlasts most objectives."""
-_MATRICES_UP_TO = 200
-"""Beyond this many parameters, no stage keeps an n × n matrix, unless there are residuals."""
-_FITS_UP_TO = 2000
-"""With residuals, the limit for `LevenbergMarquardt`."""
 
 # The role of a run. The first three explore, and take turns: CMA-ES with a growing population,
 # CMA-ES with a small step size, and the local method from a new start. The others begin at the
@@ -109,20 +96,20 @@ class Auto(RestartSchedule):
     sigma: Scalar | None = None
 
     def batch(self, n: int) -> int:
-        return 1 if n <= _MATRICES_UP_TO else default_population(n)
+        return 1 if n <= portfolio.MATRICES_UP_TO else default_population(n)
 
     def default_budget(self, n: int) -> int:
         # A cheap objective takes seconds at any size.
         return max(min(10_000 + 5000 * n, 500_000_000 // n), 100 * self.batch(n))
 
     def stages(self, space: Space) -> Sequence[Optimizer]:
-        local = [_local(space)] if _uses_local_method(space) else []
-        axes = [AxisSearch()] if _uses_axis_search(space) else []
-        sqp = [DifferenceSQP()] if _uses_sqp(space) else []
-        return [*local, *axes, *_global_stages(space), *sqp]
+        local = [portfolio.local_method(space)] if portfolio.uses_local_method(space) else []
+        axes = [AxisSearch()] if portfolio.uses_axis_search(space) else []
+        sqp = [DifferenceSQP()] if portfolio.uses_sqp(space) else []
+        return [*local, *axes, *portfolio.global_stages(space), *sqp]
 
     def first_stage(self, space: Space) -> int:
-        return len(self.stages(space)) - 1 if _uses_sqp(space) else 0
+        return len(self.stages(space)) - 1 if portfolio.uses_sqp(space) else 0
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
@@ -137,7 +124,7 @@ class Auto(RestartSchedule):
         return super().describe(stage, space)
 
     def first_records(self, key: Array, x: Array, space: Space) -> Records:
-        role = jnp.int32(LOCAL if _has_local_runs(space) else GLOBAL)
+        role = jnp.int32(LOCAL if portfolio.has_local_runs(space) else GLOBAL)
         zeros, no = jnp.zeros(len(_ROLES), jnp.int32), jnp.bool_(False)
         return Records(role, role, zeros, zeros, jnp.int32(0), no, no, _open_window(space))
 
@@ -183,12 +170,12 @@ class Auto(RestartSchedule):
         role = _next_role(records, is_incumbent & (inexact | (records.role == AXES)), space)
         role = jnp.where(closing, CHECK, role)
         # The global runs' population grows after the first run, and then after every second one.
-        first = _uses_local_method(space) + _uses_axis_search(space)
+        first = portfolio.uses_local_method(space) + portfolio.uses_axis_search(space)
         growths = (records.finished_runs[GLOBAL] + 1) // 2
-        global_stage = first + jnp.minimum(growths, len(_global_stages(space)) - 1)
+        global_stage = first + jnp.minimum(growths, len(portfolio.global_stages(space)) - 1)
         # Differences are useless on a rough objective, where `TrustRegion` may still do well.
         differences = records.converged | _stays_with_sqp(records, space)
-        differences |= not _uses_local_method(space)
+        differences |= not portfolio.uses_local_method(space)
         small_step = (role == SMALL_STEP) | (role == CHECK)
         stage = first_of(
             (role == GLOBAL, global_stage),
@@ -213,62 +200,17 @@ class Auto(RestartSchedule):
         return records, jnp.where(stays, best, drawn), step
 
 
-def _uses_local_method(space: Space) -> bool:
-    most = _MATRICES_UP_TO if space.constraints is None else _CONSTRAINED_MODELS_UP_TO
-    most = _FITS_UP_TO if _fits(space) else most
-    return space.n <= most and not (space.noisy or space.layout.discrete)
-
-
-def _uses_sqp(space: Space) -> bool:
-    smooth = not (space.noisy or space.layout.discrete)
-    return space.constraints is not None and space.n <= _MATRICES_UP_TO and smooth
-
-
-def _has_local_runs(space: Space) -> bool:
-    return _uses_local_method(space) or _uses_sqp(space)
-
-
 def _stays_with_sqp(records: Records, space: Space) -> Array:
     """Whether to run `SQP` again: up to a tenth of the default budget, unless it keeps failing."""
     spent = jnp.sum(records.evals, dtype=jnp.int32)
     early = spent < jnp.minimum(1000 + 500 * space.n, space.budget // 2)
-    return early & (records.converged | (records.finished_runs[LOCAL] < 3)) & _uses_sqp(space)
-
-
-def _global_stages(space: Space) -> list[Optimizer]:
-    # Each stage compiles, so the population grows in few, large steps.
-    least = default_population(space.n)
-    if _uses_local_method(space) and space.n <= _MATRICES_UP_TO:
-        # The local search has already solved the easy problems, so `CMAES` begins with a larger
-        # population. Mirrored sampling speeds that up, but would narrow the search of the still
-        # larger ones.
-        return [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
-    plain: list[Optimizer] = [CMAES(population=k * least) for k in (1, 4, 16)]
-    if space.n > _MATRICES_UP_TO:
-        plain = [SepCMAES(population=k * least) for k in (1, 4)]
-    return [UncertaintyHandling(each) if space.noisy else each for each in plain]
-
-
-def _fits(space: Space) -> bool:
-    """Whether the local method works on residuals."""
-    return space.least_squares and space.constraints is None
+    return (
+        early & (records.converged | (records.finished_runs[LOCAL] < 3)) & portfolio.uses_sqp(space)
+    )
 
 
 def _is_fitting(method: RestartState, space: Space) -> bool:
-    return _fits(space) and _uses_local_method(space) and method.stage == 0
-
-
-def _local(space: Space) -> Optimizer:
-    """The local method. `QuasiNewton` never reports the `CONVERGED` that a Lagrangian needs."""
-    if _fits(space):
-        return FiniteDifference(LevenbergMarquardt())
-    modelled = space.n <= _MODELS_UP_TO or space.constraints is not None
-    return TrustRegion() if modelled else QuasiNewton()
-
-
-def _uses_axis_search(space: Space) -> bool:
-    """Whether to search along the axes. It is futile where constraints couple the coordinates."""
-    return _uses_local_method(space) and space.constraints is None and space.n <= _MATRICES_UP_TO
+    return portfolio.fits(space) and portfolio.uses_local_method(space) and method.stage == 0
 
 
 def _open_window(space: Space) -> Window:
@@ -283,7 +225,7 @@ def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tu
         # From the user's start or the incumbent, it may follow a curved valley to its end.
         patient = (method.runs == 1) | (method.records.role == POLISH)
         return window, run.evals >= jnp.where(patient, 1000, 100) * (n + 1)
-    is_local = _uses_local_method(space) and method.stage == 0
+    is_local = portfolio.uses_local_method(space) and method.stage == 0
     is_local |= isinstance(method.inner, DifferenceSQPState)
     over_budget = run.evals >= 10 * n * (n + 20) if is_local else jnp.bool_(False)
     if space.noisy or space.constraints is not None:  # Values alone then say little of progress.
@@ -298,7 +240,7 @@ def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tu
         run.evals % length == 0,
     )
     slow = window.initial_value - run.value < gap / 20
-    if isinstance(_local(space), TrustRegion):
+    if isinstance(portfolio.local_method(space), TrustRegion):
         slow |= improvements < int(_MIN_SUCCESS_RATE * length)
     window = Window(
         jnp.where(window_ends, run.value, window.initial_value),
@@ -356,7 +298,7 @@ def _count_agreement(
 
 def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
     """The role of the next run. `needs_polish` says whether the incumbent is still inexact."""
-    turns = 3 if _has_local_runs(space) else 2
+    turns = 3 if portfolio.has_local_runs(space) else 2
     furthest_behind = jnp.argmin(
         records.evals[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
     )
@@ -371,8 +313,8 @@ def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
     )
     return first_of(
         (_stays_with_sqp(records, space), LOCAL),
-        (_uses_axis_search(space) & due, AXES),
-        (_uses_local_method(space) & needs_polish, POLISH),
+        (portfolio.uses_axis_search(space) & due, AXES),
+        (portfolio.uses_local_method(space) & needs_polish, POLISH),
         (records.finished_runs[GLOBAL] < 2, GLOBAL),
         (records.unverified, CHECK),
         (True, furthest_behind.astype(jnp.int32)),
