@@ -24,6 +24,7 @@ class State(Node, Generic[Method]):
         params: The current estimate: the mean, the iterate or the best member.
         best_params: The best point evaluated; the start, until a value is finite.
         best_value: What the objective returned there; inf, until a value is finite.
+        best_violation: With constraints, the largest |h| or positive g there; else `None`.
         evals: How many points were evaluated.
         steps: How many steps were taken.
         status: A `Status`, as an integer array. It keeps the first reason to stop.
@@ -39,7 +40,7 @@ class State(Node, Generic[Method]):
     x: Array
     best_x: Array
     best_value: Array
-    best_violation: Array | None
+    best_violation: Array | Any  # `None` without constraints; `Any` spares a caller that case.
     evals: Array
     steps: Array
     status: Array
