@@ -70,6 +70,7 @@ def test_the_scale_and_offset_of_the_objective_cost_no_accuracy(opt, x64):
         np.testing.assert_allclose(result.state.params, CENTER, atol=1e-5 if offset else 1e-12)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_minimum_on_bounds_is_exact(opt, x64):
     result = solve(opt, "quadratic", 0.1, lower=-0.5, upper=1)
@@ -81,6 +82,7 @@ def test_a_minimum_on_bounds_is_exact(opt, x64):
     np.testing.assert_allclose(gradient[~low & ~high], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 @every_method
 def test_infinite_gradients_at_a_bound(opt, x64):
     result = solve(opt, "roots", (1, 2, 3, 4), lower=0)

@@ -59,12 +59,14 @@ def test_a_minimum_just_inside_a_corner(opt, start):
     np.testing.assert_allclose(result.params, 0.01, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_limit_of_float32_is_converged(opt):
     result = solve(opt, "rosenbrock", [-1, -1, -1])
     assert result.status == js.Status.CONVERGED
     np.testing.assert_allclose(result.params, 1, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["unused", "faint"])
 def test_neither_an_unused_parameter_nor_tiny_values_mislead(opt, kind):
     result = solve(opt, kind, [0, 0, 0])

@@ -33,6 +33,7 @@ def batches_by_hand(opt, steps):
     return list(sizes.values())
 
 
+@pytest.mark.slow
 def test_ipop_doubles_and_bipop_interleaves():
     assert batches_by_hand(js.IPOP(js.CMAES(), doublings=2), 200)[:4] == [6, 12, 24, 24]
     sizes = batches_by_hand(js.BIPOP(js.CMAES(), doublings=2), 400)

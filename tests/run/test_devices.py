@@ -28,6 +28,7 @@ def test_a_sharded_population_is_the_same_population():
     assert len(sharded.value.sharding.device_set) == 4
 
 
+@pytest.mark.slow
 def test_sharded_runs_are_the_same_runs():
     def run(mesh):
         return js.multistart(KEY, rosenbrock, X, OPT, starts=7, max_steps=9, mesh=mesh).runs

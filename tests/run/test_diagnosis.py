@@ -17,6 +17,7 @@ def diagnose(ripples, bowl, offset=3.0, **options):
     return js.diagnose(js.multistart(KEY, landscape, np.ones(2), js.CMAES(0.05), **box, **options))
 
 
+@pytest.mark.slow
 def test_tells_the_three_kinds_apart():
     bowl, lattice, funnel = diagnose(0.0, 1.0), diagnose(20.0, 0.0), diagnose(20.0, 1.0)
     assert (bowl.kind, bowl.counts.tolist()) == ("one_basin", [200])

@@ -101,6 +101,7 @@ for mesh in (None, jax.make_mesh((2,), ("devices",))):
     subprocess.run([sys.executable, "-c", program], env=settings, check=True, timeout=400)
 
 
+@pytest.mark.slow
 def test_chunks_and_traces_change_nothing():
     plain = run(starts=5, max_steps=8)
     chunked = run(starts=5, max_steps=8, chunk_size=2)

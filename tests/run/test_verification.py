@@ -63,6 +63,7 @@ def test_a_point_on_the_floor_of_a_slanted_valley_is_refuted(n, gradients):
     assert along.value < 1e-3 if along.success else n > 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [js.Powell(), slow(js.NelderMead()), slow(js.MADS())])
 def test_least_absolute_deviations(optimizer):
     rng = np.random.default_rng(1)

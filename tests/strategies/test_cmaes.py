@@ -38,6 +38,7 @@ def test_condition_1e10_in_float32():
     assert (on_skewed(1e10, target=1e-6, max_steps=1500).status == js.Status.TARGET).all()
 
 
+@pytest.mark.slow
 def test_stopping_ignores_the_scale_of_f_and_survives_an_offset():
     plain = on_skewed(1e3, center=2.0)
     assert plain.success.all()

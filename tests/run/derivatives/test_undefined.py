@@ -43,6 +43,7 @@ def slopes(kind):
     return linear(1.0), jax.vmap(jax.linear_transpose(linear, 2.0))(jnp.eye(5))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_is_not_determined_is_nan_and_the_rest_is_right(kind):
     forward, reverse = slopes(list(KINDS).index(kind))

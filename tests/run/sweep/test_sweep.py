@@ -91,6 +91,7 @@ def test_a_target_a_callback_and_a_deadline_end_it():
     assert late.status == js.Status.BUDGET and len(late.trials) == 1
 
 
+@pytest.mark.slow
 def test_failures_are_trials_too():
     f = Logged(crash=2, error=MemoryError).objective(catch=MemoryError)
     table = js.sweep(KEY, f, SPACE, SOBOL, trials=4).trials.to_pandas()
@@ -155,6 +156,7 @@ def test_static_choices_are_python_values_and_compile_once():
     assert (result.params["width"], result.params["f"], len(result.aux)) == (5, jnp.cos, 5)
 
 
+@pytest.mark.slow
 def test_each_noisy_trial_has_its_own_key():
     f = js.Objective(lambda p, key: product(p) + jax.random.normal(key), stochastic=True)
     trials = js.sweep(KEY, f, FINITE, SOBOL, trials=20, parallel=5).trials
