@@ -19,7 +19,7 @@ def examples(page):
 
 
 def marked(page):
-    quick = page.name in ("README.md", "runs.md", "extending.md")
+    quick = page.name in ("README.md", "extending.md")
     return pytest.param(page, id=page.name, marks=[] if quick else [pytest.mark.slow])
 
 

@@ -88,7 +88,12 @@ class GridSearch(AsynchronousOptimizer[GridState]):
         return point, method._replace(next=following)
 
     def observe(self, method: GridState, told: Evaluations, space: Space) -> GridState:
-        best = jnp.where(told.values < method.value, told.points, method.best)
+        # Ties go to the center, or a warm start after a level objective would begin in a corner.
+        new, old = (
+            jnp.sum(jnp.abs(x - method.center) / space.step) for x in (told.points, method.best)
+        )
+        better = (told.values < method.value) | ((told.values == method.value) & (new < old))
+        best = jnp.where(better, told.points, method.best)
         return method._replace(best=best, value=jnp.minimum(told.values, method.value))
 
     def is_exhausted(self, method: GridState) -> Array:

@@ -19,7 +19,7 @@ def runs(f, start, opt=None, count=32, **options):
     return js.multistart(KEY, f, start, opt or js.CMAES(1), starts=stack, **options).runs
 
 
-@pytest.mark.parametrize("n", PYCMA)
+@pytest.mark.parametrize("n", [10, pytest.param(20, marks=pytest.mark.slow)])
 def test_as_few_evaluations_as_pycma(n, x64):
     found = [ours(kind, n, 31) for kind in KINDS]
     assert np.all(np.array(found) <= 1.1 * np.array(PYCMA[n])), found
