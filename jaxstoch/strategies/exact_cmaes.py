@@ -239,9 +239,10 @@ def _decompose(covariance: Array, space: Space) -> tuple[Array, Array, Array]:
 
     If it was, enough is added to its diagonal that rounding cannot make it indefinite.
     """
+    eps = space.eps  # JAX keeps `shift`, which must not keep the traced space.
 
     def shift(variances: Array) -> Array:
-        return jnp.maximum(space.eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
+        return jnp.maximum(eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
 
     covariance = (covariance + covariance.T) / 2
     root, variances = matrix_function(lambda v: jnp.sqrt(jnp.maximum(v + shift(v), 0)), covariance)
