@@ -37,6 +37,7 @@ def matrix_function(
     """A symmetric matrix with `fn` applied to its eigenvalues, times any `vector`; and those.
 
     Unlike the eigenvectors, this has a derivative where eigenvalues are equal, as in the identity.
+    JAX keeps `fn`, which therefore must close over nothing traced, not even a `Space`.
     """
     values, axes = jnp.linalg.eigh(matrix)
     if vector is None:

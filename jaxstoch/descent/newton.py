@@ -61,8 +61,9 @@ class Newton(Optimizer[NewtonState]):
         hessian = hessian * scaling[:, None] * scaling[None]
         # An evaluation that was not accepted brings the Hessian of another point.
         known = move.taken & jnp.all(jnp.isfinite(hessian))
+        eps = space.eps
         step, eigenvalues = matrix_function(
-            lambda values: 1 / jnp.maximum(values, jnp.maximum(-values[0], space.eps)),
+            lambda values: 1 / jnp.maximum(values, jnp.maximum(-values[0], eps)),
             jnp.where(known, hessian, 0),
             scaling * move.grad,
         )

@@ -239,7 +239,7 @@ def _decompose(covariance: Array, space: Space) -> tuple[Array, Array, Array]:
 
     If it was, enough is added to its diagonal that rounding cannot make it indefinite.
     """
-    eps = space.eps  # JAX keeps `shift`, which must not keep the traced space.
+    eps = space.eps
 
     def shift(variances: Array) -> Array:
         return jnp.maximum(eps / 4 * jnp.maximum(variances[-1], 1) - variances[0], 0)
