@@ -14,7 +14,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.storage.migrations import VERSION
 from tests.contract.subjects import subjects
-from tests.run.stored_calls import CALLS, SINCE_FORMAT_2, SWEEPS
+from tests.run.stored_calls import CALLS, SINCE_FORMAT_2, SWEEPS, after
 
 STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
@@ -145,7 +145,7 @@ if __name__ == "__main__":
     run(STORED / f"run-{VERSION}.npz", 10)
     js.save(STORED / f"states-{VERSION}.npz", fresh_states(subjects()))
     js.save(STORED / f"phases-{VERSION}.npz", every_phase())
-    restarts(STORED / f"restarts-{VERSION}.npz", 30)
+    restarts(STORED / f"restarts-{VERSION}.npz", 600, callback=after(3))
     js.save(STORED / f"result-{VERSION}.npz", finished())
     for name, (call, stop) in (CALLS | SWEEPS).items():
         call(checkpoint=STORED / f"calls-{VERSION}" / f"{name}.npz", callback=stop)
