@@ -74,9 +74,10 @@ def diagonal(
 
 
 def gaussian(
-    mean: Array, factor: Array, move: Move, floor: float, space: Space
+    mean: Array, factor: Array, move: Move, space: Space, floor: float | None = None
 ) -> tuple[Array, Array, Array]:
     """For samples `mean + z @ factor`: the mean, the spread, and a factor with unit columns."""
+    floor = thinnest(space) if floor is None else floor
     factor = shape(factor * orientation(mean, space)[None], floor, space)
     mean, lengths = moved_mean(mean, move, space), jnp.sqrt(jnp.sum(factor * factor, axis=0))
     return mean, space.limit_spread(mean, space.step * lengths), factor / lengths[None]

@@ -56,7 +56,7 @@ def initialize(key: Array, x: Array, count: int, space: Space, *, fill_box: bool
     shape = (count, space.n)
     members = x[None] + space.step[None] * sampling.normal(key, shape, space.dtype)
     if space.bounded:
-        lower, upper, members = space.lower[None], space.upper[None], _reflected(members, space)
+        lower, upper, members = space.lower[None], space.upper[None], space.reflect(members)
         if fill_box:
             # The same key will do: each coordinate uses one of the two draws.
             inside = lower + (upper - lower) * sampling.uniform(key, shape, space.dtype)
@@ -89,7 +89,7 @@ def reopen(key: Array, members: Array, evaluated: int, move: Move, space: Space)
     closed = jnp.max(typical) < CLOSED_IN
     # A little noise, as differences of members never leave the subspace that the members span.
     wider = jnp.clip(offsets * (0.5 / jnp.max(typical)), -4, 4) + noise / 100
-    wider = _reflected(best[None] + wider * space.step[None], space)
+    wider = space.reflect(best[None] + wider * space.step[None])
     extent = jnp.where(closed, typical, jnp.max(jnp.abs(offsets), axis=0))
     shapeless = extent * space.step <= 100 * space.tolerance(best)
     members = jnp.where(shapeless[None], fresh.members, jnp.where(closed, wider, members))
@@ -102,12 +102,6 @@ def reopen(key: Array, members: Array, evaluated: int, move: Move, space: Space)
 def best_first(population: Population) -> Array:
     """The members from the best on, each between the same neighbours as before."""
     return jnp.roll(population.members, -population.best_index, axis=0)
-
-
-def _reflected(points: Array, space: Space) -> Array:
-    lower, upper = space.lower[None], space.upper[None]
-    points = jnp.where(points < lower, 2 * lower - points, points)
-    return jnp.where(points > upper, 2 * upper - points, points)
 
 
 def offspring_or_initial(

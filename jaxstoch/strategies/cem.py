@@ -239,7 +239,7 @@ class CEM(Optimizer[CEMState]):
                 mean, spread = reopening.diagonal(one.mean, one.spread, move, _THINNEST, space)
                 return one._replace(mean=mean, spread=spread)
             factor = one.factor.T * one.spread[None]
-            mean, spread, factor = reopening.gaussian(one.mean, factor, move, _THINNEST, space)
+            mean, spread, factor = reopening.gaussian(one.mean, factor, move, space, _THINNEST)
             return one._replace(mean=mean, spread=spread, factor=reopening.triangle(factor))
 
         fresh, fitted, heaviest = (

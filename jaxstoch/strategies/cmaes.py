@@ -181,11 +181,7 @@ class CMAES(Optimizer[CMAESState]):
 
     def reopen(self, key: Array, method: CMAESState, move: Move, space: Space) -> CMAESState:
         mean, spread, factor = reopening.gaussian(
-            method.mean,
-            self.covariance_factor(method, space).T,
-            move,
-            reopening.thinnest(space),
-            space,
+            method.mean, self.covariance_factor(method, space).T, move, space
         )
         return self.start(key, mean, space)._replace(
             mean=mean, spread=spread, factor=factor, log_determinant=jnp.linalg.slogdet(factor)[1]

@@ -178,11 +178,7 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         self, key: Array, method: ExactCMAESState, move: Move, space: Space
     ) -> ExactCMAESState:
         mean, spread, factor = reopening.gaussian(
-            method.mean,
-            self.covariance_factor(method, space).T,
-            move,
-            reopening.thinnest(space),
-            space,
+            method.mean, self.covariance_factor(method, space).T, move, space
         )
         covariance, root, _ = _decompose(matmul(factor.T, factor), space)
         return self.start(key, mean, space)._replace(

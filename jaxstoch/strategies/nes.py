@@ -135,7 +135,7 @@ class NES(Optimizer[NESState]):
 
     def reopen(self, key: Array, method: NESState, move: Move, space: Space) -> NESState:
         _, spread, factor = reopening.gaussian(
-            method.mean, self.covariance_factor(method, space).T, move, _THINNEST, space
+            method.mean, self.covariance_factor(method, space).T, move, space, _THINNEST
         )
         mean, factor = space.unfold(move(self.estimate(method, space))), reopening.triangle(factor)
         descent, shape = self._descent(space), (spread / space.step)[:, None] * factor

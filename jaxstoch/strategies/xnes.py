@@ -122,11 +122,7 @@ class XNES(Optimizer[XNESState]):
 
     def reopen(self, key: Array, method: XNESState, move: Move, space: Space) -> XNESState:
         mean, spread, factor = reopening.gaussian(
-            method.mean,
-            self.covariance_factor(method, space).T,
-            move,
-            reopening.thinnest(space),
-            space,
+            method.mean, self.covariance_factor(method, space).T, move, space
         )
         return XNESState(
             mean, spread, factor, jnp.linalg.slogdet(factor)[1], stopping.monitor(space)

@@ -153,11 +153,15 @@ class Space(Node):
         near = x + self.step * sampling.normal(normal_key, x.shape, x.dtype)
         if not self.bounded:
             return near
-        near = jnp.where(near < self.lower, 2 * self.lower - near, near)
-        near = jnp.where(near > self.upper, 2 * self.upper - near, near)
         width = self.upper - self.lower
         inside = self.lower + width * sampling.uniform(uniform_key, x.shape, x.dtype)
-        return jnp.where(self.boxed, inside, near)
+        return jnp.where(self.boxed, inside, self.reflect(near))
+
+    def reflect(self, x: Array) -> Array:
+        """`x`, mirrored once at each bound that it has passed."""
+        lower, upper = (jnp.broadcast_to(bound, x.shape) for bound in (self.lower, self.upper))
+        x = jnp.where(x < lower, 2 * lower - x, x)
+        return jnp.where(x > upper, 2 * upper - x, x)
 
     def fold(self, u: Array) -> Array:
         """Map all of space smoothly onto the box, so that a distribution can ignore the bounds.
