@@ -13,6 +13,7 @@ class Evaluations(NamedTuple):
     """A batch of flat points, and what the objective returned at them."""
 
     points: Array
+    """For a `SeededOptimizer` perhaps a `SeededPopulation`, of which only single rows are read."""
     values: Array
     """NaN has become +inf by the time an algorithm sees these."""
     grads: Array | None = None

@@ -32,6 +32,7 @@ from jaxstoch.core.problem.constraints import (
 from jaxstoch.core.problem.objective import Objective, prepare, prepared
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.state import Method, State, with_held
 from jaxstoch.core.tell_arguments import read_constraints, read_residuals, read_told
 from jaxstoch.core.warm_starts import Move
@@ -297,6 +298,10 @@ class Optimizer(Node, Declarations, Generic[Method]):
         points = jnp.concatenate([injected, space.clip(points[len(injected) :])])
         return points, self.inject(method, draft, points, len(injected), space)
 
+    def seeded(self, key: Array, method: Method, space: Space) -> SeededPopulation | None:
+        """What `propose` would sample, if `update` can take that in parts: see `core/seeded.py`."""
+        return None
+
     def duals(self, method: Method) -> Duals | None:
         """The Lagrange multipliers and penalties at `estimate`, if it handles constraints."""
         return None
@@ -311,6 +316,10 @@ class Optimizer(Node, Declarations, Generic[Method]):
     def stages(self, space: Space) -> Sequence["Optimizer"]:
         """The optimizers whose steps this one takes. Only a restart schedule has several."""
         return [self]
+
+    def first_stage(self, space: Space) -> int:
+        """The number of the first. Files hold these numbers, so a new stage is appended."""
+        return 0
 
     def current_stage(self, method: Method, space: Space) -> "Optimizer":
         """The one of `stages` that takes the next step."""

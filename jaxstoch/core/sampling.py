@@ -20,6 +20,8 @@ from jaxstoch.core.xla import no_inline
 Shape = tuple[int, ...]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_LONG_ROW = 256
+"""A kernel over shorter rows than this vectorizes badly, and is better made flat."""
 
 # Chebyshev fits of sin(πt/2) / t and cos(πt/2) / (1 − t²) as polynomials in t², highest power
 # first, exact to float32 for |t| ≤ 1. XLA's own sine does not vectorize on CPU.
@@ -28,9 +30,11 @@ _COSINE = (2.36006895e-05, -0.000893535501, 0.0199686062, -0.233700506, 0.999999
 
 
 @jax.jit  # Traced once, not once a call: that is most of the time to compile a step.
-def _threefry(k0: Array, k1: Array, counter: Array) -> tuple[Array, Array]:
+def _threefry(
+    k0: Array, k1: Array, counter: Array, high_word: Array | None = None
+) -> tuple[Array, Array]:
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    a, b = k0, counter + k1
+    a, b = k0 if high_word is None else high_word + k0, counter + k1
     for done in range(1, 21):
         shift = _ROTATIONS[(done - 1) % 8]
         a = lax.add(a, b)
@@ -83,6 +87,14 @@ def uniform(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
 def normal(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
     """Standard normal numbers, within ±6.7 and never 0. Both precisions get the same ones."""
     return _normal_sampler(math.prod(shape), np.dtype(dtype))(key).reshape(shape)
+
+
+def normal_rows(key: Array, first: ArrayLike, count: int, n: int, dtype: DTypeLike) -> Array:
+    """`count` rows of an endless matrix of standard normal numbers, from row `first` on.
+
+    A row depends on the key and its number alone, so any part can be drawn again by itself.
+    """
+    return _row_sampler(count, n, np.dtype(dtype))(key, jnp.asarray(first).astype(jnp.uint32))
 
 
 def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:
@@ -143,5 +155,30 @@ def _normal_sampler(count: int, dtype: np.dtype) -> Callable[[Array], Array]:
     def unpair(pairs: Array) -> Array:
         return jnp.concatenate([pairs.real, pairs.imag[: count // 2]]).astype(dtype)
 
-    shape = no_inline(to_normal)
-    return lambda key: unpair(shape(draw(key)))
+    return lambda key: unpair(_to_normal(draw(key)))
+
+
+_to_normal = no_inline(to_normal)
+
+
+@functools.lru_cache(maxsize=256)
+def _row_sampler(count: int, n: int, dtype: np.dtype) -> Callable[[Array, Array], Array]:
+    """The row's number is the high word of the counter. `fold_in` has 0 there."""
+    half = (n + 1) // 2
+
+    @no_inline
+    def draw(key: Array, first: Array) -> Array:
+        if half < _LONG_ROW:
+            index = lax.iota(jnp.uint32, count * half)
+            row = lax.div(index, np.uint32(half))
+            column = index - row * np.uint32(half)
+        else:
+            row, column = (lax.broadcasted_iota(jnp.uint32, (count, half), axis) for axis in (0, 1))
+        return uniform_pairs(*_threefry(*_words(key), column, row + first + np.uint32(1)))
+
+    @no_inline
+    def unpair(pairs: Array) -> Array:
+        pairs = pairs.reshape(count, half)
+        return jnp.concatenate([pairs.real, pairs.imag[:, : n // 2]], axis=1).astype(dtype)
+
+    return lambda key, first: unpair(_to_normal(draw(key, first)))

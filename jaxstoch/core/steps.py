@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxstoch.core import protocol
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
@@ -76,6 +77,23 @@ def propose(
     return clipped(space, points), draft
 
 
+def propose_for(
+    objective: Objective,
+    optimizer: Optimizer[Method],
+    key: Array,
+    method: Method,
+    space: Space,
+    mesh: Mesh | None = None,
+) -> tuple[Any, Any]:
+    """`propose`. If `objective` takes the candidates in parts, they are drawn so where possible."""
+    batch, size = optimizer.current_stage(method, space).batch(space.n), objective.chunk_size
+    in_parts = not objective.host and (mesh is not None or (size or batch) < batch)
+    if in_parts and (population := optimizer.cast(space.dtype).seeded(key, method, space)):
+        population = population.replace(chunk_size=size, mesh=mesh)
+        return population, population
+    return propose(optimizer, key, method, space)
+
+
 # Not inlined, so that the point that is kept is, bit for bit, the point that was evaluated.
 clipped = no_inline(Space.clip)
 
@@ -125,7 +143,7 @@ def step(
     objective: Objective,
     constraints: Constraints | None,
 ) -> State[Method]:
-    points, draft = propose(optimizer, key, state.method, state.space)
+    points, draft = propose_for(objective, optimizer, key, state.method, state.space)
     layout, residuals = state.space.layout, needs_residuals(optimizer, state)
     told = evaluate(objective, key, points, layout, optimizer.derivatives, residuals=residuals)
     if constraints:

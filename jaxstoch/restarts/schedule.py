@@ -23,6 +23,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree, is_traced, select, static
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move, reopen_at
@@ -87,7 +88,7 @@ class RestartState(Node):
 
 
 class RestartSchedule(Optimizer[RestartState]):
-    """A subclass supplies `stages`, `batch` (that of stage 0), `review` and `launch`.
+    """A subclass supplies `stages`, `batch` (that of the first run), `review` and `launch`.
 
     The first run is from the user's start. The stages may depend on what is static in the
     space: `n`, `dtype`, `noisy`, `constraints` and `layout.discrete`. All need the same
@@ -99,10 +100,6 @@ class RestartSchedule(Optimizer[RestartState]):
     def stages(self, space: Space) -> Sequence[Optimizer]:
         """The optimizers that runs can use. Each compiles once; under a trace, all do."""
         raise NotImplementedError
-
-    def first_stage(self, space: Space) -> int:
-        """That of the first run. Files hold the numbers of stages, so a new one is appended."""
-        return 0
 
     def first_records(self, key: Array, x: Array, space: Space) -> PyTree:
         """The initial `RestartState.records`, whose structure must be the same for all stages."""
@@ -166,6 +163,10 @@ class RestartSchedule(Optimizer[RestartState]):
     def propose(self, key: Array, method: RestartState, space: Space) -> tuple[Array, Any]:
         optimizer, run_space = self._current(method, space)
         return optimizer.propose(key, method.inner, run_space)
+
+    def seeded(self, key: Array, method: RestartState, space: Space) -> SeededPopulation | None:
+        optimizer, run_space = self._current(method, space)
+        return optimizer.seeded(key, method.inner, run_space)
 
     def update(
         self, method: RestartState, draft: Any, told: Evaluations, space: Space

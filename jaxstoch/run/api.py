@@ -261,7 +261,7 @@ def _run(
 
     if not traced:
         mesh = safe_mesh(mesh, config, x, bounds.layout)
-    runner, start = Runner(config, mesh), Start(key, x, bounds, earlier=earlier)
+    runner, start = Runner(config.replace(mesh=mesh), mesh), Start(key, x, bounds, earlier=earlier)
     if stacked:
         count, points = read_starts(starts, bounds)
         runner = BatchRunner.of(config, mesh, count, chunk_size, len(x), host=not traced)

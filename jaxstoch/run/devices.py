@@ -10,10 +10,11 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.evaluate import evaluate_with
+from jaxstoch.core.problem.evaluate import evaluate, evaluate_with
 from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Objective, noise_keys
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.seeded_population import SeededPopulation
 
 WHOLE = PartitionSpec()
 
@@ -89,7 +90,7 @@ _greatest = jax.jit(lambda rows, mesh: gathered(mesh, rows.max(axis=0)), static_
 
 
 def evaluate_across(
-    mesh: Mesh,
+    mesh: Mesh | None,
     objective: Objective,
     key: Array,
     points: Array,
@@ -99,6 +100,8 @@ def evaluate_across(
     residuals: bool = False,
 ) -> Evaluations:
     """`evaluate`, with a share of the points on each device. The last point fills any gap."""
+    if mesh is None or isinstance(points, SeededPopulation):  # Which spreads itself.
+        return evaluate(objective, key, points, layout, derivatives, due, residuals)
     count = len(points)
     rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
     padded = jax.tree.map(lambda a: a[rows], (points, noise_keys(objective, key, count)))

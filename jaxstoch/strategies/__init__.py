@@ -6,10 +6,12 @@ from jaxstoch.strategies.csaes import CSAES
 from jaxstoch.strategies.exact_cmaes import ExactCMAES
 from jaxstoch.strategies.grid_search import GridSearch
 from jaxstoch.strategies.icem import ICEM
+from jaxstoch.strategies.lm_maes import LMMAES
 from jaxstoch.strategies.mppi import MPPI
 from jaxstoch.strategies.nes import NES
 from jaxstoch.strategies.one_plus_one import OnePlusOneES
 from jaxstoch.strategies.open_es import OpenES
+from jaxstoch.strategies.pgpe import PGPE
 from jaxstoch.strategies.quasi_random_search import QuasiRandomSearch
 from jaxstoch.strategies.random_search import RandomSearch
 from jaxstoch.strategies.sep_cmaes import SepCMAES
@@ -21,8 +23,10 @@ __all__ = [
     "CMAES",
     "CSAES",
     "ICEM",
+    "LMMAES",
     "MPPI",
     "NES",
+    "PGPE",
     "SNES",
     "XNES",
     "ExactCMAES",

@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxstoch.core import stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pairing import Pairing, Weights
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.seeded import SeededOptimizer
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import constants, default_population
 
@@ -24,7 +25,7 @@ class CSAESState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class CSAES(Optimizer[CSAESState]):
+class CSAES(SeededOptimizer[CSAESState]):
     """The (μ/μ_w, λ) evolution strategy with cumulative step-size adaptation.
 
     The step size grows when successive steps of the mean point the same way, and shrinks when
@@ -39,7 +40,8 @@ class CSAES(Optimizer[CSAESState]):
             bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
-        step_size_rule: "cumulative", or "two_point", which reacts faster in many dimensions.
+        step_size_rule: "cumulative"; "squared_length", its variant on ‖p_σ‖²; or "two_point", which
+            reacts faster in many dimensions.
 
     Examples:
         >>> opt = js.CSAES(mirrored=True)
@@ -64,21 +66,24 @@ class CSAES(Optimizer[CSAESState]):
             space.unfold(x), space.step, paths.control(space), stopping.monitor(space)
         )
 
-    def propose(self, key: Array, method: CSAESState, space: Space) -> tuple[Array, Array]:
-        z = paths.draw(key, self.batch(space.n), method.control, self.mirrored, self.step_size_rule)
-        return space.fold(method.mean[None] + method.spread[None] * z), z
+    def pairing(self, n: int) -> Pairing:
+        return Pairing(self.batch(n), "neighbours" if self.mirrored else "none")
+
+    def seeded(self, key: Array, method: CSAESState, space: Space) -> SeededPopulation:
+        population = SeededPopulation(key, method.mean, method.spread, space, self.pairing(space.n))
+        return paths.with_test_steps(population, method.control, self.step_size_rule)
 
     def update(
         self, method: CSAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[CSAESState, Array]:
         z, injected = injection.read(draft)
-        c = constants(space.n, len(z))
+        c = constants(space.n, len(told.values))
         sample_ranks = ranks(told.values)
         weights = jnp.asarray(c.weights.clip(0), space.dtype)[
             paths.pairwise_selection(sample_ranks, self.mirrored, injected)
         ]
 
-        z_mean = matmul(weights, z)
+        z_mean = self.moments(z, Weights(weights), space).first
         mean = method.mean + method.spread * z_mean
         control, sigma_factor, _ = paths.adapt_step_size(
             method.control, z_mean, sample_ranks, c, self.step_size_rule, injected
@@ -92,7 +97,7 @@ class CSAES(Optimizer[CSAESState]):
         self, method: CSAESState, draft: Array, points: Array, count: int, space: Space
     ) -> Any:
         rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
-        return injection.into(draft, rows)
+        return injection.into(self.pairing(space.n).expand(draft), rows)
 
     def estimate(self, method: CSAESState, space: Space) -> Array:
         return space.fold(method.mean)

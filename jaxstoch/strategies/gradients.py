@@ -47,10 +47,11 @@ class Descent(NamedTuple):
     owner: str
     transform: optax.GradientTransformation | None
     layout: Layout
+    default: optax.GradientTransformation = _ADAM
 
     def init(self, params: PyTree) -> optax.OptState:
         return self._packed(
-            transforms.init(self.owner, self.transform or _ADAM, self._seen(params))
+            transforms.init(self.owner, self.transform or self.default, self._seen(params))
         )
 
     def update(
@@ -58,7 +59,7 @@ class Descent(NamedTuple):
     ) -> tuple[PyTree, optax.OptState]:
         """The updates and the next state. An update that is not finite becomes 0."""
         given = self._seen(grads), self._unpacked(state, params), self._seen(params)
-        updates, state = transforms.update(self.owner, self.transform or _ADAM, *given)
+        updates, state = transforms.update(self.owner, self.transform or self.default, *given)
         return jax.tree.map(
             lambda u, p: jnp.where(jnp.isfinite(u), u, 0).astype(p.dtype),
             self._flat(updates, params),

@@ -21,13 +21,22 @@ def as_normal(
     points: Array, mean: Array, spread: Array, factor: Array | None, space: Space
 ) -> Array:
     """The z for which `fold(mean + spread * (z @ factor))` are `points`, cut to the length c_y."""
-    offsets = jax.vmap(space.unfold)(points) - space.unfold(space.fold(mean))[None]
+    y = offsets(points, mean, spread, space)
+    return cut(y if factor is None else jnp.linalg.solve(factor.T, y.T).T)
+
+
+def offsets(points: Array, mean: Array, spread: Array, space: Space) -> Array:
+    """The y for which `fold(mean + spread * y)` are `points`."""
+    moves = jax.vmap(space.unfold)(points) - space.unfold(space.fold(mean))[None]
     # Beyond this every point is cut anyway, and a solve could overflow.
-    far = jnp.max(jnp.abs(offsets) * space.eps / spread[None], axis=1, keepdims=True)
-    z = offsets / jnp.maximum(far, 1) * (orientation(mean, space) / spread)[None]
-    if factor is not None:
-        z = jnp.linalg.solve(factor.T, z.T).T
-    longest = math.sqrt(space.n) + 2 * space.n / (space.n + 2)
+    far = jnp.max(jnp.abs(moves) * space.eps / spread[None], axis=1, keepdims=True)
+    return moves / jnp.maximum(far, 1) * (orientation(mean, space) / spread)[None]
+
+
+def cut(z: Array) -> Array:
+    """Each row, no longer than c_y; zero if it is not finite."""
+    n = z.shape[1]
+    longest = math.sqrt(n) + 2 * n / (n + 2)
     z *= jnp.minimum(1, longest / jnp.sqrt(jnp.sum(z * z, axis=1, keepdims=True)))
     return jnp.where(jnp.all(jnp.isfinite(z), axis=1, keepdims=True), z, 0)
 

@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxstoch.core import checks, reopening, sampling, stopping
+from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pairing import Pairing, Weights
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
+from jaxstoch.core.seeded import SeededOptimizer
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.strategies import injection
@@ -26,7 +26,7 @@ class OpenESState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class OpenES(Optimizer[OpenESState]):
+class OpenES(SeededOptimizer[OpenESState]):
     """Gradient descent on the Gaussian smoothing of the objective.
 
     From Salimans et al. 2017, "Evolution strategies as a scalable alternative to reinforcement
@@ -77,20 +77,18 @@ class OpenES(Optimizer[OpenESState]):
         opt_state = self._descent(space).init(mean / space.step)
         return OpenESState(mean, space.step, opt_state, stopping.monitor(space))
 
-    def propose(self, key: Array, method: OpenESState, space: Space) -> tuple[Array, Array]:
-        half = sampling.normal(key, (self.batch(space.n) // 2, space.n), space.dtype)
-        z = self._in_pairs(half, space)
-        return space.fold(method.mean[None] + method.spread[None] * z), half
+    def pairing(self, n: int) -> Pairing:
+        return Pairing(self.batch(n), "halves")
+
+    def seeded(self, key: Array, method: OpenESState, space: Space) -> SeededPopulation:
+        return SeededPopulation(key, method.mean, method.spread, space, self.pairing(space.n))
 
     def update(
         self, method: OpenESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[OpenESState, Array]:
-        (z, injected), weights = injection.read(draft), centered_ranks(told.values)
-        if injected is None:  # z holds the first of each pair.
-            weights = weights[: len(z)] - weights[len(z) : 2 * len(z)]
-        else:
-            weights = -injection.spared(-weights, injected)
-        gradient = matmul(weights, z) / len(told.values)
+        z, injected = injection.read(draft)
+        weights = -injection.spared(-centered_ranks(told.values), injected)
+        gradient = self.moments(z, Weights(weights), space).first / len(weights)
 
         if self.transform is None:
             unit, rate = method.spread, 0.3 if self.learning_rate is None else self.learning_rate
@@ -126,7 +124,7 @@ class OpenES(Optimizer[OpenESState]):
         self, method: OpenESState, draft: Array, points: Array, count: int, space: Space
     ) -> Any:
         rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
-        return injection.into(self._in_pairs(draft, space), rows)
+        return injection.into(self.pairing(space.n).expand(draft), rows)
 
     def estimate(self, method: OpenESState, space: Space) -> Array:
         average = self._descent(space).estimate(method.opt_state, method.mean / space.step)
@@ -137,10 +135,6 @@ class OpenES(Optimizer[OpenESState]):
 
     def widen(self, method: OpenESState, factor: Array, space: Space) -> OpenESState:
         return method._replace(spread=space.limit_spread(method.mean, factor * method.spread))
-
-    def _in_pairs(self, half: Array, space: Space) -> Array:
-        odd = jnp.zeros((self.batch(space.n) % 2, space.n), space.dtype)
-        return jnp.concatenate([half, -half, odd])
 
     def _descent(self, space: Space) -> Descent:
         return Descent(self.name, self.transform, space.layout)

@@ -14,6 +14,7 @@ from jaxstoch.core import checks, sampling
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.strategies.constants import Constants
 
 _TPA_RATE = 0.3
@@ -37,7 +38,7 @@ class StepSizeControl(NamedTuple):
 
 def check_options(population: int | None, mirrored: bool, rule: str) -> None:
     checks.flag("mirrored", mirrored)
-    checks.one_of("step_size_rule", rule, ("cumulative", "two_point"))
+    checks.one_of("step_size_rule", rule, ("cumulative", "squared_length", "two_point"))
     # The two-point rule needs a sample off its line.
     checks.size("population", population, at_least=4 if rule == "two_point" else 2)
 
@@ -58,11 +59,25 @@ def draw(key: Array, count: int, previous: StepSizeControl, mirrored: bool, rule
     """Standard normal rows. Two-point adaptation replaces the first two by its test steps."""
     z = normal_rows(key, count, len(previous.path), previous.path.dtype, mirrored)
     if rule == "two_point":
-        # The first two rows go with and against the last shift, at a random vector's length.
-        square = jnp.sum(previous.path**2)
-        ahead = jnp.where(square > 0, previous.path * jnp.sqrt(jnp.sum(z[0] ** 2) / square), z[0])
-        z = jnp.concatenate([ahead[None], -ahead[None], z[2:]])
+        z = jnp.concatenate([_test_steps(z[0], previous), z[2:]])
     return z
+
+
+def with_test_steps(
+    population: SeededPopulation, previous: StepSizeControl, rule: str
+) -> SeededPopulation:
+    """What `draw` does to its rows."""
+    if rule != "two_point":
+        return population
+    steps = _test_steps(population.draw(0, 1)[0], previous)
+    return population.replace(leading=steps[: 2 // population.pairing.copies])
+
+
+def _test_steps(z: Array, previous: StepSizeControl) -> Array:
+    """With and against the last shift of the mean, at the length of the random vector `z`."""
+    square = jnp.sum(previous.path**2)
+    ahead = jnp.where(square > 0, previous.path * jnp.sqrt(jnp.sum(z**2) / square), z)
+    return jnp.stack([ahead, -ahead])
 
 
 def pairwise_selection(sample_ranks: Array, mirrored: bool, injected: Array | None = None) -> Array:
@@ -116,8 +131,10 @@ def adapt_step_size(
     path = cumulate(previous.path, z_mean, rate, c.mu_eff)
     variance = previous.level + rate * (2 - rate) * (1 - previous.level)
     square = jnp.sum(path**2)
-    sigma_factor = jnp.exp(
-        jnp.minimum(rate / c.damping * (jnp.sqrt(square) / c.expected_norm - 1), 1)
-    )
+    if rule == "squared_length":
+        excess = (square / n - 1) / 2  # Hansen and Auger 2014, eq. 27
+    else:
+        excess = jnp.sqrt(square) / c.expected_norm - 1
+    sigma_factor = jnp.exp(jnp.minimum(rate / c.damping * excess, 1))
     h_sigma = square < (2 + 4 / (n + 1)) * n * variance  # Hansen and Auger 2014, table 1
     return StepSizeControl(path, variance), sigma_factor, h_sigma.astype(z_mean.dtype)

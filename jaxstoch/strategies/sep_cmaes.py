@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxstoch.core import reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pairing import Pairing, Weights
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.seeded import SeededOptimizer
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import default_population, diagonal_constants
@@ -26,7 +27,7 @@ class SepCMAESState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class SepCMAES(Optimizer[SepCMAESState]):
+class SepCMAES(SeededOptimizer[SepCMAESState]):
     """Separable CMA-ES: a variance for each coordinate, in O(n) time and memory a sample.
 
     The method is that of Ros and Hansen 2008, "A simple modification in CMA-ES achieving linear
@@ -41,7 +42,8 @@ class SepCMAES(Optimizer[SepCMAESState]):
             bounds, `scale` or the start.
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
-        step_size_rule: "cumulative", or "two_point", which reacts faster in many dimensions.
+        step_size_rule: "cumulative"; "squared_length", its variant on ‖p_σ‖²; or "two_point", which
+            reacts faster in many dimensions.
 
     Examples:
         >>> f = lambda x: jnp.sum(jnp.arange(1.0, 51.0) * x**2)
@@ -70,15 +72,18 @@ class SepCMAES(Optimizer[SepCMAESState]):
             monitor=stopping.monitor(space),
         )
 
-    def propose(self, key: Array, method: SepCMAESState, space: Space) -> tuple[Array, Array]:
-        z = paths.draw(key, self.batch(space.n), method.control, self.mirrored, self.step_size_rule)
-        return space.fold(method.mean[None] + method.spread[None] * z), z
+    def pairing(self, n: int) -> Pairing:
+        return Pairing(self.batch(n), "neighbours" if self.mirrored else "none")
+
+    def seeded(self, key: Array, method: SepCMAESState, space: Space) -> SeededPopulation:
+        population = SeededPopulation(key, method.mean, method.spread, space, self.pairing(space.n))
+        return paths.with_test_steps(population, method.control, self.step_size_rule)
 
     def update(
         self, method: SepCMAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[SepCMAESState, Array]:
         n, (z, injected) = space.n, injection.read(draft)
-        c = diagonal_constants(n, len(z))
+        c = diagonal_constants(n, len(told.values))
         sample_ranks = ranks(told.values)
         weights = jnp.asarray(c.weights, space.dtype)[
             paths.pairwise_selection(sample_ranks, self.mirrored, injected)
@@ -86,18 +91,16 @@ class SepCMAES(Optimizer[SepCMAESState]):
         weights = injection.spared(weights, injected)
         total = float(c.weights.sum()) if injected is None else jnp.sum(weights)
 
-        z_mean = matmul(jnp.maximum(weights, 0), z)
+        # A negative weight acts on a vector of standard length, which bounds what it can remove.
+        positive, negative = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
+        z_mean, z_square = self.moments(z, Weights(positive, positive, negative), space)
         mean = method.mean + method.spread * z_mean
         control, sigma_factor, h_sigma = paths.adapt_step_size(
             method.control, z_mean, sample_ranks, c, self.step_size_rule, injected
         )
 
         path = paths.cumulate(method.shape_path, h_sigma * z_mean, c.shape_path_rate, c.mu_eff)
-        # A negative weight acts on a vector of standard length, which bounds what it can remove.
-        squares = z * z
-        coefficients = jnp.where(weights < 0, weights * n / jnp.sum(squares, axis=1), weights)
-        rank_mu = matmul(coefficients, squares) - total
-        change = c.rank_one_rate * (path**2 - 1) + c.rank_mu_rate * rank_mu
+        change = c.rank_one_rate * (path**2 - 1) + c.rank_mu_rate * (z_square - total)
         stretch = jnp.exp(jnp.minimum(change / 2, 1))
         spread = space.limit_spread(mean, method.spread * stretch * sigma_factor)
 
@@ -113,7 +116,7 @@ class SepCMAES(Optimizer[SepCMAESState]):
         self, method: SepCMAESState, draft: Array, points: Array, count: int, space: Space
     ) -> Any:
         rows = injection.as_normal(points[:count], method.mean, method.spread, None, space)
-        return injection.into(draft, rows)
+        return injection.into(self.pairing(space.n).expand(draft), rows)
 
     def estimate(self, method: SepCMAESState, space: Space) -> Array:
         return space.fold(method.mean)

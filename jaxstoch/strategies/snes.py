@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core import checks, reopening, sampling, stopping
+from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pairing import Weights
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.core.seeded import SeededOptimizer
+from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.strategies import injection
 from jaxstoch.strategies.constants import default_population, utilities
@@ -24,7 +25,7 @@ class SNESState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class SNES(Optimizer[SNESState]):
+class SNES(SeededOptimizer[SNESState]):
     """Natural gradient descent on a Gaussian with a standard deviation s for each coordinate.
 
     From Schaul, Glasmachers and Schmidhuber 2011, "High dimensions and heavy tails for natural
@@ -61,9 +62,8 @@ class SNES(Optimizer[SNESState]):
     def start(self, key: Array, x: Array, space: Space) -> SNESState:
         return SNESState(space.unfold(x), space.step, stopping.monitor(space))
 
-    def propose(self, key: Array, method: SNESState, space: Space) -> tuple[Array, Array]:
-        z = sampling.normal(key, (self.batch(space.n), space.n), space.dtype)
-        return space.fold(method.mean[None] + method.spread[None] * z), z
+    def seeded(self, key: Array, method: SNESState, space: Space) -> SeededPopulation:
+        return SeededPopulation(key, method.mean, method.spread, space, self.pairing(space.n))
 
     def update(
         self, method: SNESState, draft: Any, told: Evaluations, space: Space
@@ -71,11 +71,12 @@ class SNES(Optimizer[SNESState]):
         n, (z, injected), rate = space.n, injection.read(draft), self.covariance_rate
         if rate is None:
             rate = (3 + math.log(n)) / (5 * math.sqrt(n))
-        weights = jnp.asarray(utilities(len(z)), space.dtype)[ranks(told.values)]
+        weights = jnp.asarray(utilities(len(told.values)), space.dtype)[ranks(told.values)]
         weights = injection.balanced(weights, injected)
+        z_mean, z_square = self.moments(z, Weights(weights, weights), space)
 
-        mean = method.mean + self.learning_rate * method.spread * matmul(weights, z)
-        sigma_factor = jnp.exp(rate / 2 * matmul(weights, z * z))  # Σu = 0 cancels the −1.
+        mean = method.mean + self.learning_rate * method.spread * z_mean
+        sigma_factor = jnp.exp(rate / 2 * z_square)  # Σu = 0 cancels the −1.
         spread = space.limit_spread(mean, method.spread * sigma_factor)
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)

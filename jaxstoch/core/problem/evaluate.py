@@ -25,6 +25,7 @@ from jaxstoch.core.problem.residuals import (
 from jaxstoch.core.problem.returns import require_rows
 from jaxstoch.core.problem.tracing import full_precision
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.seeded_population import SeededPopulation
 
 
 def evaluate(
@@ -59,6 +60,9 @@ def evaluate(
             return Evaluations(points, found[:, 0], residuals=(found[:, 1:],))
         return Evaluations(points, found)
     keys = noise_keys(objective, key, len(points))
+    if isinstance(points, SeededPopulation):
+        values = points.map(lambda *part: evaluate_with(*part, layout, 0).values, objective, keys)
+        return Evaluations(points, values)
     return evaluate_with(objective, points, keys, layout, derivatives, residuals)
 
 

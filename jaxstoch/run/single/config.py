@@ -5,6 +5,7 @@ from typing import Any, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxstoch.core import checks
 from jaxstoch.core.optimizer import Optimizer
@@ -33,6 +34,8 @@ class RunConfig(Node):
     """Whether the history holds the principal axes, which cost too much for many runs."""
     batch: int = static()
     """The evaluations of the first step."""
+    mesh: Mesh | None = static(None)
+    """The devices over which each population is spread. A multistart spreads its runs instead."""
 
     @classmethod
     def of(
@@ -63,7 +66,7 @@ class RunConfig(Node):
         limits = _count(max_evals), _count(max_steps), np.bool_(limited), target
         noisy = objective.stochastic or optimizer.noisy
         outline = Space.outline(layout, noisy, sizes, objective.residuals)
-        batch = optimizer.stages(outline)[0].batch(layout.size)
+        batch = optimizer.stages(outline)[optimizer.first_stage(outline)].batch(layout.size)
         config = cls(optimizer, objective, constraints, *limits, history, records_axes, batch)  # type: ignore[arg-type]
         least = batch + config.evaluates_start + config.evaluates_estimate
         if max_evals is not None and not is_traced(max_evals) and max_evals < least:

@@ -1,6 +1,5 @@
 """The loop of one run: ask, evaluate, tell."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,10 +9,10 @@ from jax import Array
 from jaxstoch.core import sampling, steps, warm_starts
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
 from jaxstoch.core.problem.bounds import Bounds
-from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.objective import held_by
 from jaxstoch.core.state import State, record
 from jaxstoch.core.status import Status, has
+from jaxstoch.run.devices import evaluate_across
 from jaxstoch.run.single import history, limits, noise, restarting
 from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.state import EvaluationPhase, Run
@@ -42,21 +41,15 @@ def new_run(
     )
 
 
-def perform(
-    phase: EvaluationPhase,
-    config: RunConfig,
-    run: Run,
-    due: Array,
-    evaluator: Callable[..., Evaluations] = evaluate,
-) -> Run:
+def perform(phase: EvaluationPhase, config: RunConfig, run: Run, due: Array) -> Run:
     """Ask, evaluate and tell once, with an objective that JAX calls."""
     key, points, draft = phase.ask(config, run)
     layout = run.state.space.layout
     if config.objective.host:
         due &= phase.is_due(config, run)  # Under `vmap`, a loop goes on for runs that have ended.
     residuals = phase.is_step and steps.needs_residuals(config.optimizer, run.state)
-    derivatives = phase.derivatives(config)
-    told = evaluator(config.objective, key, points, layout, derivatives, due, residuals)
+    mesh, derivatives = config.mesh if phase.is_step else None, phase.derivatives(config)
+    told = evaluate_across(mesh, config.objective, key, points, layout, derivatives, due, residuals)
     if config.objective.host:
         # JAX drops a callback whose value is unused. This keeps every call that is counted.
         skipped = ~due & (told.values[0] == 0)
@@ -93,7 +86,8 @@ def _step_is_due(config: RunConfig, run: Run) -> Array:
 def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
     key = run.key_for(run.state.steps)
     space = run.state.space.replace(held=held_by(config.objective))
-    return key, *steps.propose(config.optimizer, key, run.state.method, space)
+    given = config.objective, config.optimizer, key, run.state.method, space, config.mesh
+    return key, *steps.propose_for(*given)
 
 
 def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxstoch.core.problem.bounds import Bounds
-from jaxstoch.core.problem.evaluate import evaluate
 from jaxstoch.core.problem.space import MAX_COUNT
 from jaxstoch.core.pytree import Node, static
 from jaxstoch.core.state import State
@@ -103,14 +102,12 @@ class Runner(Node):
 
     def iterate(self, phase: EvaluationPhase, runs: Run, until: Array) -> Run:
         """Repeat `phase` for each run, while it is due and its clock is short of `until`."""
-        mesh = self.mesh if phase.is_step else None
-        evaluator = functools.partial(devices.evaluate_across, mesh) if mesh else evaluate
 
         def is_due(config: RunConfig, until: Array, run: Run) -> Array:
             return phase.is_due(config, run) & (phase.clock(run) < until)
 
         def step(config: RunConfig, run: Run) -> Run:
-            return loop.perform(phase, config, run, jnp.bool_(True), evaluator)
+            return loop.perform(phase, config, run, jnp.bool_(True))
 
         # Runs with derivatives differ most in length, and their steps are worth the regrouping.
         if phase.is_step and self.config.optimizer.derivatives:
