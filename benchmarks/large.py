@@ -79,7 +79,7 @@ def twins(n=100_000, population=128, steps=20, sigma=0.02):
         (js.PGPE(sigma, population), pgpe, {"std_init": sigma}),
     ]
     table(
-        f"A sphere of {n:,} parameters, {steps} steps of {population}. Pairs are jaxstoch / evosax.",
+        f"A sphere of {n:,} parameters, {steps} steps of {population}: jaxstoch / evosax.",
         *("method", "evaluations/s", "ratio", "fall of the value at the mean"),
     )
     for opt, algorithm, settings in pairs:

@@ -16,6 +16,8 @@ _TINY = 4096
 """Below this many multiplications, the call of a CPU library takes longer than the product."""
 _FEW = 16
 """Up to this many outer products are written out."""
+_MANY = 128
+"""From this many on, transposing the rows costs more than it saves in the product."""
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -27,6 +29,8 @@ def matmul(a: Array, b: Array) -> Array:
 
 def outer_sum(a: Array, b: Array) -> Array:
     """`a.T @ b`, the sum of the rows' outer products, for adding to a matrix."""
+    if len(a) >= _MANY:
+        return _transposed_product(a, b)
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
 
 
@@ -70,6 +74,9 @@ def _product(a: Array, b: Array) -> Array:
 
 # Left alone, XLA folds a transpose into the product and then picks a kernel several times slower.
 _matrix_product = no_inline(_product)
+_transposed_product = no_inline(
+    lambda a, b: lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+)
 
 
 def _library_product(a: Array, b: Array) -> Array:

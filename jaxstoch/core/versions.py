@@ -54,7 +54,7 @@ def current(optimizer: T) -> T:
 
 
 def _with_versions(setting: Any, found: list[_Version]) -> Any:
-    if isinstance(setting, tuple) and hasattr(setting, "_fields") and all(map(callable, setting)):
+    if _is_tuple_of_functions(setting):
         return tuple.__new__(type(setting), [_with_versions(fn, found) for fn in setting])
     if callable(setting) and not isinstance(setting, type):
         version = _version_of(setting)
@@ -67,6 +67,11 @@ def _with_versions(setting: Any, found: list[_Version]) -> Any:
         holds = _may_hold_functions(setting, name, value)
         vars(copy)[name] = _with_versions(value, found) if holds else value
     return copy
+
+
+def _is_tuple_of_functions(setting: Any) -> bool:
+    named = isinstance(setting, tuple) and hasattr(setting, "_fields")
+    return named and all(fn is None or callable(fn) for fn in setting)
 
 
 def _may_hold_functions(owner: Any, name: str, value: Any) -> bool:

@@ -11,7 +11,7 @@ from jaxstoch.core import checks, reopening, warm_starts
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import Scalar, select
+from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.status import first_of
 from jaxstoch.direct import progress
 
@@ -71,6 +71,8 @@ class NelderMead(Optimizer[NelderMeadState]):
             the previous move, uphill too, which can carry the simplex out of a shallow minimum
             (Gershenfeld 1999, "The nature of mathematical modeling"). Each such move costs an
             evaluation.
+        adaptive: If false, the coefficients of reflection, expansion, contraction and shrinkage are
+            the classic 1, 2, ½ and ½ in every dimension.
 
     Examples:
         >>> key, f = jax.random.key(0), js.functions.rosenbrock
@@ -81,12 +83,14 @@ class NelderMead(Optimizer[NelderMeadState]):
 
     sigma: Scalar | None = None
     momentum: Scalar = 0.0
+    adaptive: bool = static(True)
 
     asks_start = True
     asks_estimate = True
 
     def check(self) -> None:
         checks.number("momentum", self.momentum, at_least=0, below=1)
+        checks.flag("adaptive", self.adaptive)
 
     def batch(self, n: int) -> int:
         return 1
@@ -125,7 +129,7 @@ class NelderMead(Optimizer[NelderMeadState]):
         # Measured from the best point, the centroid is exact where all vertices share a bound.
         vertex = method.vertices[row] - x
         centroid = (jnp.sum(method.vertices - x[None], axis=0) - vertex) / n
-        expansion, contraction, shrinkage = _coefficients(n)
+        expansion, contraction, shrinkage = self._coefficients(n)
         factors = jnp.asarray([1, expansion, contraction, -contraction], space.dtype)
         point = x + (centroid + factors[jnp.minimum(phase, 3)] * (centroid - vertex))
 
@@ -247,7 +251,7 @@ class NelderMead(Optimizer[NelderMeadState]):
         edges = jnp.where(fits(edges), edges, -edges)
         has_shape = jnp.all((extent > 100 * space.tolerance(x)) | ~space.free)
         # A shrink evaluates every vertex anew; from one row earlier, also the one it shrinks to.
-        vertices = jnp.concatenate([x[None], x[None] + edges / _coefficients(space.n)[2]])
+        vertices = jnp.concatenate([x[None], x[None] + edges / self._coefficients(space.n)[2]])
         fresh = self.start(key, x, space)
         kept = fresh._replace(vertices=vertices, phase=jnp.int32(SHRINK), tried=jnp.int32(-1))
         # Bounds would flatten a simplex that does not fit between them.
@@ -259,8 +263,7 @@ class NelderMead(Optimizer[NelderMeadState]):
     def spread(self, method: NelderMeadState, space: Space) -> Array:
         return jnp.max(jnp.abs(method.vertices - method.x[None]), axis=0)
 
-
-def _coefficients(n: int) -> tuple[float, float, float]:
-    """Of expansion, contraction and shrinkage."""
-    m = max(n, 2)
-    return 1 + 2 / m, 0.75 - 0.5 / m, 1 - 1 / m
+    def _coefficients(self, n: int) -> tuple[float, float, float]:
+        """Of expansion, contraction and shrinkage. The classic ones are those for n = 2."""
+        m = max(n, 2) if self.adaptive else 2
+        return 1 + 2 / m, 0.75 - 0.5 / m, 1 - 1 / m

@@ -58,12 +58,21 @@ def _extend_result(result: dict[str, Any]) -> None:
     result |= {field: Stored("NoneType", {}) for field in ("aux", "trials", "carry")}
 
 
+def _add_backlog(cmaes: dict[str, Any]) -> None:
+    mean = cmaes["mean"]
+    *runs, n = mean.shape
+    fields = {name: np.zeros((*runs, 200, n), mean.dtype) for name in ("normals", "steps")}
+    fields |= {"decay": np.zeros_like(mean), "turn": np.zeros(runs, np.int32)}
+    cmaes["backlog"] = Stored("Backlog", fields) if n >= 400 else Stored("NoneType", {})
+
+
 _EXTENDED_IN_2 = {
     "core.space:Space": _add_sizes,
     "core.stages:Standing": _add_penalties,
     "run.history:History": _add_held,
     "run.loop:Run": _add_verification,
     "run.result:Result": _extend_result,
+    "strategies.cmaes:CMAESState": _add_backlog,
 }
 """For a class of format 1, what gives its fields the form of format 2."""
 

@@ -1,9 +1,10 @@
 """Evolution strategies and other methods that sample from a distribution."""
 
-from jaxstoch.strategies.cem import CEM, Family
+from jaxstoch.strategies.cem import CEM
 from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.csaes import CSAES
 from jaxstoch.strategies.exact_cmaes import ExactCMAES
+from jaxstoch.strategies.family import Family
 from jaxstoch.strategies.grid_search import GridSearch
 from jaxstoch.strategies.icem import ICEM
 from jaxstoch.strategies.lm_maes import LMMAES

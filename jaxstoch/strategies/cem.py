@@ -1,6 +1,5 @@
 """The cross-entropy method."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,38 +17,12 @@ from jaxstoch.core.pytree import PyTree, Scalar, is_traced, select, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import family as families
 from jaxstoch.strategies import gaussians, injection
+from jaxstoch.strategies.family import Family
 
 _THINNEST = 0.1
 """The floor of a kept shape. A fit to the elites widens a thin axis only slowly."""
-
-
-class Family(NamedTuple):
-    """A family of distributions of your own, for `CEM`.
-
-    Points are flat vectors: the entries of `params` in the order of `jax.tree.leaves`. Samples
-    are clipped to the bounds. Each new function compiles anew.
-
-    Attributes:
-        start: `start(x, step)` returns the first parameters, a pytree of float arrays, from the
-            start and the first step size of each coordinate.
-        sample: `sample(key, parameters, count)` returns a `(count, n)` array.
-        fit: `fit(elites)` returns the parameters that fit the rows of `elites`, best first.
-
-    Examples:
-        >>> bernoulli = js.Family(
-        ...     start=lambda x, step: jnp.full_like(x, 0.5),
-        ...     sample=lambda key, p, count: jax.random.bernoulli(key, p, (count, len(p))),
-        ...     fit=lambda elites: elites.mean(axis=0),
-        ... )
-        >>> opt = js.CEM(family=bernoulli)
-        >>> js.minimize(jax.random.key(0), lambda x: -x.sum(), jnp.zeros(4), opt).params.tolist()
-        [1.0, 1.0, 1.0, 1.0]
-    """
-
-    start: Callable[[Array, Array], PyTree]
-    sample: Callable[[Array, PyTree, int], Array]
-    fit: Callable[[Array], PyTree]
 
 
 class CEMState(NamedTuple):
@@ -116,6 +89,7 @@ class CEM(Optimizer[CEMState]):
                 f"elites must be less than population ({self.population}), got {self.elites}."
             )
         if isinstance(self.family, Family):
+            families.require(self.family, "fit", self.name)
             if self.components != 1 or self.covariance is not None:
                 raise ValueError(
                     "components and covariance describe Gaussians, got a Family. Leave them out."
@@ -135,7 +109,7 @@ class CEM(Optimizer[CEMState]):
     def start(self, key: Array, x: Array, space: Space) -> CEMState:
         inf, monitor = jnp.full((), np.inf, space.dtype), stopping.monitor(space)
         if isinstance(self.family, Family):
-            fitted = _cast(self.family.start(x, space.step), space)
+            fitted = families.cast(self.family.start(x, space.step), space)
             return CEMState(fitted, x, space.step, inf, monitor)
 
         n, count, center, spread, factor = (
@@ -172,10 +146,7 @@ class CEM(Optimizer[CEMState]):
     def propose(self, key: Array, method: CEMState, space: Space) -> tuple[Array, Array | None]:
         shape = (self.batch(space.n), space.n)
         if isinstance(self.family, Family):
-            points = jnp.asarray(self.family.sample(key, method.fitted, shape[0]), space.dtype)
-            if points.shape != shape:
-                raise ValueError(f"family.sample must return shape {shape}, got {points.shape}.")
-            return points, None
+            return families.sample(self.family, key, method.fitted, shape[0], space), None
 
         z = sampling.normal(key, shape, space.dtype)
         samples = gaussians.sample(key, method.fitted, z)
@@ -214,17 +185,15 @@ class CEM(Optimizer[CEMState]):
     def _update_family(
         self, family: Family, method: CEMState, elites: Array, values: Array, space: Space
     ) -> tuple[CEMState, Array]:
-        new = _cast(family.fit(elites), space)
+        assert family.fit is not None
+        new = families.cast(family.fit(elites), space)
         if (got := jax.tree.map(jnp.shape, new)) != (due := jax.tree.map(jnp.shape, method.fitted)):
             raise ValueError(
                 f"family.fit must return the shapes of family.start, {due}, got {got}."
             )
         fitted = _blend(method.fitted, new, self.smoothing)
-        # Equal elites do not show that the smoothed distribution has collapsed, so its values
-        # alone end a run.
-        monitor, verdict = stopping.watch(method.monitor, values, elites[0], space.step, space)
-        status = first_of((~has(verdict, Status.RUNNING), Status.STALLED))
-        spread = jnp.std((elites - elites[:1]) / space.step[None], axis=0) * space.step
+        monitor, status = families.watch(method.monitor, values, elites[0], space)
+        spread = families.spread_of(elites, space)
         return CEMState(fitted, elites[0], spread, method.collapsed_at, monitor), status
 
     def reopen(self, key: Array, method: CEMState, move: Move, space: Space) -> CEMState:
@@ -259,11 +228,12 @@ class CEM(Optimizer[CEMState]):
         self, family: Family, key: Array, fitted: PyTree, move: Move, space: Space
     ) -> PyTree:
         """Nothing is known of what the parameters mean, so they are fitted to moved samples."""
+        assert family.fit is not None
         count = self.batch(space.n)
-        samples = jnp.asarray(family.sample(key, fitted, count), space.dtype)
+        samples = families.sample(family, key, fitted, count, space)
         groups = jax.vmap(move)(space.clip(samples))[: count - count % self._elites(count)]
         fits = jax.vmap(family.fit)(groups.reshape(-1, self._elites(count), space.n))
-        return jax.tree.map(lambda a: jnp.mean(a, axis=0), _cast(fits, space))
+        return jax.tree.map(lambda a: jnp.mean(a, axis=0), families.cast(fits, space))
 
     def _elites(self, population: int) -> int:
         return self.elites or max(population // 10, 2)
@@ -303,10 +273,6 @@ class CEM(Optimizer[CEMState]):
 def _blend(old: PyTree, new: PyTree, share: Scalar) -> PyTree:
     """`new` with a share of `old`, which also stands in for whatever is not finite."""
     return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(b), b + share * (a - b), a), old, new)
-
-
-def _cast(parameters: PyTree, space: Space) -> PyTree:
-    return jax.tree.map(lambda a: jnp.asarray(a, space.dtype), parameters)
 
 
 def _read_covariance(given: Any, family: str | Family) -> Any:

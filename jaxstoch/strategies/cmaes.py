@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul, outer_sum
+from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.strategies import injection
-from jaxstoch.strategies.constants import constants, default_population
+from jaxstoch.strategies import factor_update, injection
+from jaxstoch.strategies.constants import check_alpha_cov, constants, default_population
 from jaxstoch.strategies.paths import cumulate, normal_rows, pairwise_selection
 
 
@@ -23,7 +23,7 @@ class CMAESState(NamedTuple):
     """Samples are `mean + spread / row_norms * (z @ factor)`: `factor` is Aᵀ.
 
     `spread` carries σ and the length of each row, so `factor` stays near unit size however long
-    the run. The rows of A are normalized one step late, which saves a pass over the matrix.
+    the run.
     """
 
     mean: Array
@@ -36,6 +36,7 @@ class CMAESState(NamedTuple):
     log_determinant: Array
     """log det of the factor with unit rows, to first order in each update."""
     monitor: stopping.Monitor
+    backlog: factor_update.Backlog | None
 
 
 class CMAES(Optimizer[CMAESState]):
@@ -57,6 +58,8 @@ class CMAES(Optimizer[CMAESState]):
             searches more globally.
         mirrored: Whether to sample in mirrored pairs ±z, which converges faster but searches less
             globally.
+        alpha_cov: α_cov, which scales the learning rates c₁ and c_μ of the covariance. A smaller
+            one suits noise.
 
     Examples:
         >>> opt = js.CMAES(sigma=0.5, population=12)
@@ -68,12 +71,14 @@ class CMAES(Optimizer[CMAESState]):
     sigma: Scalar | None = None
     population: int | None = static(None)
     mirrored: bool = static(False)
+    alpha_cov: float = static(2.0)
 
     learns_covariance = True
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
         checks.flag("mirrored", self.mirrored)
+        check_alpha_cov(self.alpha_cov)
 
     def batch(self, n: int) -> int:
         return self.population or default_population(n)
@@ -90,6 +95,7 @@ class CMAES(Optimizer[CMAESState]):
             whitened_shape_path=jnp.zeros_like(x),
             log_determinant=jnp.zeros((), space.dtype),
             monitor=stopping.monitor(space),
+            backlog=factor_update.empty_backlog(space.n, space.dtype),
         )
 
     def propose(
@@ -103,7 +109,7 @@ class CMAES(Optimizer[CMAESState]):
         self, method: CMAESState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[CMAESState, Array]:
         n, ((z, y), injected) = space.n, injection.read(draft)
-        c = constants(n, len(z))
+        c = constants(n, len(z), self.alpha_cov)
         weights = jnp.asarray(c.weights, space.dtype)[
             pairwise_selection(ranks(told.values), self.mirrored, injected)
         ]
@@ -136,13 +142,11 @@ class CMAES(Optimizer[CMAESState]):
         squares = jnp.sum(z * z, axis=1)
         coefficients = c.rank_mu_rate / 2 * jnp.where(weights < 0, weights * n / squares, weights)
         decay = (c.rank_one_rate + c.rank_mu_rate * total) / 2
-        factor = (
-            (1 - decay) * method.factor
-            + whitened[:, None] * (c.rank_one_rate / 2 * path)[None]
-            + outer_sum(z * coefficients[:, None], y)
-        ) * (1 / method.row_norms)[None]
-        row_norms = jnp.sqrt(jnp.sum(factor * factor, axis=0))
-        spread = space.limit_spread(mean, method.spread * row_norms * sigma_factor)
+        update = factor_update.Update(
+            decay, z * coefficients[:, None], y, whitened, c.rank_one_rate / 2 * path
+        )
+        new = factor_update.apply(method.factor, method.row_norms, method.backlog, update)
+        spread = space.limit_spread(mean, method.spread * new.growth * sigma_factor)
 
         # ConditionCov, without eigenvalues. With unit rows the longest principal axis is at least
         # 1, so a tiny determinant implies a large condition number.
@@ -150,7 +154,7 @@ class CMAES(Optimizer[CMAESState]):
             c.rank_one_rate / 2 * jnp.sum(whitened**2) + jnp.sum(coefficients * squares) - n * decay
         )
         log_determinant = jnp.minimum(
-            method.log_determinant + trace - jnp.sum(jnp.log(row_norms)), 0
+            method.log_determinant + trace - jnp.sum(jnp.log(new.growth)), 0
         )
         ill_conditioned = log_determinant < max(n - 1, 1) * math.log(space.eps)
 
@@ -166,17 +170,17 @@ class CMAES(Optimizer[CMAESState]):
             stuck=ill_conditioned,
             thinness=thinness,
         )
-        path = path / method.row_norms
         return CMAESState(
             mean,
             spread,
-            factor,
-            row_norms,
+            new.factor,
+            new.row_norms,
             step_size_path,
-            path,
+            path / new.divisor,
             whitened,
             log_determinant,
             monitor,
+            new.backlog,
         ), status
 
     def reopen(self, key: Array, method: CMAESState, move: Move, space: Space) -> CMAESState:

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxstoch.core import checks
+from jaxstoch.core.pytree import is_traced
+
 
 class Constants(NamedTuple):
     weights: np.ndarray
@@ -24,7 +27,16 @@ def default_population(n: int) -> int:
     return 4 + int(3 * math.log(n))  # eq. 48
 
 
-def constants(n: int, population: int) -> Constants:
+def check_alpha_cov(alpha_cov: float) -> None:
+    if is_traced(alpha_cov):
+        raise TypeError(
+            "alpha_cov must be a Python number, got a traced one. To vary the rates under jit or "
+            "vmap, use rank_one_rate and rank_mu_rate of ExactCMAES."
+        )
+    checks.number("alpha_cov", alpha_cov, above=0, at_most=4)
+
+
+def constants(n: int, population: int, alpha_cov: float = 2.0) -> Constants:
     """The default strategy parameters for `n` dimensions and a population of λ."""
     raw = math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))  # eq. 49
     positive, negative = raw[: population // 2], raw[population // 2 :]
@@ -34,9 +46,10 @@ def constants(n: int, population: int) -> Constants:
     step_path_rate = (mu_eff + 2) / (n + mu_eff + 5)  # eq. 55
     damping = 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + step_path_rate
     shape_path_rate = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # eq. 56
-    rank_one = 2 / ((n + 1.3) ** 2 + mu_eff)  # eq. 57
-    # Eq. 58.
-    rank_mu = min(1 - rank_one, 2 * (mu_eff + 1 / mu_eff - 1.75) / ((n + 2) ** 2 + mu_eff))
+    alpha = float(alpha_cov)
+    rank_one = alpha / ((n + 1.3) ** 2 + mu_eff)  # eq. 57
+    gain = alpha * (mu_eff + 1 / mu_eff - 1.75)
+    rank_mu = min(1 - rank_one, gain / ((n + 2) ** 2 + alpha * mu_eff / 2))  # eq. 58
 
     # Eq. 50-52. The last limit keeps the covariance positive definite.
     negative_sum = min(

@@ -14,7 +14,13 @@ from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.strategies import injection, paths
-from jaxstoch.strategies.constants import Constants, constants, default_population, negative_weights
+from jaxstoch.strategies.constants import (
+    Constants,
+    check_alpha_cov,
+    constants,
+    default_population,
+    negative_weights,
+)
 
 
 class ExactCMAESState(NamedTuple):
@@ -50,13 +56,15 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         population: Number of candidates per step (λ); 4 + ⌊3 ln n⌋ by default.
         active: Whether the worse half of the samples shrinks C, through negative weights.
         mirrored: Whether to sample in pairs, on opposite sides of the mean.
-        step_size_rule: "cumulative" or "two_point".
+        step_size_rule: "cumulative"; "squared_length", which compares ‖p_σ‖² with n in place of
+            the length with its expectation; or "two_point".
         learning_rate: c_m, for the mean.
         step_path_rate: c_σ, of the cumulative rule.
         damping: d_σ, of the cumulative rule.
         shape_path_rate: c_c. At 1, nothing accumulates.
         rank_one_rate: c₁.
         rank_mu_rate: c_μ.
+        alpha_cov: α_cov, which scales the defaults of c₁ and c_μ. A smaller one suits noise.
 
     Examples:
         >>> opt = js.ExactCMAES(active=False, rank_one_rate=0.0)  # The rank-μ update alone.
@@ -76,12 +84,14 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
     shape_path_rate: Scalar | None = None
     rank_one_rate: Scalar | None = None
     rank_mu_rate: Scalar | None = None
+    alpha_cov: float = static(2.0)
 
     learns_covariance = True
 
     def check(self) -> None:
         paths.check_options(self.population, self.mirrored, self.step_size_rule)
         checks.flag("active", self.active)
+        check_alpha_cov(self.alpha_cov)
         checks.number("learning_rate", self.learning_rate, above=0)
         checks.number("step_path_rate", self.step_path_rate, above=0, at_most=1)
         checks.number("damping", self.damping, above=0)
@@ -208,7 +218,7 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
 
     def _constants(self, n: int, population: int) -> Constants:
         """Table 1, with the user's rates and the defaults that depend on them."""
-        c = constants(n, population)
+        c = constants(n, population, self.alpha_cov)
         rates: dict[str, Any] = {}  # Traced, where the defaults are floats.
         if self.step_path_rate is not None:
             rates["damping"] = c.damping - c.step_path_rate + self.step_path_rate

@@ -13,7 +13,7 @@ from jaxstoch.core.pytree import PyTree, Scalar
 from jaxstoch.core.ranking import ranks
 
 # Adam at a rate of 1. Its moving averages are short, because these gradients change size quickly.
-_ADAM = optax.adam(1.0, b1=0.7, b2=0.95)
+ADAM = optax.adam(1.0, b1=0.7, b2=0.95)
 
 
 def check_descent(learning_rate: Scalar | None, transform: object) -> None:
@@ -47,7 +47,7 @@ class Descent(NamedTuple):
     owner: str
     transform: optax.GradientTransformation | None
     layout: Layout
-    default: optax.GradientTransformation = _ADAM
+    default: optax.GradientTransformation = ADAM
 
     def init(self, params: PyTree) -> optax.OptState:
         return self._packed(

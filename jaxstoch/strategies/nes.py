@@ -15,8 +15,11 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.strategies import family as families
 from jaxstoch.strategies import injection
+from jaxstoch.strategies.family import Family
 from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
+from jaxstoch.strategies.search_gradient import FamilyState, SearchGradient
 
 _THINNEST = 0.01
 """The floor of a kept shape. The plain gradient is steepest along the shortest axis."""
@@ -33,7 +36,10 @@ class NESState(NamedTuple):
     monitor: stopping.Monitor
 
 
-class NES(Optimizer[NESState]):
+State = NESState | FamilyState
+
+
+class NES(Optimizer[State]):
     """Gradient descent on the expected value of f under N(m, AAᵀ), by the log-likelihood trick.
 
     This is the search gradient of Wierstra et al. 2014, "Natural evolution strategies", as in
@@ -55,6 +61,9 @@ class NES(Optimizer[NESState]):
             anew.
         ranked: Whether ranks, scaled to [−½, ½], stand in for f(x). Otherwise the values do, less
             their mean, and one that is not finite counts as the worst that is.
+        family: A `Family` with a `log_density`, in place of the Gaussian. The gradient is then the
+            mean of f(x) ∇ log p(x). The transform sees the family's own parameters, and
+            `learning_rate`, 0.1 by default, is in their units.
 
     Examples:
         >>> opt = js.NES(population=30)
@@ -68,11 +77,16 @@ class NES(Optimizer[NESState]):
     learning_rate: Scalar | None = None
     transform: optax.GradientTransformation | None = static(None)
     ranked: bool = static(True)
+    family: Family | None = static(None)
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
         check_descent(self.learning_rate, self.transform)
         checks.flag("ranked", self.ranked)
+        if isinstance(self.family, Family):
+            families.require(self.family, "log_density", self.name)
+        elif self.family is not None:
+            raise TypeError(f"family must be a Family or None, got {self.family!r}.")
         if not self.ranked and self.transform is None:
             raise ValueError(
                 "ranked=False needs a transform, got none: the rate must suit the size of the "
@@ -82,7 +96,9 @@ class NES(Optimizer[NESState]):
     def batch(self, n: int) -> int:
         return self.population or 50
 
-    def start(self, key: Array, x: Array, space: Space) -> NESState:
+    def start(self, key: Array, x: Array, space: Space) -> State:
+        if self.family:
+            return self._of_family().start(x, space)
         checks.fits_in_memory(
             self.name, space.n, space.dtype, instead="SepCMAES or SNES", matrices=8
         )
@@ -90,13 +106,17 @@ class NES(Optimizer[NESState]):
         opt_state = self._descent(space).init((mean / space.step, factor))
         return NESState(mean, space.step, factor, opt_state, stopping.monitor(space))
 
-    def propose(self, key: Array, method: NESState, space: Space) -> tuple[Array, Array]:
+    def propose(self, key: Array, method: State, space: Space) -> tuple[Array, Array]:
+        if isinstance(method, FamilyState):
+            family, count = self._of_family().family, self.batch(space.n)
+            samples = families.sample(family, key, method.parameters, count, space)
+            return samples, samples
         z = sampling.normal(key, (self.batch(space.n), space.n), space.dtype)
         return space.fold(method.mean[None] + method.spread[None] * matmul(z, method.factor.T)), z
 
     def update(
-        self, method: NESState, draft: Any, told: Evaluations, space: Space
-    ) -> tuple[NESState, Array]:
+        self, method: State, draft: Any, told: Evaluations, space: Space
+    ) -> tuple[State, Array]:
         n, (z, injected) = space.n, injection.read(draft)
         values = told.values
         if injected is not None and not self.ranked:
@@ -105,6 +125,10 @@ class NES(Optimizer[NESState]):
             most = jnp.max(values, where=~injected, initial=-np.inf)
             values = jnp.where(least <= most, jnp.clip(values, least, most), values)
         weights = (centered_ranks if self.ranked else _centered_values)(values) / len(z)
+        if isinstance(method, FamilyState):
+            if injected is not None:  # Those are no samples, and have no part in the gradient.
+                weights = jnp.where(injected, 0, weights - jnp.mean(weights, where=~injected))
+            return self._of_family().update(method, z, weights, told, space)
         if injected is not None:
             weights = -injection.balanced(-weights, injected)
         unit = method.spread if self.transform is None else space.step
@@ -133,10 +157,11 @@ class NES(Optimizer[NESState]):
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return NESState(mean, spread, factor, opt_state, monitor), status
 
-    def reopen(self, key: Array, method: NESState, move: Move, space: Space) -> NESState:
-        _, spread, factor = reopening.gaussian(
-            method.mean, self.covariance_factor(method, space).T, move, space, _THINNEST
-        )
+    def reopen(self, key: Array, method: State, move: Move, space: Space) -> State:
+        if isinstance(method, FamilyState):
+            return self._of_family().reopen(method, move, space)
+        shape = method.factor.T * method.spread[None]
+        _, spread, factor = reopening.gaussian(method.mean, shape, move, space, _THINNEST)
         mean, factor = space.unfold(move(self.estimate(method, space))), reopening.triangle(factor)
         descent, shape = self._descent(space), (spread / space.step)[:, None] * factor
         params = mean / space.step, shape
@@ -148,28 +173,40 @@ class NES(Optimizer[NESState]):
         )
         return NESState(mean, spread, factor, opt_state, stopping.monitor(space))
 
-    def inject(
-        self, method: NESState, draft: Array, points: Array, count: int, space: Space
-    ) -> Any:
+    def inject(self, method: State, draft: Array, points: Array, count: int, space: Space) -> Any:
+        if isinstance(method, FamilyState):
+            return injection.into(draft, draft[:count])
         rows = injection.as_normal(
             points[:count], method.mean, method.spread, method.factor.T, space
         )
         return injection.into(draft, rows)
 
-    def estimate(self, method: NESState, space: Space) -> Array:
+    def estimate(self, method: State, space: Space) -> Array:
+        if isinstance(method, FamilyState):
+            return method.center
         average = self._descent(space).estimate(
             method.opt_state, (method.mean / space.step, method.factor)
         )
         return space.fold(method.mean if average is None else average[0] * space.step)
 
-    def spread(self, method: NESState, space: Space) -> Array:
+    def spread(self, method: State, space: Space) -> Array:
         return method.spread
 
-    def widen(self, method: NESState, factor: Array, space: Space) -> NESState:
+    def widen(self, method: State, factor: Array, space: Space) -> State:
+        if isinstance(method, FamilyState):
+            return method
         return method._replace(spread=space.limit_spread(method.mean, factor * method.spread))
 
-    def covariance_factor(self, method: NESState, space: Space) -> Array:
-        return method.spread[:, None] * method.factor
+    def covariance_factor(self, method: State, space: Space) -> Array | None:
+        return None if isinstance(method, FamilyState) else method.spread[:, None] * method.factor
+
+    @property
+    def searches_all_numbers(self) -> bool:
+        return self.family is not None
+
+    def _of_family(self) -> SearchGradient:
+        assert self.family is not None
+        return SearchGradient(self.family, self.transform, self.learning_rate)
 
     def _descent(self, space: Space) -> Descent:
         return Descent(self.name, self.transform, space.layout)

@@ -38,7 +38,8 @@ class UncertaintyState(NamedTuple):
     key: Array
     """The key of the current generation. The same key proposes the same points again."""
     sums: Array
-    """The sum of each candidate's values so far in this generation."""
+    """The sum of each candidate's values so far in this generation. For their median, the values
+    themselves, in a row for each draw."""
     draws: Array
     """The number of values in each of those sums."""
     repeats: Array
@@ -62,6 +63,9 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
     Args:
         inner: An optimizer that ranks at least two points a step.
         max_repeats: The most evaluations of one candidate; 1 only ever enlarges the steps.
+        average: "mean" or "median", of a candidate's values. The median withstands outliers, as
+            of noise with heavy tails, where the mean may not settle at all.
+        min_repeats: The fewest evaluations of one candidate.
 
     Examples:
         >>> noisy = lambda x, key: jnp.sum(x**2) + 0.1 * jax.random.normal(key)
@@ -72,10 +76,14 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
     """
 
     max_repeats: int = static(256)
+    average: str = static("mean")
+    min_repeats: int = static(1)
 
     def check(self) -> None:
         check_inner(self.inner, "IPOP(UncertaintyHandling(CMAES()))")
-        checks.size("max_repeats", self.max_repeats)
+        checks.size("min_repeats", self.min_repeats)
+        checks.size("max_repeats", self.max_repeats, at_least=self.min_repeats)
+        checks.one_of("average", self.average, ("mean", "median"))
         if self.inner.smooth or self.inner.batch(2) < 2:
             raise ValueError(
                 f"inner must rank a population, and {self.inner.name} does not. Use "
@@ -92,12 +100,13 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
 
     def start(self, key: Array, x: Array, space: Space) -> UncertaintyState:
         zero, inf = jnp.int32(0), jnp.full((), np.inf, space.dtype)
+        rows = (self.max_repeats,) if self.average == "median" else ()
         return UncertaintyState(
             inner=self.inner.start(key, x, space),
             key=jnp.zeros(2, jnp.uint32),
-            sums=jnp.zeros(self.batch(space.n), space.dtype),
+            sums=jnp.zeros((*rows, self.batch(space.n)), space.dtype),
             draws=zero,
-            repeats=zero + 1,
+            repeats=zero + self.min_repeats,
             uncertainty=jnp.zeros_like(inf),
             smoothed_value=inf,
             window=Window(zero, zero, zero, inf),
@@ -131,24 +140,19 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
         self, method: UncertaintyState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[UncertaintyState, Array]:
         key, draft, *injected = draft
-        sums = jnp.where(method.draws == 0, 0, method.sums) + told.values
-        if injected:
-            # Those rows held other points before, and will again: so this ends the generation.
-            sums = jnp.where(
-                injected[0], told.values * (method.draws + 1).astype(space.dtype), sums
-            )
-        method = method._replace(
-            key=key, sums=jnp.where(jnp.isnan(sums), np.inf, sums), draws=method.draws + 1
-        )
-        ended, verdict = self._end_generation(method, draft, told.points, space)
+        # Injected rows held other points before, and will again: so they end the generation.
+        add = _add_to_median if self.average == "median" else _add_to_mean
+        sums, averages = add(method, told.values, injected[0] if injected else False)
+        method = method._replace(key=key, sums=sums, draws=method.draws + 1)
+        ended, verdict = self._end_generation(method, draft, told.points, averages, space)
         complete = (method.draws >= method.repeats) | bool(injected)
         return select(complete, ended, method), first_of((complete, verdict))
 
     def _end_generation(
-        self, method: UncertaintyState, draft: Any, points: Array, space: Space
+        self, method: UncertaintyState, draft: Any, points: Array, averages: Array, space: Space
     ) -> tuple[UncertaintyState, Array]:
         count = self.inner.batch(space.n)
-        first, again = jnp.split(method.sums / method.draws.astype(space.dtype), [count])
+        first, again = jnp.split(averages, [count])
         second = jnp.concatenate([again, first[len(again) :]])
         values = first / 2 + second / 2
         values = jnp.where(jnp.isnan(values), np.inf, values)
@@ -177,12 +181,14 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
         window_ends = window.generations >= 20 + 8 * space.n
         stuck = 3 * window.not_improved > window.generations
         more = jnp.where(4 * window.disturbed > window.generations, 2, 1) * method.repeats
-        repeats = jnp.clip(jnp.where(stuck, more, method.repeats // 2), 1, self.max_repeats)
-        zero = jnp.int32(0)
+        repeats = jnp.clip(
+            jnp.where(stuck, more, method.repeats // 2), self.min_repeats, self.max_repeats
+        )
+        zero, raised = jnp.int32(0), method.repeats > self.min_repeats
         # Steps also shrink, and values also level off, when selection is random.
-        false_convergence = has(verdict, Status.CONVERGED) & (disturbed | (method.repeats > 1))
+        false_convergence = has(verdict, Status.CONVERGED) & (disturbed | raised)
         # More repeats may still bring progress, so go on, unless a restart is available instead.
-        can_resample = (method.repeats < self.max_repeats) & (disturbed | (method.repeats > 1))
+        can_resample = (method.repeats < self.max_repeats) & (disturbed | raised)
         can_resample &= has(verdict, Status.CONVERGED, Status.STALLED) & (not space.restarts)
         # Once noise dominates, the inner estimate jitters about the minimum. Its average is nearer.
         latest = self.inner.estimate(inner, space)
@@ -193,7 +199,7 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
             repeats=jnp.where(window_ends, repeats, method.repeats),
             uncertainty=uncertainty,
             smoothed_value=smoothed_value,
-            estimate=jnp.where(method.repeats > 1, averaged, latest),
+            estimate=jnp.where(raised, averaged, latest),
             window=select(window_ends, Window(zero, zero, zero, smoothed_value), window),
         ), first_of(
             (can_resample, Status.RUNNING), (false_convergence, Status.STALLED), (True, verdict)
@@ -202,7 +208,7 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
     def reopen(
         self, key: Array, method: UncertaintyState, move: Move, space: Space
     ) -> UncertaintyState:
-        # Wide steps have a strong signal again, so the repeats begin at 1.
+        # Wide steps have a strong signal again, so the repeats begin at their least.
         inner = reopen_at(self.inner, key, method.inner, method.estimate, move, space)
         return self.start(key, move(method.estimate), space)._replace(inner=inner)
 
@@ -214,6 +220,25 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
 
     def covariance_factor(self, method: UncertaintyState, space: Space) -> Array | None:
         return self.inner.covariance_factor(method.inner, space)
+
+
+def _add_to_mean(method: UncertaintyState, values: Array, injected: Any) -> tuple[Array, Array]:
+    """The next `sums`, and each candidate's average so far."""
+    draws = (method.draws + 1).astype(values.dtype)
+    sums = jnp.where(method.draws == 0, 0, method.sums) + values
+    sums = jnp.where(injected, values * draws, sums)
+    sums = jnp.where(jnp.isnan(sums), np.inf, sums)
+    return sums, sums / draws
+
+
+def _add_to_median(method: UncertaintyState, values: Array, injected: Any) -> tuple[Array, Array]:
+    """Likewise. Each column is kept in order, by inserting the new value."""
+    drawn = jnp.arange(len(method.sums), dtype=jnp.int32)[:, None] < method.draws
+    rows = jnp.where(drawn, method.sums, np.inf)
+    lower = jnp.concatenate([jnp.full_like(rows[:1], -np.inf), rows[:-1]])
+    rows = jnp.minimum(rows, jnp.maximum(lower, values[None]))
+    middle = rows[method.draws // 2] / 2 + rows[(method.draws + 1) // 2] / 2
+    return rows, jnp.where(injected, values, jnp.where(jnp.isnan(middle), np.inf, middle))
 
 
 def _generation_key(key: Array, method: UncertaintyState) -> Array:
