@@ -1,7 +1,7 @@
 """Which candidates of a population come from which draw of noise, and sums over them."""
 
 import functools
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,8 @@ class Moments(NamedTuple):
     """The sums that `Weights` describe."""
 
     first: Array
-    second: Array | None
+    second: Any
+    """`None` without weights for it."""
 
 
 def moments(z: Array, weights: Weights) -> Moments:
@@ -69,7 +70,7 @@ class Pairing(NamedTuple):
         A missing image has the place `population`, and repeats the candidate beside it.
         """
         places = np.arange(self.draws * self.copies, dtype=np.int32).reshape(-1, self.copies)
-        signs = np.tile(np.int8([1, -1][: self.copies]), (self.draws, 1))
+        signs = np.tile(np.array([1, -1][: self.copies], np.int8), (self.draws, 1))
         pairs = self.population // 2
         if self.mirrors == "halves":
             places[:pairs] = np.arange(2 * pairs).reshape(2, pairs).T

@@ -145,5 +145,5 @@ def _points(mean: Array, spread: Array, space: Space, z: Array, signs: Array) ->
     return space.clip(space.fold(mean[None] + spread[None] * noise))
 
 
-def _sliced(tree: T, first: Array, count: int) -> T:
+def _sliced(tree: PyTree, first: Array, count: int) -> PyTree:
     return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, count), tree)

@@ -9,6 +9,7 @@ import functools
 import importlib
 import inspect
 import re
+import threading
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -53,6 +54,26 @@ def _fast_compile() -> dict[str, Any]:
 FAST_COMPILE = _fast_compile()
 """Options of `jax.jit` for XLA's older CPU code generator, which JAX 0.10 still has. It compiles
 in a third of the time, and its large kernels are slower."""
+UNOPTIMIZED = {
+    "compiler_options": FAST_COMPILE.get("compiler_options", {})
+    | {"xla_backend_optimization_level": 0}
+}
+"""Options that leave out LLVM's passes too, and so halve the time again."""
+
+
+def compile_in_background(program: Any, *args: Any) -> None:
+    """Begin to compile a jitted program, so that a call with such arguments need only wait."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return
+    lowered, context = program.lower(*args), trace_context()
+
+    def run() -> None:
+        # JAX would file the result under this thread's settings. The call meets any error again.
+        if trace_context() == context:
+            with contextlib.suppress(Exception):
+                lowered.compile()
+
+    threading.Thread(target=run, name="jaxstoch-compiler").start()
 
 
 def _unchecked() -> dict[str, Any]:
@@ -114,6 +135,21 @@ def with_batching_rule(alone: Function, rule: Callable[..., Any]) -> Function:
     return call  # type: ignore[return-value]
 
 
+def mapped_alike(tree: T) -> T:
+    """`tree`, all of whose leaves are mapped under `vmap` if any is.
+
+    JAX otherwise finds out that a loop's carry is, by tracing its body again and again.
+    """
+
+    def rule(count: int, mapped: Any, tree: T) -> tuple[T, Any]:
+        def stacked(a: Array, has_batch: bool) -> Array:
+            return a if has_batch else jnp.broadcast_to(a, (count, *jnp.shape(a)))
+
+        return jax.tree.map(stacked, tree, mapped[0]), jax.tree.map(lambda _: True, tree)
+
+    return with_batching_rule(lambda tree: tree, rule)(tree)
+
+
 def refuse_when_used(tangent: Array, message: str) -> Array:
     """`tangent`, which raises a `TypeError` if it is computed or transposed, and not if dropped."""
     if primitive := _refusal():
@@ -145,15 +181,16 @@ def _refusal() -> Any:
     return primitive
 
 
-def jit_blocking(fn: Function) -> Function:
+def jit_blocking(fn: Function, **options: Any) -> Function:
     """`jax.jit`, for a short function whose result the host is about to wait for.
 
     JAX hands a CPU program to another thread, and the two wake-ups can take longer than a step.
     It runs in the caller's thread only if it holds a callback, so this holds one, never called.
+    JAX's persistent cache refuses such a program, so there is none while that is on.
     """
-    compiled = jax.jit(fn)
+    compiled = jax.jit(fn, **options)
 
-    @jax.jit
+    @functools.partial(jax.jit, **options)
     def in_this_thread(*args: Any) -> tuple[Any, Array]:
         zero = np.int32(0)
         unused = lax.cond(False, lambda: jax.pure_callback(np.int32, zero), lambda: zero)
@@ -161,7 +198,10 @@ def jit_blocking(fn: Function) -> Function:
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        return compiled(*args) if under_trace() or not on_cpu() else in_this_thread(*args)[0]
+        cached = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+        return (
+            compiled(*args) if cached or under_trace() or not on_cpu() else in_this_thread(*args)[0]
+        )
 
     return call  # type: ignore[return-value]
 

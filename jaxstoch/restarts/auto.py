@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,6 +31,8 @@ from jaxstoch.wrappers.finite_difference import FiniteDifference
 GLOBAL, SMALL_STEP, LOCAL, AXES, POLISH, CHECK = _ROLES = range(6)
 _SHARES = (0.7, 0.2, 0.1)
 """The fractions of the evaluations that the three exploring roles get."""
+_FEWEST_STEPS = 40
+"""A population grows only if the budget allows this many steps of it."""
 _MIN_SUCCESS_RATE = 0.06
 """`TrustRegion` continues while at least this fraction of its steps improve on its best value."""
 
@@ -109,7 +112,40 @@ class Auto(RestartSchedule):
         return [*local, *axes, *portfolio.global_stages(space), *sqp]
 
     def first_stage(self, space: Space) -> int:
+        if not self.explores_locally(space):
+            return portfolio.first_global_stage(space)
         return len(self.stages(space)) - 1 if portfolio.uses_sqp(space) else 0
+
+    def reachable_stages(self, space: Space, max_evals: int) -> tuple[int, ...]:
+        if _is_all_local(space):
+            return (0,)
+        first = portfolio.first_global_stage(space)
+        with jax.ensure_compile_time_eval():
+            stages = {first + int(self.growths(wanted, space)) for wanted in range(3)}
+        stages |= {0, self.first_stage(space)} | ({1} if _affords_axes(space) else set())
+        return tuple(sorted(stages.intersection(super().reachable_stages(space, max_evals))))
+
+    def certain_stages(self, space: Space, budget: int) -> tuple[int, ...]:
+        if space.constraints is not None or not self.explores_locally(space):
+            return ()
+        growths = int(self.growths(0, space.replace(budget=budget)))
+        return (portfolio.first_global_stage(space) + growths,)
+
+    # What the variants in `defaults.py` change.
+
+    def explores_locally(self, space: Space) -> bool:
+        """Whether the first run is a local search, and more of those take turns with the rest."""
+        return portfolio.has_local_runs(space)
+
+    def growths(self, wanted: Array | int, space: Space) -> Array:
+        """Which of the global stages a run gets, if its population is to have grown so often."""
+        populations = np.array([stage.batch(space.n) for stage in portfolio.global_stages(space)])
+        affordable = jnp.sum(space.budget >= _FEWEST_STEPS * populations[1:], dtype=jnp.int32)
+        return jnp.minimum(wanted, affordable)
+
+    def has_waited_for_axes(self, records: Records, space: Space) -> Array:
+        """With an ample budget the sweep can wait, and need not compile if two runs agree."""
+        return ~has_ample_budget(space) | (records.finished_runs[GLOBAL] > 0)
 
     def describe(self, stage: int, space: Space) -> str:
         optimizer = self.stages(space)[stage]
@@ -124,7 +160,7 @@ class Auto(RestartSchedule):
         return super().describe(stage, space)
 
     def first_records(self, key: Array, x: Array, space: Space) -> Records:
-        role = jnp.int32(LOCAL if portfolio.has_local_runs(space) else GLOBAL)
+        role = jnp.int32(LOCAL if self.explores_locally(space) else GLOBAL)
         zeros, no = jnp.zeros(len(_ROLES), jnp.int32), jnp.bool_(False)
         return Records(role, role, zeros, zeros, jnp.int32(0), no, no, _open_window(space))
 
@@ -167,19 +203,18 @@ class Auto(RestartSchedule):
         # needs refining.
         sampled = len(told.values) > 1 and not _is_fitting(method, space)
         inexact = sampled & jnp.all(run.x == run.best_x) & ~records.converged
-        role = _next_role(records, is_incumbent & (inexact | (records.role == AXES)), space)
+        role = self._next_role(records, is_incumbent & (inexact | (records.role == AXES)), space)
         role = jnp.where(closing, CHECK, role)
         # The global runs' population grows after the first run, and then after every second one.
-        first = portfolio.uses_local_method(space) + portfolio.uses_axis_search(space)
-        growths = (records.finished_runs[GLOBAL] + 1) // 2
-        global_stage = first + jnp.minimum(growths, len(portfolio.global_stages(space)) - 1)
+        first = portfolio.first_global_stage(space)
+        global_stage = first + self.growths((records.finished_runs[GLOBAL] + 1) // 2, space)
         # Differences are useless on a rough objective, where `TrustRegion` may still do well.
         differences = records.converged | _stays_with_sqp(records, space)
         differences |= not portfolio.uses_local_method(space)
         small_step = (role == SMALL_STEP) | (role == CHECK)
         stage = first_of(
             (role == GLOBAL, global_stage),
-            (small_step, first),
+            (small_step, first + self.growths(0, space)),
             (role == AXES, 1),
             ((role == LOCAL) & differences, self.first_stage(space)),
         )
@@ -198,6 +233,33 @@ class Auto(RestartSchedule):
         )
         records = records._replace(role=role, window=_open_window(space))
         return records, jnp.where(stays, best, drawn), step
+
+    def _next_role(self, records: Records, needs_polish: Array, space: Space) -> Array:
+        """The role of the next run. `needs_polish` says whether the incumbent is still inexact."""
+        turns = 3 if self.explores_locally(space) else 2
+        furthest_behind = jnp.argmin(
+            records.evals[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
+        )
+        axes_due = (records.finished_runs[AXES] == 0) & self.has_waited_for_axes(records, space)
+        return first_of(
+            (_stays_with_sqp(records, space) | _is_all_local(space), LOCAL),
+            (_affords_axes(space) & axes_due, AXES),
+            (portfolio.uses_local_method(space) & needs_polish, POLISH),
+            (records.finished_runs[GLOBAL] < 2, GLOBAL),
+            (records.unverified, CHECK),
+            (True, furthest_behind.astype(jnp.int32)),
+        )
+
+
+def _is_all_local(space: Space) -> Array:
+    """Whether the budget is too small for `CMAES` to get anywhere, so that it need not compile."""
+    fewest = _FEWEST_STEPS // 2 * portfolio.global_stages(space)[0].batch(space.n)
+    return (space.budget < fewest) & portfolio.uses_axis_search(space)
+
+
+def _affords_axes(space: Space) -> Array:
+    """A small budget is better spent on one more run than on part of a sweep."""
+    return (space.budget >= 3 * POINTS * space.n) & portfolio.uses_axis_search(space)
 
 
 def _stays_with_sqp(records: Records, space: Space) -> Array:
@@ -250,7 +312,7 @@ def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tu
     return window, over_budget | (is_local & window_ends & slow)
 
 
-def _has_ample_budget(space: Space) -> Array:
+def has_ample_budget(space: Space) -> Array:
     return (space.budget >= 5000 * space.n) & (space.budget < MAX_COUNT)
 
 
@@ -260,7 +322,7 @@ def _is_time_to_finish(records: Records, batch: int, space: Space) -> Array:
     Restarts could use up the rest, and leave the answer short of its last digits.
     """
     left = space.budget // 3 * 2 - jnp.sum(records.evals, dtype=jnp.int32)
-    due = (left > 0) & (left <= batch) & _has_ample_budget(space)
+    due = (left > 0) & (left <= batch) & has_ample_budget(space)
     return due & ~records.converged & (not space.noisy)
 
 
@@ -293,29 +355,4 @@ def _count_agreement(
     return records, first_of(
         (settled & records.converged, Status.CONVERGED),
         (settled & ~records.unverified, Status.STALLED),
-    )
-
-
-def _next_role(records: Records, needs_polish: Array, space: Space) -> Array:
-    """The role of the next run. `needs_polish` says whether the incumbent is still inexact."""
-    turns = 3 if portfolio.has_local_runs(space) else 2
-    furthest_behind = jnp.argmin(
-        records.evals[:turns].astype(np.float32) / np.array(_SHARES[:turns], np.float32)
-    )
-    # A small budget is better spent on one more run than on part of a sweep.
-    affordable = space.budget >= 3 * POINTS * space.n
-    # With an ample one the sweep can wait, and need not compile if the first two runs agree.
-    ample = _has_ample_budget(space)
-    due = (
-        affordable
-        & (records.finished_runs[AXES] == 0)
-        & (~ample | (records.finished_runs[GLOBAL] > 0))
-    )
-    return first_of(
-        (_stays_with_sqp(records, space), LOCAL),
-        (portfolio.uses_axis_search(space) & due, AXES),
-        (portfolio.uses_local_method(space) & needs_polish, POLISH),
-        (records.finished_runs[GLOBAL] < 2, GLOBAL),
-        (records.unverified, CHECK),
-        (True, furthest_behind.astype(jnp.int32)),
     )

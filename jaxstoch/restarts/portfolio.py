@@ -55,6 +55,11 @@ def local_method(space: Space) -> Optimizer:
     return TrustRegion() if modelled else QuasiNewton()
 
 
+def first_global_stage(space: Space) -> int:
+    """The number of the first of `global_stages`, among all the stages."""
+    return uses_local_method(space) + uses_axis_search(space)
+
+
 def global_stages(space: Space) -> list[Optimizer]:
     # Each stage compiles, so the population grows in few, large steps.
     least = default_population(space.n)

@@ -98,8 +98,17 @@ class RestartSchedule(Optimizer[RestartState]):
     restarts = handles_constraints = True
 
     def stages(self, space: Space) -> Sequence[Optimizer]:
-        """The optimizers that runs can use. Each compiles once; under a trace, all do."""
+        """The optimizers that runs can use. Each compiles once."""
         raise NotImplementedError
+
+    def reachable_stages(self, space: Space, max_evals: int) -> tuple[int, ...]:
+        """Those that compile under a trace. Here `space.budget` is a Python number."""
+        stages = enumerate(self.stages(space))
+        return tuple(number for number, stage in stages if stage.batch(space.n) <= max_evals)
+
+    def certain_stages(self, space: Space, budget: int) -> tuple[int, ...]:
+        """Those after the first that nearly every call with the default budget reaches."""
+        return ()
 
     def first_records(self, key: Array, x: Array, space: Space) -> PyTree:
         """The initial `RestartState.records`, whose structure must be the same for all stages."""

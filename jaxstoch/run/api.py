@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, debugging, versions
+from jaxstoch.core import checks, debugging, versions, xla
 from jaxstoch.core.call_arguments import read_objective, read_start
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.problem.bounds import Bounds
@@ -17,8 +17,7 @@ from jaxstoch.core.problem.constraints import Constraints, require_sizes
 from jaxstoch.core.problem.objective import Objective, prepare
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
-from jaxstoch.core.xla import under_trace
-from jaxstoch.restarts.auto import Auto
+from jaxstoch.restarts.defaults import default_optimizer
 from jaxstoch.run import devices, placement
 from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
@@ -70,7 +69,8 @@ def minimize(
         params: The start: a pytree of arrays, numbers, `Real`, `Integer`, `Choice` and `Fixed`,
             such as an Equinox or Flax NNX model. Or a `State` of this optimizer, which is
             warm-started, and keeps its bounds unless new ones are given.
-        optimizer: Such as `CMAES()`. `None` means `Auto()`.
+        optimizer: Such as `CMAES()`. `None` means `Auto()`, with its runs ordered to suit the
+            call and the device.
         args: Further arguments of `f`. New values do not recompile.
         lower: A number, a pytree like `params` or a prefix of it. `f` sees no point below it.
         upper: Likewise. ±inf leaves a side open, and `lower == upper` fixes a coordinate.
@@ -228,7 +228,10 @@ def _run(
     checks.key(key)
     checks.size("chunk_size", chunk_size)
     monitor = HostMonitor(progress, callback, max_seconds)
-    optimizer = Auto() if optimizer is None else optimizer
+    on_host = isinstance(f, Objective) and f.host
+    if optimizer is None:
+        unlimited = rest["max_evals"] is None and rest["max_steps"] is None
+        optimizer = default_optimizer(stacked, unlimited and not on_host and not xla.on_cpu())
     check_optimizer("optimizer", optimizer)
     optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
@@ -252,7 +255,7 @@ def _run(
     given = {"progress": progress or None, "callback": callback}
     given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}
     need_host = [name for name, value in given.items() if value is not None]
-    traced = under_trace(if_unknown=not need_host)
+    traced = xla.under_trace(if_unknown=not need_host)
     if traced and need_host:
         raise ValueError(
             f"{need_host[0]} needs the host, and this call is under jit, vmap or scan. Leave it "
@@ -265,15 +268,18 @@ def _run(
     if stacked:
         count, points = read_starts(starts, bounds)
         runner = BatchRunner.of(config, mesh, count, chunk_size, len(x), host=not traced)
+        runner = runner if callback is None and not on_host else runner.replace(stride=1)
         start = start._replace(points=points)
         memory.check_block(runner, bounds.layout, lambda: runner.create(start, 0))
     if traced:
+        runner = runner.replace(stages=config.reachable_stages(bounds.layout))
         differentiable = functools.partial(solve_differentiably, _solve_with_aux)
         result = placement.call_traced(differentiable, (runner, start), mesh)
         return result_with_held(result, bounds.held)
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
+        runner = placement.Resident(mesh).of(runner)
         result = Driver(runner, start, monitor, file).run()
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 

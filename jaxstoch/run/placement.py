@@ -5,12 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from jaxstoch.core import xla
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.run import devices
+
+_FEW = 1024
+"""So many numbers cost no more to pass from NumPy than a call does."""
 
 
 def call_from_host(
@@ -40,6 +44,30 @@ def _copied_to(mesh: Mesh, leaf: Any) -> Any:
     if mesh.is_multi_process and leaf.is_fully_addressable:
         return devices.placed(mesh, leaf, devices.WHOLE)
     return jax.device_put(leaf, NamedSharding(mesh, devices.WHOLE))
+
+
+class Resident:
+    """Puts data on the devices once. JAX would convert and copy it for every compiled call."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self._placed: dict[int, tuple[Any, Array]] = {}
+
+    def of(self, tree: PyTree) -> PyTree:
+        """`tree`, with its large arrays placed. One that it holds twice is placed once."""
+        if xla.under_trace() or not any(map(self._is_astray, jax.tree.leaves(tree))):
+            return tree
+        return jax.tree.map(lambda leaf: self._place(leaf) if self._is_astray(leaf) else leaf, tree)
+
+    def _is_astray(self, leaf: Any) -> bool:
+        loose = self.mesh is not None and isinstance(leaf, Array) and not leaf.committed
+        return (loose or isinstance(leaf, np.ndarray)) and leaf.size > _FEW
+
+    def _place(self, leaf: Any) -> Array:
+        if id(leaf) not in self._placed:
+            placed = devices.placed(self.mesh, jax.device_put(leaf), devices.WHOLE)
+            self._placed[id(leaf)] = leaf, placed
+        return self._placed[id(leaf)][1]
 
 
 def call_traced(fn: Callable[..., PyTree], inputs: tuple[Any, ...], mesh: Mesh | None) -> PyTree:

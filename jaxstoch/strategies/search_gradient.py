@@ -44,7 +44,8 @@ class SearchGradient(NamedTuple):
         self, method: FamilyState, samples: Array, weights: Array, told: Evaluations, space: Space
     ) -> tuple[FamilyState, Array]:
         def surrogate(parameters: PyTree) -> Array:
-            logs = jax.vmap(self.family.log_density, (None, 0))(parameters, samples)  # type: ignore[arg-type]
+            assert self.family.log_density is not None
+            logs = jax.vmap(self.family.log_density, (None, 0))(parameters, samples)
             if jnp.shape(logs) != weights.shape:
                 raise ValueError(
                     f"family.log_density must return a scalar, got shape {jnp.shape(logs)[1:]}. "

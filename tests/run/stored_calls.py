@@ -91,7 +91,7 @@ CALLS = {name: (call(getattr(js, name)()), after(3)) for name in _PLAIN.split()}
 
 SINCE_FORMAT_2 = [
     name
-    for name in ("BayesianOptimization", "GridSearch", "QuasiRandomSearch", "ICEM", "MPPI")
+    for name in ["BayesianOptimization", "GridSearch", "QuasiRandomSearch", "ICEM", "MPPI", "PGPE", "LMMAES"]
     if hasattr(js, name)
 ]
 CALLS |= {name: (call(getattr(js, name)()), after(10)) for name in SINCE_FORMAT_2}

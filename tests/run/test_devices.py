@@ -11,6 +11,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.functions import rosenbrock
 from jaxstoch.run.host import engines
+from jaxstoch.run.host.effort import Effort
 
 KEY, X, OPT = jax.random.key(0), np.zeros(3), js.CMAES()
 MESH = jax.make_mesh((2, 2), ("a", "b"))
@@ -40,13 +41,13 @@ def test_sharded_runs_are_the_same_runs():
 
 
 def test_the_devices_exchange_nothing_but_a_report_after_the_loop(monkeypatch):
-    programs, advance = [], engines._advance_in_place
+    programs, advance = [], engines._advance[Effort.FULL]
 
     def spy(*args):
         programs.append(advance.lower(*args).compile().as_text())
         return advance(*args)
 
-    monkeypatch.setattr(engines, "_advance_in_place", spy)
+    monkeypatch.setitem(engines._advance, Effort.FULL, spy)
     js.multistart(KEY, rosenbrock, X, OPT, starts=7, max_steps=1, mesh=MESH)
     loops, entry = programs[0].split("\nENTRY ")
     collective = r"= (.*) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\("
@@ -72,7 +73,9 @@ mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 for steps in (4, 9):
     many = js.multistart(*call, starts=7, max_steps=steps, mesh=mesh, checkpoint=sys.argv[3])
 one = js.minimize(*call, max_steps=9, mesh=mesh)
-print("values", *np.asarray(many.runs.value), float(one.value))
+f = js.Objective(call[1], chunk_size=2)
+seeded = js.minimize(call[0], f, np.zeros(30), js.PGPE(), max_steps=9, mesh=mesh).state.params
+print("values", *np.asarray(many.runs.value), float(one.value), *np.asarray(seeded))
 """
 
 
@@ -92,9 +95,10 @@ def test_two_processes(tmp_path, monkeypatch):
     assert [worker.returncode for worker in workers] == [0, 0]
     many = js.multistart(KEY, rosenbrock, X, OPT, starts=7, max_steps=9).runs.value
     one = js.minimize(KEY, rosenbrock, X, OPT, max_steps=9).value
+    seeded = js.minimize(KEY, rosenbrock, np.zeros(30), js.PGPE(), max_steps=9).state.params
     for output in outputs:
         found = np.array(re.search("values (.*)", output)[1].split(), float)
-        np.testing.assert_allclose(found, [*many, one], 1e-3)
+        np.testing.assert_allclose(found, [*many, one, *seeded], 1e-3, 1e-5)
 
 
 def test_ask_and_tell_with_values_from_a_mesh():

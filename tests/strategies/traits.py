@@ -17,6 +17,8 @@ TRAITS = {
     "XNES": Traits(accuracy=1e-3, linear_memory=False),
     "SNES": Traits(accuracy=1e-3),
     "OpenES": Traits(accuracy=3e-2, accuracy_in_five=1e-2, rough="its answer is approximate"),
+    "PGPE": Traits(slow=True),
+    "LMMAES": Traits(accuracy=1e-3, slow=True),
     "RandomSearch": Traits(
         accuracy=0.1,
         accuracy_in_five=1.5,

@@ -54,8 +54,8 @@ class Answer(NamedTuple):
 
 def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layout) -> list[Call]:
     """The calls that evaluate the candidates of `request`, in their order."""
-    candidates, keys = jax.tree.map(np.asarray, (candidates, keys))
-    count, args = len(jax.tree.leaves(candidates)[0]), arguments(objective)
+    candidates, keys = [*map(np.asarray, candidates)], None if keys is None else np.asarray(keys)
+    count, args = len(candidates[0]), arguments(objective)
     size = (objective.chunk_size or count) if objective.batched else 1
     calls = []
     for first in range(0, count, size):
@@ -84,7 +84,7 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
         rows = as_residuals("f(params)", value, call.shape, float)
         value, rows = sum_of_squares(rows), np.atleast_2d(rows)
     if not objective.batched:
-        return Answer(np.ravel(as_values(value, (), dtype)), [aux], None, rows)
+        return Answer(as_values(value, (), dtype).ravel(), [aux], None, rows)
     values = as_values(np.asarray(value) if isinstance(value, list) else value, call.shape, dtype)
     require_rows(aux, len(values))
     each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
@@ -96,13 +96,16 @@ def answer_all(
 ) -> list[Answer]:
     """Evaluate the candidates of `request`, side by side if there is an executor."""
     calls, (fn, executor) = calls_for(objective, candidates, keys, layout), host_parts(objective)
-    futures = [None if executor is None else executor.submit(fn, *c.arguments) for c in calls]
+    dtype = dtype or layout.dtype
+    if executor is None:
+        return [answer(objective, call, None, dtype) for call in calls]
+    futures = [executor.submit(fn, *call.arguments) for call in calls]
     answers = []
     try:
         for call, future in zip(calls, futures, strict=True):
-            answers.append(answer(objective, call, future, dtype or layout.dtype))
+            answers.append(answer(objective, call, future, dtype))
     finally:
-        for future in filter(None, futures[len(answers) :]):
+        for future in futures[len(answers) :]:
             future.cancel()
     return answers
 

@@ -237,8 +237,9 @@ def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objecti
 
 def arguments(objective: Objective) -> tuple[Any, ...]:
     """The `args` that the user gave, from the result of `prepare`."""
-    args = restore(objective.args)
-    return args[0].value if isinstance(objective.fn, _HostOnly) else args
+    if isinstance(objective.fn, _HostOnly):
+        return objective.args[0].value.value
+    return restore(objective.args)
 
 
 def held_by(objective: Objective) -> Held:

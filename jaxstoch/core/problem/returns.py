@@ -55,6 +55,8 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
 
 def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
     """What an objective returned, as one real number for each point of `batch`."""
+    if isinstance(returned, float) and not batch and dtype == np.float64:
+        return np.array(returned)  # The usual case for a host objective, which needs no check.
     xp: Any = jnp if xla.is_tracer(returned) else np
     if not isinstance(returned, Array | np.ndarray | np.number | int | float):
         raise TypeError(

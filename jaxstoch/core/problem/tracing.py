@@ -6,6 +6,8 @@ compile nothing. A `Snapshot` spares the trace while nothing has changed.
 """
 
 import contextlib
+import functools
+import math
 import threading
 import types
 import weakref
@@ -19,6 +21,7 @@ from jax import Array
 from jaxstoch.core import xla
 from jaxstoch.core.problem.equivalence import Token, token_of
 from jaxstoch.core.problem.snapshot import Snapshot
+from jaxstoch.core.problem.work import work_of
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 
 _MOST_ENTRIES, _MOST_BYTES = 64, 1 << 28
@@ -82,6 +85,11 @@ class Program:
         self.trace, self.token, self.has_data = trace, token, has_data
         self.source: Callable[[], Any] = lambda: None
         """Returns the `_Source`, for inputs of another form than that of `trace`."""
+
+    @functools.cached_property
+    def work(self) -> float:
+        """See `work_of`."""
+        return work_of(self.trace.jaxpr) if self.trace else math.inf
 
     def __hash__(self) -> int:
         return id(self.token)

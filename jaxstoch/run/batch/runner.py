@@ -35,7 +35,8 @@ class BatchRunner(Runner):
         blocks = 1 if most is None else -(-count // most)
         size = -(-count // blocks)
         size += -size % (1 if mesh is None else mesh.size)
-        return cls(config, mesh, count, size, tiles.tile_size(size, config.batch * n, host))
+        tile = tiles.tile_size(size, config.batch * n, host)
+        return cls(config, mesh, count, size, tile, tiles.STRIDE)
 
     @property
     def sharding(self) -> PartitionSpec:
@@ -65,10 +66,10 @@ class BatchRunner(Runner):
 
     def iterate(self, phase: EvaluationPhase, runs: Run, until: Array) -> Run:
         # The phases that come once, for all runs together, are not worth regrouping for.
-        tile = self.tile if phase.regroups else self.size
+        tile, stride = (self.tile, self.stride) if phase.regroups else (self.size, 1)
 
         def local(config: RunConfig, rows: tuple[Run, Array]) -> Run:
-            return tiles.iterate(phase, config, tile, *rows)
+            return tiles.iterate(phase, config, tile, stride, *rows)
 
         return devices.on_each(self.mesh, local)(self.config, (runs, until))
 

@@ -1,6 +1,7 @@
 """Advances many runs at once, without making the quick ones wait for the slow."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,11 @@ from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.loop import perform
 from jaxstoch.run.single.state import EvaluationPhase, Run
 
-_ROUND = 50
+Step = Callable[[Run, Array], Run]
+
+STRIDE = 8
+"""On an accelerator, the steps between two tests of a loop. The host waits for each test."""
+_ROUND = 6 * STRIDE
 """Steps between two regroupings of the runs. Regrouping costs about as much as one step."""
 _DISTINCT = xla.UNCHECKED | {"unique_indices": True}
 
@@ -35,7 +40,9 @@ def tile_size(count: int, numbers: int, from_host: bool) -> int:
     return min(count, -(-count // (64 * tiles)) * 64)
 
 
-def iterate(phase: EvaluationPhase, config: RunConfig, tile: int, runs: Run, until: Array) -> Run:
+def iterate(
+    phase: EvaluationPhase, config: RunConfig, tile: int, stride: int, runs: Run, until: Array
+) -> Run:
     """Repeat `phase` for each stacked run, while it is due and its clock is short of `until`.
 
     Each round packs the unfinished runs into tiles and steps only those. A tile has one shape, so
@@ -43,7 +50,7 @@ def iterate(phase: EvaluationPhase, config: RunConfig, tile: int, runs: Run, unt
     """
     count = len(runs.key)
     if count <= tile:
-        return _iterate_tile(phase, config, runs, until)
+        return _iterate_tile(phase, config, stride, runs, until)
 
     def one_round(runs: Run) -> Run:
         due = _due(phase, config, runs, until)
@@ -57,7 +64,7 @@ def iterate(phase: EvaluationPhase, config: RunConfig, tile: int, runs: Run, unt
             part = jax.tree.map(lambda a: a.at[chosen].get(**_DISTINCT), runs)
             now = phase.clock(part)
             done = _iterate_tile(
-                phase, config, part, now + jnp.minimum(until[chosen] - now, _ROUND)
+                phase, config, stride, part, now + jnp.minimum(until[chosen] - now, _ROUND)
             )
             merged = jax.tree.map(lambda a, b: a.at[chosen].set(b, **_DISTINCT), runs, done)
             # No phase changes these, so they need not be written back.
@@ -73,13 +80,40 @@ def _due(phase: EvaluationPhase, config: RunConfig, runs: Run, until: Array) -> 
     return jax.vmap(phase.is_due, (None, 0))(config, runs) & (phase.clock(runs) < until)
 
 
-def _iterate_tile(phase: EvaluationPhase, config: RunConfig, runs: Run, until: Array) -> Run:
-    """Step all together. One that has ended steps on in vain, after its state was put aside.
+def _iterate_tile(
+    phase: EvaluationPhase, config: RunConfig, stride: int, runs: Run, until: Array
+) -> Run:
+    """Step all together, until none is due."""
+    step = jax.jit(jax.vmap(functools.partial(perform, phase, config)))  # Traced once for both.
+    due = jax.jit(functools.partial(_due, phase, config, until=until))
+    return lax.platform_dependent(
+        runs,
+        cpu=functools.partial(_with_ended_aside, step, due),
+        default=functools.partial(_in_strides, step, due, stride),
+    )
 
-    Holding it still instead would cost a pass over all the states at every step.
+
+def _in_strides(step: Step, due: Callable[[Run], Array], stride: int, runs: Run) -> Run:
+    """A run that has ended is held still. A loop of known length needs no word from the device."""
+
+    def one_step(runs: Run, _: None) -> tuple[Run, None]:
+        live = due(runs)
+        new = step(runs, live)
+        kept = jax.vmap(select)(live, new.replace(history=None), runs.replace(history=None))
+        return kept.replace(history=new.history), None
+
+    return lax.while_loop(
+        lambda runs: jnp.any(due(runs)),
+        lambda runs: lax.scan(one_step, runs, None, stride)[0],
+        runs,
+    )
+
+
+def _with_ended_aside(step: Step, due: Callable[[Run], Array], runs: Run) -> Run:
+    """A run that has ended steps on in vain, after its state was put aside.
+
+    On a CPU, holding it still would cost a pass over all the states at every step.
     """
-    step = jax.vmap(functools.partial(perform, phase, config))
-    due = functools.partial(_due, phase, config, until=until)
 
     def until_one_ends(carry: tuple[Run, Run, Array]) -> tuple[Run, Run, Array]:
         runs, aside, live = carry

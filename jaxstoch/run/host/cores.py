@@ -5,6 +5,7 @@ runs a program of its own on every k-th run. It steps the same tiles, so k chang
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from jaxstoch.core import xla
 from jaxstoch.run.host import deadlocks
+from jaxstoch.run.host.effort import Effort, at_each_effort
 from jaxstoch.run.single.runner import Runner
 from jaxstoch.run.single.state import EvaluationPhase, Run
 
@@ -28,25 +30,33 @@ def count(runner: Runner) -> int:
     return min(deadlocks.available_cores(), _MOST, runner.size // runner.tile)
 
 
-def advance(runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32, cores: int) -> Run:
-    """`runner.advance`, on that many cores. It uses up `runs`."""
+def share_program(
+    runner: Runner, phase: EvaluationPhase, runs: Run, effort: Effort
+) -> tuple[Any, tuple[Runner, EvaluationPhase, int, int]]:
+    """What each core runs, and its first arguments."""
     total, weight = len(runs.key), sum(leaf.nbytes for leaf in jax.tree.leaves(runs))
+    cores = count(runner)
     slices = max(1, min(weight // _SLICE_BYTES, total // (8 * cores * runner.tile)))
-    size, zero = -(-total // slices), np.int32(0)
-    call = runner, phase, size, cores
-    in_turn = xla.may_block_threads(_advance_share, *call, runs, ticks, zero, zero)
+    return _advance_share[effort], (runner, phase, -(-total // slices), cores)
+
+
+def advance(
+    runner: Runner, phase: EvaluationPhase, runs: Run, ticks: np.int32, effort: Effort, join: Effort
+) -> Run:
+    """`runner.advance`, on `count` cores. It uses up `runs`."""
+    program, call = share_program(runner, phase, runs, effort)
+    (*_, size, cores), total, zero = call, len(runs.key), np.int32(0)
+    in_turn = xla.may_block_threads(program, *call, runs, ticks, zero, zero)
+    run = functools.partial(deadlocks.in_turn, program) if in_turn else program
     for first in np.arange(0, total, size, dtype=np.int32):
         shares = []
         for core in np.arange(cores, dtype=np.int32):
-            run = (
-                functools.partial(deadlocks.in_turn, _advance_share) if in_turn else _advance_share
-            )
             with xla.stream(int(core) + 1):
                 shares.append(run(*call, runs, ticks, first, core))
             if in_turn:
                 shares[-1].key.block_until_ready()
-        runs = _join(runs, shares, first, size)
-        if slices > 1:
+        runs = _join[join](runs, shares, first, size)
+        if size < total:
             runs.key.block_until_ready()  # Or the copies of all slices would be made at once.
     return runs
 
@@ -74,7 +84,7 @@ def _advance_half(
     return runner.advance(phase, runs, jnp.where(device % 2 == half, ticks, 0))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(at_each_effort, static_argnums=(1, 2, 3))
 def _advance_share(
     runner: Runner,
     phase: EvaluationPhase,
@@ -93,9 +103,7 @@ def _advance_share(
     return runner.advance(phase, share, jnp.where(due, ticks, 0))
 
 
-@functools.partial(
-    jax.jit, static_argnums=3, donate_argnums=0, keep_unused=True, **xla.FAST_COMPILE
-)
+@functools.partial(at_each_effort, static_argnums=3, donate_argnums=0, keep_unused=True)
 def _join(runs: Run, shares: list[Run], first: Array, size: int) -> Run:
     def interleaved(whole: Array, *parts: Array) -> Array:
         rows = jnp.stack(parts, axis=1)

@@ -5,12 +5,15 @@ import time
 import jax
 import numpy as np
 
+from jaxstoch.core import xla
 from jaxstoch.core.state import with_held
 from jaxstoch.core.status import Status
 from jaxstoch.run import devices
-from jaxstoch.run.host import engines, memory
+from jaxstoch.run.host import memory
 from jaxstoch.run.host.checkpoint import Checkpoint
+from jaxstoch.run.host.engines import CompiledEngine
 from jaxstoch.run.host.monitor import HostMonitor
+from jaxstoch.run.host.python_engine import PythonEngine
 from jaxstoch.run.single import restarting
 from jaxstoch.run.single.result import Result, result_with_held
 from jaxstoch.run.single.runner import PHASES, TO_END, TO_RESUME, Runner, Start
@@ -28,7 +31,7 @@ class Driver:
     ) -> None:
         self.runner, self.start, self.monitor, self.checkpoint = runner, start, monitor, checkpoint
         self.on_host = runner.config.objective.host
-        self.engine = (engines.HostEngine if self.on_host else engines.CompiledEngine)(runner)
+        self.engine = (PythonEngine if self.on_host else CompiledEngine)(runner, len(start.x))
         self.block = 0
         self.collected: Result | None = None
         """The results of the blocks before that one."""
@@ -38,7 +41,7 @@ class Driver:
         with self.monitor.listening(runner, defer_interrupts=not self.on_host):
             if stored:
                 self.block, self.collected, self.runs = stored
-                reason = self._finish_block(int(engines.progress(runner, self.runs).need))
+                reason = self._finish_block(int(self.engine.progress(self.runs).need))
             while not self.block or (self.block < runner.blocks and reason == Status.RUNNING):
                 self.runs, need = self.engine.open(self.start, self.block)
                 reason = self._finish_block(need)
@@ -51,6 +54,7 @@ class Driver:
             self._close(interrupted=reason == Status.INTERRUPTED)
             return reason
         except (Exception, KeyboardInterrupt) as error:
+            self.runs = self.engine.latest(self.runs)
             leaves = jax.tree.leaves(self.runs)
             if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
                 raise  # A compiled segment failed, and took the state with it.
@@ -70,6 +74,7 @@ class Driver:
                 need, ticks = self._restart(need), 1
                 continue
             phase, began = PHASES[need], time.perf_counter()
+            ticks += 0 if xla.on_cpu() else -ticks % runner.stride
             if phase.is_step or self.runs.workspace is None:
                 self.runs = self.engine.prepare(phase, self.runs)
             self.runs, progress = self.engine.advance(phase, self.runs, ticks)
@@ -98,11 +103,11 @@ class Driver:
         """Enter a stage, or resume the runs that failed verification. Returns the next need."""
         runner, runs = self.runner, self._parked()
         if need == TO_RESUME:
-            self.runs = engines.resume(runner, runs)
+            self.runs, progress = self.engine.resume(runs)
         else:
             memory.check_block(runner, runs.state.space.layout, lambda: runner.enter(runs, need))
-            self.runs = engines.enter(runner, runs, need)
-        return int(engines.progress(runner, self.runs).need)
+            self.runs, progress = self.engine.enter(runs, need)
+        return int(progress.need)
 
     def _parked(self) -> Run:
         return restarting.park(self.runner.config, self.runs).replace(workspace=None)

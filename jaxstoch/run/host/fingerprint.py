@@ -94,14 +94,15 @@ def name_of(fn: Any) -> str:
 
 def settings_of(optimizer: Optimizer) -> dict[str, str]:
     found: dict[str, str] = {}
+    owner = optimizer.name if optimizer.name.isidentifier() else type(optimizer).__name__
     for field in dataclasses.fields(optimizer):
         value = getattr(optimizer, field.name)
         if isinstance(value, Optimizer):
             found |= settings_of(value)
         elif value is None or isinstance(value, int | float | str):
-            found[f"{field.name} of {type(optimizer).__name__}"] = str(value)
+            found[f"{field.name} of {owner}"] = str(value)
         else:
-            found[f"{field.name} of {type(optimizer).__name__}"] = digest_of(value)
+            found[f"{field.name} of {owner}"] = digest_of(value)
     return found
 
 

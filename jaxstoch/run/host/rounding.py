@@ -23,9 +23,23 @@ class RoundingMonitor:
         self.highest = np.full(runs, -np.inf)
         # The least and the greatest of the tied values and, after those, of each coordinate.
         self.least, self.greatest = (np.full((*runs, 1 + n), side) for side in (np.inf, -np.inf))
+        self.batches: list[tuple[np.ndarray, np.ndarray]] = []
+        """Not yet taken in: a hundred take about as long as one."""
 
-    def add(self, points: np.ndarray, values: np.ndarray, rounded: np.ndarray) -> None:
-        """Take in a batch for each run. Values that are not finite are left out."""
+    def add(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Note a batch for each run. Values that are not finite are left out."""
+        self.batches.append((points, values))
+        if len(self.batches) * points.size > 4096:
+            self._take_in()
+
+    def _take_in(self) -> None:
+        if not self.batches:
+            return
+        points = np.concatenate([each for each, _ in self.batches], axis=-2)
+        values = np.concatenate([each for _, each in self.batches], axis=-1)
+        self.batches = []
+        with np.errstate(over="ignore"):
+            rounded = values.astype(points.dtype)
         finite = np.isfinite(values)
         lowest = np.minimum(self.lowest, rounded.min(-1, where=finite, initial=np.inf))
         self.highest = np.maximum(self.highest, values.max(-1, where=finite, initial=-np.inf))
@@ -39,6 +53,7 @@ class RoundingMonitor:
 
     def judge(self, result: Result) -> Result:
         """Warn of the runs that rounding misled, and withdraw their convergence."""
+        self._take_in()
         spans = self.greatest - self.least
         sizes = np.maximum(np.abs(np.asarray(result.x)), np.asarray(result.state.space.step))
         misled = spans[..., 0] > _SHARE_OF_RANGE * np.abs(self.highest - self.least[..., 0])

@@ -76,6 +76,15 @@ class RunConfig(Node):
             )
         return config
 
+    def reachable_stages(self, layout: Layout) -> tuple[int, ...] | None:
+        """The restart stages that the limits allow; `None` if those are traced."""
+        if not self.schedule or is_traced((self.max_evals, self.max_steps)):
+            return None
+        sizes = self.constraints.sizes if self.constraints else None
+        outline = Space.outline(layout, self.noisy, sizes, self.objective.residuals)
+        budget = int(_budget(np, self.max_evals, self.max_steps, self.batch))
+        return self.schedule.reachable_stages(outline.replace(budget=budget), int(self.max_evals))
+
     @property
     def schedule(self) -> RestartSchedule | None:
         """The optimizer, if it declares that it restarts."""
@@ -111,8 +120,11 @@ class RunConfig(Node):
     @property
     def budget(self) -> Array:
         """About how many evaluations both limits allow."""
-        steps = jnp.minimum(self.max_steps, MAX_COUNT // self.batch)
-        return jnp.minimum(self.max_evals, steps * self.batch)
+        return _budget(jnp, self.max_evals, self.max_steps, self.batch)
+
+
+def _budget(xp: Any, max_evals: Any, max_steps: Any, batch: int) -> Any:
+    return xp.minimum(max_evals, xp.minimum(max_steps, MAX_COUNT // batch) * batch)
 
 
 def _count(limit: Any) -> Any:

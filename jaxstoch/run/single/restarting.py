@@ -39,6 +39,14 @@ def park(config: RunConfig, run: Run) -> Run:
     return run.with_state(method=run.state.method.parked()) if config.schedule else run
 
 
+def unpark(config: RunConfig, run: Run, before: Run) -> Run:
+    """The inverse of `park`, for a run that has taken no step since it was `before`."""
+    if not config.schedule:
+        return run
+    held = before.state.method
+    return run.with_state(method=run.state.method.replace(inner=held.inner, stage=held.stage))
+
+
 def without_inner_state(config: RunConfig, run: Run) -> Run:
     """Without the state of the algorithm that takes the steps, which is large."""
     return park(config, run) if config.schedule else run.with_state(method=None)

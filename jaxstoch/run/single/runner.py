@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxstoch.core import xla
 from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.problem.space import MAX_COUNT
 from jaxstoch.core.pytree import Node, static
@@ -80,6 +81,10 @@ class Runner(Node):
     """How many are in a block: the runs that are in memory together."""
     tile: int = static(1)
     """How many step together."""
+    stride: int = static(1)
+    """How many steps they take on an accelerator before they are asked whether to go on."""
+    stages: tuple[int, ...] | None = static(None)
+    """For `solve`, the restart stages that the limits allow a run to reach, if that is known."""
 
     stacked = False
 
@@ -139,7 +144,7 @@ class Runner(Node):
 
     def advance(self, phase: EvaluationPhase, runs: Run, count: Any = MAX_COUNT) -> Run:
         """Go on with `phase` for up to `count` ticks of its clock."""
-        runs = self.map(phase.prepare, runs)
+        runs = xla.mapped_alike(self.map(phase.prepare, runs))
         until = phase.clock(runs) + jnp.minimum(count, MAX_COUNT - phase.clock(runs))
         if phase.is_step:
             return self.iterate(phase, runs, until)
@@ -166,9 +171,14 @@ class Runner(Node):
         return self.map(conclude, runs, shared=(interrupted,))
 
     def solve_block(self, start: Start, block: Array | int) -> Result:
+        runs = self.open(start, block)
+        stages = set(self.stages or range(len(self.config.optimizer.stages(runs.state.space))))
+        if self.config.schedule:
+            stages.add(runs.state.method.stage)  # That of a warm start may be any.
+
         def one_pass(runs: Run) -> Run:
             # A stage that no run waits for takes no step.
-            for stage in range(len(self.config.optimizer.stages(runs.state.space))):
+            for stage in sorted(stages):
                 runs = restarting.park(self.config, self.advance(STEP, self.enter(runs, stage)))
             if not verdict.applies(self.config):
                 return runs
@@ -181,7 +191,7 @@ class Runner(Node):
             return self.progress(runs).need != TO_END
 
         # The first stage is also entered inside the loop, so that it compiles only once.
-        runs = restarting.rewind(self.config, self.open(start, block))
+        runs = xla.mapped_alike(restarting.rewind(self.config, runs))
         return self.close(lax.while_loop(unfinished, one_pass, runs), jnp.bool_(False))
 
 

@@ -135,7 +135,9 @@ def _on_mesh(problem: Problem) -> Problem:
     if problem.mesh is None or own.leaves:
         return problem
     mesh = safe_mesh_for(problem.mesh, programs.one_trial, own.traced[()], problem.x)
-    own.traced[()] = placement.call_from_host(lambda f: f, (own.traced[()],), mesh, None)
+    own.traced[()] = placement.call_from_host(
+        placement.Resident(mesh).of, (own.traced[()],), mesh, None
+    )
     if race:
         race.mesh = mesh
     return problem._replace(mesh=mesh)

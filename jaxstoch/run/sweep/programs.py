@@ -15,6 +15,7 @@ from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.problem.objective import Choices, Objective
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.run import devices
+from jaxstoch.run.placement import Resident
 from jaxstoch.run.sweep.training import TracedTraining
 
 T = TypeVar("T")
@@ -32,9 +33,10 @@ class Programs(Generic[T]):
     def __init__(
         self, trace: Callable[[Choices], T], layout: Layout, specialize: bool = True
     ) -> None:
-        self.trace, self.layout = trace, layout
+        resident = Resident(None)
+        self.trace, self.layout = lambda choices: resident.of(trace(choices)), layout
         self.leaves = static_leaves(layout) if specialize else []
-        self.traced: dict[Choices, T] = {} if self.leaves else {(): trace(())}
+        self.traced: dict[Choices, T] = {} if self.leaves else {(): self.trace(())}
 
     def at(self, x: Any) -> T:
         """The one for the first of these flat points."""

@@ -1,0 +1,23 @@
+"""Estimates how much a traced function computes, to choose how hard the compiler should try."""
+
+import math
+from typing import Any
+
+import jax
+
+from jaxstoch.core import xla
+
+
+def work_of(jaxpr: Any) -> float:
+    """How many numbers its operations read and write; inf with a loop of unknown length."""
+    total = 0.0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        if equation.primitive.name == "while":
+            return math.inf
+        bodies = [*filter(xla.is_jaxpr, jax.tree.leaves(list(equation.params.values())))]
+        if bodies:
+            total += max(equation.params.get("length", 1), 1) * sum(map(work_of, bodies))
+        else:
+            atoms = *equation.invars, *equation.outvars
+            total += sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
+    return total

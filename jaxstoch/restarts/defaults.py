@@ -1,0 +1,58 @@
+"""What `optimizer=None` means: `Auto`, with its runs ordered to suit the call.
+
+The variants have the stages and the state of `Auto`, and go by its name.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstoch.core.problem.space import Space
+from jaxstoch.restarts import portfolio
+from jaxstoch.restarts.auto import AXES, Auto, Records, has_ample_budget
+
+
+class AutoInBatches(Auto):
+    """For `multistart`, where a stage that one run enters is compiled while all the others wait.
+
+    The batch already supplies many short runs, so no population grows: each run has one large one.
+    The search along the axes waits for signs of many minima.
+    """
+
+    @property
+    def name(self) -> str:
+        return "Auto"
+
+    def growths(self, wanted: Array | int, space: Space) -> Array:
+        if not portfolio.uses_axis_search(space):
+            return super().growths(wanted, space)
+        return jnp.int32(_affords_large_population(space))
+
+    def has_waited_for_axes(self, records: Records, space: Space) -> Array:
+        explored = jnp.sum(records.finished_runs[:AXES], dtype=jnp.int32)
+        return ~has_ample_budget(space) | ((explored >= 4) & (records.agreeing_runs == 1))
+
+
+class AutoOnAccelerators(Auto):
+    """For one run with the default budget, on a device that takes a population in the time of one
+    point. It begins with `CMAES`, and uses the local search only to refine.
+    """
+
+    @property
+    def name(self) -> str:
+        return "Auto"
+
+    def explores_locally(self, space: Space) -> bool:
+        special = portfolio.fits(space) or space.constraints is not None
+        return special and super().explores_locally(space)
+
+
+def default_optimizer(stacked: bool, batches_are_free: bool) -> Auto:
+    if stacked:
+        return AutoInBatches()
+    return AutoOnAccelerators() if batches_are_free else Auto()
+
+
+def _affords_large_population(space: Space) -> Array:
+    """Whether the budget has room for a few runs of it, and for learning a covariance."""
+    population = portfolio.global_stages(space)[1].batch(space.n)
+    return space.budget >= max(400 * population, 150 * space.n**2)
