@@ -96,7 +96,7 @@ def twins(n=100_000, population=128, steps=20, sigma=0.02):
 
 def rotated_cigar(n):
     """A rotation leaves nothing of a cigar but its long axis, so this needs no n × n matrix."""
-    axis = np.random.default_rng(0).standard_normal(n).astype(np.float32)
+    axis = np.random.default_rng(0).standard_normal(n)
     axis /= np.linalg.norm(axis)
     return lambda x: (x @ axis) ** 2 + 1e6 * jnp.sum((x - (x @ axis) * axis) ** 2)
 

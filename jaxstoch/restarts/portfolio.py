@@ -70,5 +70,8 @@ def global_stages(space: Space) -> list[Optimizer]:
         return [CMAES(population=k * least, mirrored=k == 2) for k in (2, 8, 32)]
     plain: list[Optimizer] = [CMAES(population=k * least) for k in (1, 4, 16)]
     if space.n > MATRICES_UP_TO:
-        plain = [SepCMAES(population=k * least) for k in (1, 4)]
+        # Two test points adapt σ in a few steps, and a path in about n. Noise would mislead them.
+        exact = not (space.noisy or space.layout.discrete or space.constraints)
+        rule = "two_point" if exact else "cumulative"
+        plain = [SepCMAES(step_size_rule=rule), SepCMAES(population=4 * least)]
     return [UncertaintyHandling(each) if space.noisy else each for each in plain]

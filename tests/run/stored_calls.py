@@ -89,11 +89,8 @@ CALLS = {name: (call(getattr(js, name)()), after(3)) for name in _PLAIN.split()}
     ),
 }
 
-SINCE_FORMAT_2 = [
-    name
-    for name in ["BayesianOptimization", "GridSearch", "QuasiRandomSearch", "ICEM", "MPPI", "PGPE", "LMMAES"]
-    if hasattr(js, name)
-]
+_NEWER = "BayesianOptimization GridSearch QuasiRandomSearch ICEM MPPI PGPE LMMAES"
+SINCE_FORMAT_2 = [name for name in _NEWER.split() if hasattr(js, name)]
 CALLS |= {name: (call(getattr(js, name)()), after(10)) for name in SINCE_FORMAT_2}
 if hasattr(js, "SQP"):
     _FIT = js.Objective(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), residuals=True)

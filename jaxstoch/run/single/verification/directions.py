@@ -33,7 +33,7 @@ def axis(index: Array, sizes: Array, space: Space) -> Array:
 
 
 class ByValues(NamedTuple):
-    """Each axis, and then its conjugate: about n² evaluations. For large n, the axes alone."""
+    """Each axis, and then its conjugate: about n² evaluations."""
 
     direction: Array
     number: Array
@@ -52,7 +52,7 @@ class ByValues(NamedTuple):
 
     @classmethod
     def begin(cls, sizes: Array, grad: None, space: Space) -> "ByValues":
-        rows, zero = space.n if space.n <= MOST_CONJUGATE else 1, jnp.int32(0)
+        rows, zero = space.n, jnp.int32(0)
         earlier, lines = (jnp.zeros((rows, width), space.dtype) for width in (space.n, 5))
         first = axis(zero, sizes, space)
         return cls(first, zero, jnp.bool_(False), earlier, lines, zero, zero, lines[0, 0])
@@ -89,8 +89,6 @@ class ByValues(NamedTuple):
             conjugated=jnp.bool_(False),
             crossings=zero,
         )
-        if space.n > MOST_CONJUGATE:
-            return following
         conjugates = ~self.conjugated & (self.kept > 0) & curved
         # The slopes at the ends of a parabola differ twice as much as its chords do.
         bend = jnp.where(line.kinked, 1, 2).astype(space.dtype) * line.parabola()[1]
@@ -167,26 +165,17 @@ class Krylov(NamedTuple):
         sizes: Array,
         space: Space,
     ) -> "Krylov":
-        heading, change = probed / sizes, jnp.where(probed != 0, sizes * change, 0)
+        return self.after(probed, curved, jnp.where(probed != 0, change, 0), sizes)
+
+    def after(self, probed: Array, curved: Array | bool, change: Array, sizes: Array) -> "Krylov":
+        """The next step, given how the gradient changed along `probed`."""
+        heading, change = probed / sizes, sizes * change
         change = change / jnp.sum(heading * change)
         residual = self.residual - jnp.sum(heading * self.residual) * change
         downhill = -_normalized(residual)
         direction = sizes * (downhill - jnp.sum(downhill * change) * heading)
         sound = curved & jnp.all(jnp.isfinite(direction))
         return Krylov(jnp.where(sound, direction, 0), self.number + 1, residual)
-
-
-Directions = ByValues | ByGradients | Krylov
-
-
-def begin(x: Array, sizes: Array, grad: Array | None, space: Space) -> Directions:
-    """The directions that suit the dimension, and whether there is a gradient at `x`."""
-    if grad is None:
-        return ByValues.begin(sizes, None, space)
-    if space.n <= MOST_CONJUGATE:
-        return ByGradients.begin(sizes, grad, space)
-    held = jnp.where(grad > 0, x <= space.lower, x >= space.upper)
-    return Krylov.begin(sizes, jnp.where(held | ~jnp.isfinite(grad), 0, grad), space)
 
 
 def _normalized(vector: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxstoch.run.single.config import RunConfig
 from jaxstoch.run.single.state import EvaluationPhase, Run
 from jaxstoch.run.single.verification import directions, line, neighbours, tangents, verdict
 from jaxstoch.run.single.verification.center import Center, key_of_probes
+from jaxstoch.run.single.verification.differences import ByDifferences
 from jaxstoch.run.single.verification.significance import (
     Thresholds,
     length_to,
@@ -30,6 +31,9 @@ from jaxstoch.run.single.verification.survey import Survey
 # What the next evaluation is for: the optimizer's estimate, the best point if that is another,
 # the survey, a discrete neighbour, or a line.
 _ESTIMATE, _BEST, _SURVEY, _NEIGHBOURS, _LINES = range(5)
+
+WithoutGradients = directions.ByValues | ByDifferences
+Directions = WithoutGradients | directions.ByGradients | directions.Krylov
 
 
 class Probing(NamedTuple):
@@ -43,7 +47,7 @@ class Probing(NamedTuple):
     survey: Survey
     neighbours: Array
     """How many have been tried, and how many of those since the last that was better."""
-    directions: directions.Directions
+    directions: Directions
     line: line.LineProbe
     is_new: Array
     """Whether `line` is yet to be laid along the present direction."""
@@ -71,7 +75,7 @@ def _workspace(config: RunConfig, run: Run) -> Probing:
         grad=grad,
         survey=Survey.begin(state.space),
         neighbours=jnp.zeros(2, jnp.int32),
-        directions=directions.begin(state.x, state.x, grad, state.space),
+        directions=_first_directions(state.x, state.x, grad, state.space),
         line=line.begin(line.Extent(zero, zero, jnp.stack([zero, zero]), no)),
         is_new=~no,
         change=grad,
@@ -81,6 +85,18 @@ def _workspace(config: RunConfig, run: Run) -> Probing:
         kink=none,
         plateau=none,
     )
+
+
+def _first_directions(x: Array, sizes: Array, grad: Array | None, space: Space) -> Directions:
+    """Those that suit the dimension, and whether there is a gradient at `x`."""
+    if space.n <= directions.MOST_CONJUGATE:
+        if grad is None:
+            return directions.ByValues.begin(sizes, None, space)
+        return directions.ByGradients.begin(sizes, grad, space)
+    if grad is None:
+        return ByDifferences.begin(sizes, space)
+    held = jnp.where(grad > 0, x <= space.lower, x >= space.upper)
+    return directions.Krylov.begin(sizes, jnp.where(held | ~jnp.isfinite(grad), 0, grad), space)
 
 
 def _is_due(config: RunConfig, run: Run) -> Array:
@@ -133,7 +149,7 @@ def _ask(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
     work, space = run.workspace, run.state.space
     x, (direction, _, probe) = work.center.x, _laid(work, space)
     move = jnp.where(direction != 0, probe.length * direction, 0)
-    if isinstance(work.directions, directions.ByValues):
+    if isinstance(work.directions, WithoutGradients):
         move = jnp.where(work.directions.is_crossing, work.directions.crossing(), move)
     point = jnp.where(work.stage == _SURVEY, work.survey.point(work.center, space), x)
     point = jnp.where(work.stage == _LINES, x + move, point)
@@ -228,7 +244,7 @@ def _surveyed(config: RunConfig, run: Run, merit: Evaluations) -> Probing:
     work, space = run.workspace, run.state.space
     survey, center = work.survey.advance(merit.values - work.center.value, work.center, space)
     after = _NEIGHBOURS if space.layout.discrete else _LINES
-    begun = directions.begin(center.x, _sizes(center, work.grad, space), work.grad, space)
+    begun = _first_directions(center.x, _sizes(center, work.grad, space), work.grad, space)
     if _uses_tangents(config, space):
         # The tangents stand, unless they were laid out with too long a probe for some coordinate.
         stand = jnp.all(center.negligible == work.center.negligible)
@@ -305,7 +321,7 @@ def _probed(run: Run, merit: Evaluations) -> Probing:
             judged & probe.is_plateau(extent, center.noise), coordinate, work.plateau
         ),
     )
-    if not isinstance(work.directions, directions.ByValues):
+    if not isinstance(work.directions, WithoutGradients):
         # Where gradients leave a line open, values decide, and their noise must be known.
         surveys = ~skips & ~work.survey.has_measured_noise
         waiting = select(descends, work, probed)
