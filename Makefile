@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs contract bench
+.PHONY: demo test test-slow lint docs contract gpu-check bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/lennard_jones.py
@@ -27,6 +27,11 @@ contract: $(VENV)/.has-base
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 tests/contract $(ONLY)
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow" tests/core \
 		$(addprefix tests/run/test_,minimize.py multistart.py stored.py)
+
+# NVIDIA's compiler gets an environment of its own, where JAX finds it.
+gpu-check:
+	$(MAKE) VENV=.venv-gpu .venv-gpu/.has-gpu-check
+	.venv-gpu/bin/python -m benchmarks.gpu_check
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed

@@ -1,5 +1,6 @@
 """Thousands to millions of parameters: `python -m benchmarks.large [part ...]`."""
 
+import functools
 import sys
 import time
 
@@ -101,10 +102,11 @@ def rotated_cigar(n):
     return lambda x: (x @ axis) ** 2 + 1e6 * jnp.sum((x - (x @ axis) * axis) ** 2)
 
 
-def cigar(n=1000, steps=20_000, target=1e-8):
+@jax.enable_x64()  # In float32 the steps are lost in rounding before either learns the axis.
+def cigar(n=1000, steps=90_000, target=1e-8):
     from evosax.algorithms import LM_MA_ES
 
-    f, start, opt = rotated_cigar(n), np.ones(n, np.float32), js.LMMAES(1.0)
+    f, start, opt = rotated_cigar(n), np.ones(n), js.LMMAES(1.0)
     algorithm = LM_MA_ES(opt.batch(n), start)
     programs = {
         "jaxstoch": ours(opt, f, start, steps, read=lambda state: state.best_value),
@@ -124,7 +126,51 @@ def cigar(n=1000, steps=20_000, target=1e-8):
         row(name, speed, f"{needed:,}" if values[-1] < target else "never", f"{values[-1]:.2g}")
 
 
-PARTS = {fn.__name__: fn for fn in (memory, chunks, twins, cigar)}
+def policy(steps=60, runs=5):
+    """Both have 32 candidates a step. evosax also gets the settings that Toklu et al. advise."""
+    from evosax.algorithms import PGPE
+    from evosax.core.optimizer import clipup
+
+    from examples import acrobot
+
+    opt, f = js.PGPE(), js.Objective(acrobot.loss, stochastic=True, shared_key=True)
+
+    def with_jaxstoch(key, start):
+        state = opt.init(key, start)
+        keys = jax.random.split(key, steps)
+        return jax.lax.scan(lambda s, key: (opt.step(key, s, f), None), state, keys)[0].params
+
+    def with_evosax(key, start, sigma=None):
+        speed = (sigma or 0) * sum(leaf.size for leaf in jax.tree.leaves(start)) ** 0.5 / 15
+        algorithm = PGPE(32, start, **{"optimizer": clipup(speed / 2, speed)} if sigma else {})
+        params = algorithm.default_params.replace(**{"std_init": sigma} if sigma else {})
+
+        def step(state, key):
+            points, state = algorithm.ask(key, state, params)
+            values = jax.vmap(acrobot.loss, (0, None))(points, key)
+            return algorithm.tell(key, points, values, state, params)[0], None
+
+        state = algorithm.init(key, start, params)
+        return algorithm.get_mean(jax.lax.scan(step, state, jax.random.split(key, steps))[0])
+
+    searches = {
+        "jaxstoch": with_jaxstoch,
+        "evosax": with_evosax,
+        "evosax, σ = 0.1 and ClipUp to match": functools.partial(with_evosax, sigma=0.1),
+    }
+    table(f"PGPE on Acrobot: medians of {runs} runs of {steps} steps.", "library", "reward", "s")
+    reward = jax.jit(lambda policy: -acrobot.loss(policy, KEY, 100))
+    for name, search in searches.items():
+        program, found = Program(search, KEY, acrobot.network(KEY)), []
+        for key in jax.random.split(KEY, runs):
+            program.args, began = (key, acrobot.network(key)), time.perf_counter()
+            best = jax.block_until_ready(program())
+            found.append((time.perf_counter() - began, reward(best)))
+        took, earned = np.median(found, axis=0)
+        row(name, f"{earned:.0f}", f"{took:.1f}")
+
+
+PARTS = {fn.__name__: fn for fn in (memory, chunks, twins, cigar, policy)}
 
 if __name__ == "__main__":
     print(device())

@@ -1,4 +1,4 @@
-"""Published results, each beside ours: `python benchmarks/reproduce.py`.
+"""Published results, each beside ours: `python -m benchmarks.reproduce`.
 
 "Kochenderfer" is Kochenderfer and Wheeler 2019, "Algorithms for Optimization". "Hansen" is Hansen
 and Auger 2014, "Principled design of continuous stochastic search". The tests run the same
@@ -6,6 +6,7 @@ experiments at smaller sizes.
 """
 
 import importlib
+import sys
 from pathlib import Path
 
 import jax
@@ -85,23 +86,6 @@ def csa_from_a_tiny_step(runs):
         )
     rate = 20 * np.log(distance[:, 179] / distance[:, 599]) / 420
     return np.median([sigma.argmax(axis=1) + 1, rate, np.log10(distance[:, 599])], axis=1)
-
-
-def cumulation_speed_up(n, runs):
-    """Figure 7: evaluations to 1e-6 on the cigar with c_c = 1, over those with c_c = 3/(n + 3)."""
-
-    @jax.jit
-    def run(key, rate):
-        opt = js.ExactCMAES(sigma=1, active=False, shape_path_rate=rate)
-        return js.minimize(key, functions.cigar, np.ones(n), opt, target=1e-6, max_evals=10**7)
-
-    with jax.enable_x64():
-        results = [
-            [run(k, rate) for k in jax.random.split(KEY, runs)] for rate in (1.0, 3 / (n + 3))
-        ]
-    assert all(r.status == js.Status.TARGET for row in results for r in row)
-    without, with_path = (np.mean([r.evals for r in row]) for row in results)
-    return without / with_path
 
 
 def invariance(cls, n, runs):
@@ -211,12 +195,10 @@ def rows():
             "none",
             "{:.1f}, {:.1f}, {:.1f} standard errors; C {:+.2%} a step".format(*errors, growth),
         )
-    for n, runs, published in [(10, 11, "2"), (30, 3, "4"), (100, 1, "10")]:
-        speed_up = cumulation_speed_up(n, runs)
-        yield f"Hansen fig. 7: speed-up from cumulation, n = {n}", published, f"{speed_up:.1f}"
 
 
 def main():
+    sys.path.insert(0, str(Path(__file__).parents[1]))  # When it is run as a script.
     others = sorted(Path(__file__).parent.glob("reproduce_*.py"))
     print("| experiment | published | ours |\n|---|---|---|")
     for source in [

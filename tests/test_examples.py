@@ -10,6 +10,7 @@ EXPECTED = {
     "predictive_control": lambda tilt: tilt < 10,
     "learned_regularization": lambda ratio: ratio < 0.5,
     "cartpole": lambda steps: steps > 475,
+    "acrobot": lambda steps: steps < 150,
     "rosenbrock_comparison": lambda worst: worst <= 1e-10,
 }
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -42,7 +43,8 @@ class PGPE(SeededOptimizer[PGPEState]):
 
     The mean follows g_m by ClipUp (Toklu et al. 2020, arXiv:2008.02387): steps of one length, with
     a momentum of 0.9, up to a speed of two steps. Here that length follows the present ‖σ‖, so that
-    a run can converge.
+    a run can converge. While all values are equal, as before a policy's first reward, σ grows up
+    to the size of the parameters.
 
     Args:
         sigma: The first σ, in parameter units times `scale`. By default it follows the bounds,
@@ -93,7 +95,9 @@ class PGPE(SeededOptimizer[PGPEState]):
         self, method: PGPEState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[PGPEState, Array]:
         z, injected = injection.read(draft)
-        weights = -injection.balanced(-centered_ranks(told.values), injected) / len(told.values)
+        # Equal rewards are common, and must not favour the first of two mirror images.
+        ranks = (centered_ranks(told.values) - centered_ranks(-told.values)) / 2
+        weights = -injection.balanced(-ranks, injected) / len(ranks)
         # The mean, as the last of an odd population, is no sample. The others' average rank is
         # the baseline, and with weights that sum to 0 the −1 of the formula cancels.
         samples = jnp.arange(len(weights)) < len(weights) - len(weights) % 2
@@ -110,7 +114,13 @@ class PGPE(SeededOptimizer[PGPEState]):
         mean = method.mean + space.step * move
 
         change = jnp.clip(self.covariance_rate * z_square, -self.max_change, self.max_change)
-        spread = space.limit_spread(mean, method.spread * (1 - change))
+        level = (
+            jnp.all(ranks == 0) & (told.values[0] < np.inf) & jnp.all((sigma > 0.5) | ~space.free)
+        )
+        widened = jnp.minimum(
+            method.spread * (1 + self.max_change), jnp.maximum(space.size, method.spread)
+        )
+        spread = space.limit_spread(mean, jnp.where(level, widened, method.spread * (1 - change)))
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
         return PGPEState(mean, spread, opt_state, monitor), status

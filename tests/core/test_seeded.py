@@ -48,7 +48,7 @@ def test_any_rows_can_be_drawn_again(n):
     assert len(np.unique(whole)) > 0.99 * whole.size
 
 
-@pytest.mark.parametrize("name", slow_but("OpenES", "SepCMAES"))
+@pytest.mark.parametrize("name", slow_but("OpenES"))
 def test_chunks_change_no_sample(name):
     opt, seen = OPTIMIZERS[name], []
 
@@ -70,7 +70,8 @@ def test_chunks_change_no_sample(name):
         assert_same_search(state, outcomes[0][0])
 
 
-@pytest.mark.parametrize("name", slow_but("PGPE"))
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.slow
 def test_a_mesh_changes_no_sample(name):
     whole = solve(OPTIMIZERS[name])
     for size in (None, 2):

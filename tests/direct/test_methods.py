@@ -143,3 +143,17 @@ def test_a_success_is_followed_four_times_as_far():
     first = np.argmax(states.best_value < states.best_value[0])
     np.testing.assert_array_equal(points[first + 1], 4 * points[first])
     assert states.method.poll_size.max() == 1
+
+
+def test_the_classic_simplex_expands_to_twice_the_reflection():
+    def moves(opt, n=4):
+        state, points = opt.init(jax.random.key(0), np.zeros(n)), []
+        for value in [*range(n + 1), -1, -2]:
+            point, state = opt.ask(jax.random.key(0), state)
+            points.append(point[0])
+            state = opt.tell(state, [value])
+        centroid = np.mean(points[:n], axis=0)
+        return np.linalg.norm(points[-1] - centroid) / np.linalg.norm(points[-2] - centroid)
+
+    assert moves(js.NelderMead(adaptive=False)) == pytest.approx(2)
+    assert moves(js.NelderMead()) == pytest.approx(1.5)

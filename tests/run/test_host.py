@@ -171,3 +171,14 @@ def test_values_that_float32_cannot_tell_apart(verb, opt):
         with pytest.warns(RuntimeWarning, match="x64"):
             assert not verb(KEY, offset_sphere(offset), X, opt).success
     assert verb(KEY, offset_sphere(10), X, opt).success
+
+
+@pytest.mark.parametrize("opt", [js.NelderMead(), js.CMAES()], ids=lambda opt: opt.name)
+def test_the_length_of_a_segment_changes_no_point(opt):
+    def points(**options):
+        seen = []
+        f = js.Objective(lambda x: seen.append(x) or np.sum(np.cumsum(x) ** 2), host=True)
+        js.minimize(KEY, f, X, opt, max_evals=200, **options)
+        return seen
+
+    np.testing.assert_array_equal(points(), points(callback=lambda state: None))

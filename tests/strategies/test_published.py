@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from benchmarks import reproduce
+from benchmarks import reproduce, reproduce_hansen
 
 
 def test_cem_on_the_norm():
@@ -28,7 +28,8 @@ def test_csa_recovers_from_a_tiny_step():
 
 
 def test_cumulation_speeds_up_the_cigar():
-    assert 1.6 < reproduce.cumulation_speed_up(10, 3) < 3
+    evals = reproduce_hansen.cumulation(10, 3)[1]
+    assert 1.6 < evals[0] / evals[-1] < 3 and evals[-1] < 1.25 * evals.min()
 
 
 @pytest.mark.parametrize("cls", [js.CMAES, js.ExactCMAES])

@@ -105,3 +105,26 @@ def test_options_keep_float32_under_strict_promotion(opt, x64):
 def test_wrong_settings(words, make):
     with pytest.raises((ValueError, TypeError), match=words):
         make()
+
+
+@pytest.mark.parametrize("cls", [js.CMAES, js.ExactCMAES])
+def test_alpha_cov_scales_the_change_of_the_covariance(cls):
+    def correlation(alpha_cov):
+        opt, key = cls(1.0, alpha_cov=alpha_cov), jax.random.key(0)
+        state = opt.step(key, opt.init(key, np.zeros(20)), lambda x: x[0] + x[1])
+        factor = opt.covariance_factor(state.method, state.space)
+        covariance = factor @ factor.T
+        return np.linalg.norm(np.triu(covariance, 1)) / np.trace(covariance)
+
+    assert correlation(0.5) / correlation(2) == pytest.approx(0.25, rel=0.05)
+    with pytest.raises(ValueError, match="alpha_cov"):
+        cls(alpha_cov=0)
+
+
+def test_the_rule_on_the_squared_length_converges_as_fast():
+    def evals(rule):
+        call = jax.random.key(0), js.functions.sphere, np.ones(20), js.CSAES(step_size_rule=rule)
+        return int(js.minimize(*call, target=1e-9).evals)
+
+    squared, plain = evals("squared_length"), evals("cumulative")
+    assert squared != plain and squared == pytest.approx(plain, rel=0.2)

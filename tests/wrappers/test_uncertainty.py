@@ -65,3 +65,38 @@ def test_the_manual_names_each_inner_that_cannot_widen():
             accepted[name] = js.UncertaintyHandling(cls()).inner
     fixed = {name for name, opt in accepted.items() if type(opt).widen is js.Optimizer.widen}
     assert fixed == {name for name in accepted if f"`{name}`" in line}
+
+
+def test_the_median_of_the_repeats_ranks_the_candidates():
+    inner, x = js.CMAES(population=6), np.zeros(2)
+    opt = js.UncertaintyHandling(inner, average="median", min_repeats=5, max_repeats=5)
+    draws = np.random.default_rng(0).standard_cauchy((5, 6))
+    draws[2, 0] = np.nan
+
+    def mean_after(rows):
+        state = opt.init(KEY, x)
+        for values in rows:
+            assert (state.params == 0).all()
+            state = opt.tell(opt.ask(KEY, state)[1], np.append(values, values[:2]))
+        return state.params
+
+    worst_last = np.nan_to_num(draws, nan=np.inf)
+    by_median = mean_after([np.median(worst_last, axis=0)] * 5)
+    np.testing.assert_array_equal(mean_after(draws), by_median)
+    assert (mean_after([worst_last.mean(axis=0)] * 5) != by_median).all()
+    with pytest.raises(ValueError, match="max_repeats"):
+        js.UncertaintyHandling(inner, min_repeats=9, max_repeats=5)
+
+
+@pytest.mark.slow
+def test_the_median_withstands_heavy_tails():
+    f = js.Objective(
+        lambda x, key: js.functions.sphere(x) + jax.random.cauchy(key), stochastic=True
+    )
+
+    def error(average):
+        opt = js.UncertaintyHandling(js.CMAES(), average=average)
+        runs = js.multistart(KEY, f, np.ones(3), opt, starts=16, max_evals=50_000).runs
+        return np.median(np.sum(runs.params**2, axis=1))
+
+    assert error("median") < error("mean") / 2
