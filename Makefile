@@ -37,7 +37,8 @@ gpu-check:
 	$(MAKE) VENV=.venv-gpu .venv-gpu/.has-gpu-check
 	.venv-gpu/bin/python -m benchmarks.gpu_check
 
-bench: $(VENV)/.has-bench
+# On a machine with an NVIDIA GPU, this brings JAX for CUDA.
+bench: $(VENV)/.has-bench $(if $(shell nvidia-smi -L 2>/dev/null | grep ^GPU),$(VENV)/.has-cuda)
 	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/pip:

@@ -16,20 +16,23 @@ BOX = {"lower": -5.0, "upper": 5.0}
 
 def cmaes():
     table(
-        "CMAES beside evosax, as a scan of steps. Pairs are jaxstoch / evosax.",
+        "CMAES beside evosax, as a scan of steps, or by multistart (†) if that is quicker. "
+        "Pairs are jaxstoch / evosax.",
         *("workload", "evaluations/s", "ratio", "floor ÷ evosax"),
         *("compile, s", "memory, MB", "final value"),
     )
     for name, load in WORKLOADS.items():
         builds = load.ours(load.cmaes), load.evosax_cmaes()
-        tries = [[Program(*build) for build in builds] for _ in range(3)]
-        compiles = np.median([[p.compile_seconds for p in pair] for pair in tries], axis=0)
-        ours, theirs = tries[0]
-        a, b, floor = alternate([ours, theirs, Program(*load.floor())])
+        ours, theirs = (Program(*build) for build in builds)
+        compiles = ours.compile_seconds, theirs.compile_seconds
+        driven = [load.driven()] if load.runs > 1 else []
+        b, floor, *times = alternate([theirs, Program(*load.floor()), ours, *driven])
+        assert all((call().steps == load.steps).all() for call in driven)
+        a = min(times)
         row(
             f"{name}: {' × '.join(map(str, load))}",
             f"{rate(load.evals / a)} / {rate(load.evals / b)}",
-            f"**{b / a:.1f}**",
+            f"**{b / a:.1f}**" + " †" * (a < times[0]),
             f"{b / floor:.1f}",
             f"{compiles[0]:.2f} / {compiles[1]:.2f}",
             f"{ours.megabytes:.2g} / {theirs.megabytes:.2g}",

@@ -139,8 +139,8 @@ class Auto(RestartSchedule):
 
     def growths(self, wanted: Array | int, space: Space) -> Array:
         """Which of the global stages a run gets, if its population is to have grown so often."""
-        populations = np.array([stage.batch(space.n) for stage in portfolio.global_stages(space)])
-        affordable = jnp.sum(space.budget >= _FEWEST_STEPS * populations[1:], dtype=jnp.int32)
+        needs = [_FEWEST_STEPS * stage.batch(space.n) for stage in portfolio.global_stages(space)]
+        affordable = jnp.sum(space.budget >= np.array(needs[1:], np.int32), dtype=jnp.int32)
         return jnp.minimum(wanted, affordable)
 
     def has_waited_for_axes(self, records: Records, space: Space) -> Array:

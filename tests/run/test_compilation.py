@@ -108,7 +108,9 @@ def test_a_warm_start_may_begin_in_a_stage_beyond_the_budget():
 @pytest.mark.slow
 def test_the_default_of_multistart_finds_the_best_of_many_minima():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
-    result = js.multistart(KEY, lambda x: rastrigin(rotation @ (x - 1)), X, starts=8, lower=-5, upper=5)
+    result = js.multistart(
+        KEY, lambda x: rastrigin(rotation @ (x - 1)), X, starts=8, lower=-5, upper=5
+    )
     assert result.value < 1e-3 and np.mean(result.runs.value < 1e-3) >= 0.25
     assert result.state.owner == "Auto"
 

@@ -62,7 +62,7 @@ def test_a_run_takes_place_on_the_device_of_params():
 
 def test_too_many_runs_for_the_memory(monkeypatch):
     monkeypatch.setattr(checks, "device_memory", lambda: 16e9)
-    with pytest.raises(ValueError, match=r"need 8\d GB.*chunk_size=9\d\d "):
+    with pytest.raises(ValueError, match=r"need 11\d GB.*chunk_size=7\d\d "):
         js.multistart(KEY, js.functions.sphere, np.zeros(1000), js.CMAES(), starts=20_000)
 
 
