@@ -24,6 +24,7 @@ def test_the_four_panels_show_the_history():
         js.plot.diagnostic(result.replace(history=None))
 
 
+@pytest.mark.slow
 def test_bands_and_paths_of_a_multistart():
     result = js.multistart(KEY, branin, X, js.CMAES(), starts=9, max_steps=15, history=True)
     ax = js.plot.convergence(result)

@@ -279,7 +279,7 @@ def _run(
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
-        runner = placement.Resident(mesh).of(runner)
+        runner = runner if on_host else placement.Resident(mesh).of(runner)
         result = Driver(runner, start, monitor, file).run()
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 

@@ -78,6 +78,7 @@ def test_at_a_fixed_temperature_the_chain_has_the_boltzmann_distribution():
     assert np.var(jax.jit(jax.vmap(end))(jax.random.split(KEY, 2000))) == pytest.approx(0.25, 0.1)
 
 
+@pytest.mark.slow
 def test_on_ackley_the_spread_matters_more_than_the_temperature():
     values = final_values(100)
     assert values[1:].max() < values[0].min()

@@ -83,6 +83,7 @@ def test_the_point_and_its_multipliers():
         ("vertex", [0, 0, 0], [1, 1, 2]),
     ],
 )
+@pytest.mark.slow
 def test_awkward_constraints(name, start, expected):
     assert_solved(solve(name, start, lower=0 if name == "vertex" else -np.inf), expected)
 

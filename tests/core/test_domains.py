@@ -53,6 +53,7 @@ def test_a_search_too_narrow_to_see_other_values_still_tries_them_before_it_ends
     assert search(result.evals - 2).status == js.Status.BUDGET
 
 
+@pytest.mark.slow
 def test_a_constrained_search_goes_on_from_a_better_neighbour():
     call = KEY, easy_but_for_a_few_moves, far_from_it(), js.NelderMead(1e-5)
     result = js.minimize(*call, inequality=lambda p: p["x"] - 1)
@@ -90,6 +91,7 @@ def test_a_mixed_space_under_a_trace():
     np.testing.assert_allclose(result.params["rate"], 3e-4, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_search_over_integers_alone_converges():
     def f(k):
         return jnp.sum((k - np.array([0, 200, 17])) ** 2)

@@ -191,7 +191,7 @@ def test_which_whole_numbers_are_searched():
     assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         assert size({"n": 1, "w": jnp.ones(2)}) == size([np.ones(2, bool), np.arange(1)]) == 3
-        family = js.Family(print, print, print)
+        family = js.Family(lambda x, step: x, print, print)
         assert size([np.ones(1, bool), np.arange(1), 1.0], js.CEM(family=family)) == 3
 
 

@@ -267,6 +267,7 @@ def test_a_new_host_function_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_closed_over_tracers_do_not_leak():
     def best(shift):
         return OPT.step(KEY, OPT.init(KEY, X), lambda x: 0 * x[0] + shift).best_value

@@ -22,6 +22,7 @@ def test_the_bias_of_forward_differences_is_not_left_in_the_result():
         (js.FiniteDifference(js.Newton()), 10),
     ],
 )
+@pytest.mark.slow
 def test_a_host_function_with_bounds_and_nan(opt, batch, x64):
     lower, upper = np.array([-1, -1, 0.25]), np.array([0.5, 2, 0.25])
     seen = []

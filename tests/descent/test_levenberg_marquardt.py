@@ -65,6 +65,7 @@ def test_a_minimum_on_a_bound(x64):
 
 
 @pytest.mark.parametrize("model", ["sum", "product"])
+@pytest.mark.slow
 def test_parameters_that_make_up_for_each_other(model, x64):
     result = fit(model, (1, 2))
     slope = TIMES @ DECAY / (TIMES @ TIMES)

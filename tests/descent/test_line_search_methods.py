@@ -93,11 +93,13 @@ def test_infinite_gradients_at_a_bound(opt, x64):
 
 @every_method
 @pytest.mark.parametrize("kind", ["constant", "misleading", "cliff"])
+@pytest.mark.slow
 def test_no_convergence_is_claimed_without_a_stationary_point(opt, kind, x64):
     assert solve(opt, kind, (1, 2, 3, 4)).status == js.Status.STALLED
 
 
 @every_method
+@pytest.mark.slow
 def test_a_start_with_no_gradient(opt, x64):
     at_the_minimum = solve(opt, "quadratic", CENTER)
     assert at_the_minimum.status == js.Status.CONVERGED

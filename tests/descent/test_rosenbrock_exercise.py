@@ -10,6 +10,7 @@ import jaxstoch as js
 
 @pytest.mark.parametrize("n", [2, 10])
 @pytest.mark.parametrize("name", ["NelderMead", "GradientDescent", "ConjugateGradient", "CMAES"])
+@pytest.mark.slow
 def test_each_method_reaches_the_minimum(name, n):
     key, opt = jax.random.key(0), getattr(js, name)()
     result = js.minimize(key, js.functions.rosenbrock, -jnp.ones(n), opt, target=1e-6)

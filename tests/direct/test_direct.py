@@ -75,6 +75,7 @@ def test_neither_an_unused_parameter_nor_tiny_values_mislead(opt, kind):
 
 
 @pytest.mark.parametrize("kind", ["stairs", "wall"])
+@pytest.mark.slow
 def test_a_plateau_or_a_wall_is_not_a_minimum(opt, kind):
     assert solve(opt, kind, [3, 0.5, 1]).status == js.Status.STALLED
 

@@ -42,6 +42,7 @@ def test_evaluations_to_a_minimum(kind, evals):
     assert np.median(np.where(found.success, found.evals, np.inf)) < evals
 
 
+@pytest.mark.slow
 def test_a_minimum_on_several_faces():
     upper = np.float32([0.5, 0.2, np.inf, 0.7, np.inf])
     matrix = np.logspace(0, 1, N)[:, None] * ROTATION

@@ -45,6 +45,7 @@ def test_restarts_constraints_and_history_resume(path):
     chex.assert_trees_all_equal(run(path, **options), run(None, **options))
 
 
+@pytest.mark.slow
 def test_a_chunked_multistart_resumes(path):
     def many(path, steps=6, **options):
         call = KEY, rosenbrock, X, js.CMAES()

@@ -70,6 +70,7 @@ def test_a_host_objective_has_host_constraints():
     np.testing.assert_allclose(state.best_violation, abs(plane(state.best_params)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tell_with_constraints_is_step():
     """On a log scale, so that the chain rule counts."""
     opt, start = js.Newton(), START | {"a": js.Real(0.01, 10, log=True, start=1.0)}

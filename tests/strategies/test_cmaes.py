@@ -20,6 +20,7 @@ def runs(f, start, opt=None, count=32, **options):
 
 
 @pytest.mark.parametrize("n", [10, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_as_few_evaluations_as_pycma(n, x64):
     found = [ours(kind, n, 31) for kind in KINDS]
     assert np.all(np.array(found) <= 1.1 * np.array(PYCMA[n])), found
@@ -60,6 +61,7 @@ def test_a_collapsed_factor_stops_the_run():
     assert opt.step(KEY, collapsed, fn.sphere).status == js.Status.STALLED
 
 
+@pytest.mark.slow
 def test_a_constant_stalls_and_different_scales_are_learned():
     def f(x, weight):
         return weight * ((x[0] - 1.234) ** 2 + (x[1] * 1e6 - 1.234) ** 2)

@@ -16,6 +16,7 @@ def test_a_mixture_puts_a_component_on_each_mode():
     assert found.mean() > 0.9
 
 
+@pytest.mark.slow
 def test_cem_finds_the_known_minima():
     np.testing.assert_allclose(reproduce.cem_on_known_minima(5), [0, 0.397887, -1, -1], atol=1e-3)
 
@@ -33,6 +34,7 @@ def test_cumulation_speeds_up_the_cigar():
 
 
 @pytest.mark.parametrize("cls", [js.CMAES, js.ExactCMAES])
+@pytest.mark.slow
 def test_invariance(cls):
     warped, shifted, scaled, cost = reproduce.invariance(cls, 5, 11)
     assert warped == 0

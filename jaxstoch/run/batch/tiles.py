@@ -84,8 +84,9 @@ def _iterate_tile(
     phase: EvaluationPhase, config: RunConfig, stride: int, runs: Run, until: Array
 ) -> Run:
     """Step all together, until none is due."""
-    step = jax.jit(jax.vmap(functools.partial(perform, phase, config)))  # Traced once for both.
-    due = jax.jit(functools.partial(_due, phase, config, until=until))
+    # Traced once for both platforms. As a call, it would be rounded differently in each program.
+    step = jax.jit(jax.vmap(functools.partial(perform, phase, config)), inline=True)
+    due = functools.partial(_due, phase, config, until=until)
     return lax.platform_dependent(
         runs,
         cpu=functools.partial(_with_ended_aside, step, due),

@@ -33,17 +33,21 @@ class Programs(Generic[T]):
     def __init__(
         self, trace: Callable[[Choices], T], layout: Layout, specialize: bool = True
     ) -> None:
-        resident = Resident(None)
-        self.trace, self.layout = lambda choices: resident.of(trace(choices)), layout
+        self.trace, self.layout = trace, layout
+        self.resident = Resident(None) if specialize else None
         self.leaves = static_leaves(layout) if specialize else []
-        self.traced: dict[Choices, T] = {} if self.leaves else {(): self.trace(())}
+        self.traced: dict[Choices, T] = {} if self.leaves else {(): self._ready(())}
 
     def at(self, x: Any) -> T:
         """The one for the first of these flat points."""
         choices = tuple((i, int(np.argmax(x[0, self.layout.leaves[i].part]))) for i in self.leaves)
         if choices not in self.traced:
-            self.traced[choices] = self.trace(choices)
+            self.traced[choices] = self._ready(choices)
         return self.traced[choices]
+
+    def _ready(self, choices: Choices) -> T:
+        traced = self.trace(choices)
+        return self.resident.of(traced) if self.resident else traced
 
     def groups(self, count: int, parallel: int) -> list[slice]:
         """Which trials share a batch. With static choices none do: each size would compile anew."""

@@ -131,6 +131,7 @@ def on_ball_and_floor(t, radius, level, caps, floor):
     [js.BFGS(), slow(js.SQP()), slow(js.CMAES()), slow(None)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_with_constraints(optimizer, formula, args):
     def solve(t, *rest):
         x, multiplier = formula(t, *rest)

@@ -65,6 +65,7 @@ def runs(shared, own):
     return jax.vmap(solve)(own)
 
 
+@pytest.mark.slow
 def test_a_failed_run_touches_no_other():
     @jax.jit
     def derivatives(shared, own):

@@ -70,6 +70,7 @@ def test_a_dask_cluster():
 @pytest.mark.parametrize(
     "optimizer", [None, pytest.param(js.IPOP(js.CMAES()), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_crash_loses_nothing_and_more_trials_carry_on(optimizer, tmp_path):
     def sweep(f, trials, path=tmp_path / "sweep.npz"):
         return js.sweep(KEY, f.objective(), SPACE, optimizer, trials=trials, checkpoint=path)
