@@ -103,7 +103,7 @@ def rotated_cigar(n):
 
 
 @jax.enable_x64()  # In float32 the steps are lost in rounding before either learns the axis.
-def cigar(n=1000, steps=90_000, target=1e-8):
+def cigar(n=1000, steps=80_000, target=1e-8):
     from evosax.algorithms import LM_MA_ES
 
     f, start, opt = rotated_cigar(n), np.ones(n), js.LMMAES(1.0)

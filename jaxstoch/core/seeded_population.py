@@ -56,9 +56,9 @@ class SeededPopulation(Node):
         return z
 
     def whole(self) -> tuple[Array, Array]:
-        """All the candidates at once, and their draws."""
+        """All the candidates at once, within the bounds, and their draws."""
         z = self.draw(0, self.pairing.draws)
-        return self.space.fold(self.mean[None] + self.spread[None] * self.pairing.expand(z)), z
+        return _all_points(self.replace(space=self.space.replace(held=())), z), z
 
     def map(self, fn: Callable[[T, Array, Any], Array], shared: T, rows: PyTree) -> Array:
         """The values `fn(shared, points, rows)`, where `rows` has one for each candidate."""
@@ -143,6 +143,12 @@ class SeededPopulation(Node):
 def _points(mean: Array, spread: Array, space: Space, z: Array, signs: Array) -> Array:
     noise = (z[:, None] * signs[:, :, None]).reshape(-1, space.n)
     return space.clip(space.fold(mean[None] + spread[None] * noise))
+
+
+@no_inline
+def _all_points(population: SeededPopulation, z: Array) -> Array:
+    space, noise = population.space, population.pairing.expand(z)
+    return space.clip(space.fold(population.mean[None] + population.spread[None] * noise))
 
 
 def _sliced(tree: PyTree, first: Array, count: int) -> PyTree:

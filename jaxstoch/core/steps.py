@@ -70,6 +70,8 @@ def propose(
     optimizer: Optimizer[Method], key: Array, method: Method, space: Space
 ) -> tuple[Array, Any]:
     """`ask`, for flat candidates and their draft."""
+    if population := optimizer.cast(space.dtype).seeded(key, method, space):
+        return population.whole()  # Already clipped, which spares a pass over a large array.
     points, draft = optimizer.cast(space.dtype).propose(key, method, space)
     batch = optimizer.current_stage(method, space).batch(space.n)
     like = jax.ShapeDtypeStruct((batch, space.n), space.dtype)
