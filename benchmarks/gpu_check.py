@@ -145,17 +145,16 @@ def check_the_check(gpu):
 
 
 def examine(name, lowered):
+    """A row of the table."""
     if lowered is None:
-        row(name, "", "", *faults(lowered))
-        return True
+        return name, "", "", ", ".join(faults(lowered))
     compiled = lowered.compile()
     text, memory = compiled.as_text(), compiled.memory_analysis()
     bodies, found = computations(text), list(faults(lowered, text))
     if name == "multistart" and (steps := steps_between_waits(bodies)) < 8:
         found.append(f"a wait after every {steps} steps")
     planned = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    row(name, kernels(bodies), f"{planned / 1e3:,.1f}", ", ".join(found))
-    return found
+    return name, kernels(bodies), f"{planned / 1e3:,.1f}", ", ".join(found)
 
 
 def main():
@@ -168,7 +167,9 @@ def main():
             for name, *call in programs()
             if name in (sys.argv[1:] or [name])
         ]
-    return any(each.result() for each in results)
+    for each in results:
+        row(*each.result())
+    return any(each.result()[-1] for each in results)
 
 
 if __name__ == "__main__":

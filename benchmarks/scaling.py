@@ -31,15 +31,8 @@ def fresh(program, **environment):
 
 
 def start_up():
-    program = """
-began = clock(); import jaxstoch as js; print(clock() - began)
-key = jax.random.key(0)
-began = clock()
-result = js.minimize(key, js.functions.rosenbrock, np.zeros(10), {})
-print(float(result.value), clock() - began)"""
-    for opt in ("js.CMAES()", "None"):
-        imported, value, took = np.median([fresh(program.format(opt)) for _ in range(3)], axis=0)
-        row(f"first `minimize` of 10-D Rosenbrock with `{opt}`", f"{took:.2f} s, value {value:.1g}")
+    program = "began = clock(); import jaxstoch; print(clock() - began)"
+    imported = np.median([fresh(program) for _ in range(3)])
     row("`import jaxstoch`, after JAX and optax", f"{imported:.2f} s")
 
 

@@ -1,5 +1,6 @@
 """The methods for many parameters."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import sphere
+from jaxstoch.storage import migrations, trees
 from jaxstoch.strategies import factor_update
 from jaxstoch.strategies.factor_update import Update
 
@@ -108,3 +110,11 @@ def test_the_default_trains_a_network_from_its_usual_weights():
         return jnp.mean((jnp.tanh(inputs @ p[0] + p[1]) @ p[2] - labels) ** 2)
 
     assert js.minimize(KEY, loss, start, max_evals=10_000).value < loss(start) / 20
+
+
+@pytest.mark.parametrize("n", [399, 400])
+def test_a_state_of_format_1_gets_the_backlog_that_it_would_begin_with(n):
+    fields = {"mean": np.zeros((2, n), np.float32)}
+    migrations._add_backlog(fields)
+    like = jax.vmap(lambda _: factor_update.empty_backlog(n, np.float32))(np.arange(2))
+    chex.assert_trees_all_equal(trees.restore(fields["backlog"], like, "backlog"), like)
