@@ -12,11 +12,12 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pairing import Pairing, Weights
 from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
+from jaxstoch.core.ranking import ranks
 from jaxstoch.core.seeded import SeededOptimizer
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.strategies import injection
-from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
+from jaxstoch.strategies.gradients import Descent, check_descent
 
 _MOMENTUM = 0.9
 _MAX_SPEED = 2.0
@@ -96,8 +97,9 @@ class PGPE(SeededOptimizer[PGPEState]):
     ) -> tuple[PGPEState, Array]:
         z, injected = injection.read(draft)
         # Equal rewards are common, and must not favour the first of two mirror images.
-        ranks = (centered_ranks(told.values) - centered_ranks(-told.values)) / 2
-        weights = -injection.balanced(-ranks, injected) / len(ranks)
+        count = len(told.values)
+        centered = (ranks(told.values) - ranks(-told.values)).astype(space.dtype) / (2 * count - 2)
+        weights = -injection.balanced(-centered, injected) / count
         # The mean, as the last of an odd population, is no sample. The others' average rank is
         # the baseline, and with weights that sum to 0 the −1 of the formula cancels.
         samples = jnp.arange(len(weights)) < len(weights) - len(weights) % 2
@@ -114,12 +116,11 @@ class PGPE(SeededOptimizer[PGPEState]):
         mean = method.mean + space.step * move
 
         change = jnp.clip(self.covariance_rate * z_square, -self.max_change, self.max_change)
-        level = (
-            jnp.all(ranks == 0) & (told.values[0] < np.inf) & jnp.all((sigma > 0.5) | ~space.free)
-        )
-        widened = jnp.minimum(
-            method.spread * (1 + self.max_change), jnp.maximum(space.size, method.spread)
-        )
+        # Equal values at a σ that has shrunk are the rounding at a minimum, and no plateau.
+        wide = jnp.all((sigma > 0.5) | ~space.free)
+        level = jnp.all(centered == 0) & (told.values[0] < np.inf) & wide
+        widest = jnp.maximum(space.size, method.spread)
+        widened = jnp.minimum(method.spread * (1 + self.max_change), widest)
         spread = space.limit_spread(mean, jnp.where(level, widened, method.spread * (1 - change)))
 
         monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
