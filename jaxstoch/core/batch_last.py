@@ -65,10 +65,7 @@ def with_batch_last(fn: Function) -> Function:
         return jax.tree.unflatten(jax.tree.structure(form), [a[:count] for a in found])
 
     def rule(count: int, mapped: Any, *args: Any) -> tuple[Any, Any]:
-        def stacked(a: Array, has_batch: bool) -> Array:
-            return a if has_batch else jnp.broadcast_to(a, (count, *a.shape))
-
-        args = jax.tree.map(stacked, args, tuple(mapped))
+        args = xla.all_mapped(count, tuple(mapped), args)
         found = in_tiles(args) if count >= _FEWEST else jax.vmap(alone)(*args)
         return found, jax.tree.map(lambda _: True, found)
 

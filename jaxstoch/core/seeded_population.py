@@ -141,14 +141,17 @@ class SeededPopulation(Node):
 # Not inlined, so that the point that is made again is, bit for bit, the point that was evaluated.
 @no_inline
 def _points(mean: Array, spread: Array, space: Space, z: Array, signs: Array) -> Array:
-    noise = (z[:, None] * signs[:, :, None]).reshape(-1, space.n)
-    return space.clip(space.fold(mean[None] + spread[None] * noise))
+    return _in_space(mean, spread, space, (z[:, None] * signs[:, :, None]).reshape(-1, space.n))
 
 
 @no_inline
 def _all_points(population: SeededPopulation, z: Array) -> Array:
-    space, noise = population.space, population.pairing.expand(z)
-    return space.clip(space.fold(population.mean[None] + population.spread[None] * noise))
+    noise = population.pairing.expand(z)
+    return _in_space(population.mean, population.spread, population.space, noise)
+
+
+def _in_space(mean: Array, spread: Array, space: Space, noise: Array) -> Array:
+    return space.clip(space.fold(mean[None] + spread[None] * noise))
 
 
 def _sliced(tree: PyTree, first: Array, count: int) -> PyTree:

@@ -135,6 +135,15 @@ def with_batching_rule(alone: Function, rule: Callable[..., Any]) -> Function:
     return call  # type: ignore[return-value]
 
 
+def all_mapped(count: int, mapped: Any, tree: T) -> T:
+    """Within a batching rule: `tree`, with the batch's axis on the leaves that lack it."""
+
+    def stacked(a: Array, has_batch: bool) -> Array:
+        return a if has_batch else jnp.broadcast_to(a, (count, *jnp.shape(a)))
+
+    return jax.tree.map(stacked, tree, mapped)
+
+
 def mapped_alike(tree: T) -> T:
     """`tree`, all of whose leaves are mapped under `vmap` if any is.
 
@@ -142,10 +151,7 @@ def mapped_alike(tree: T) -> T:
     """
 
     def rule(count: int, mapped: Any, tree: T) -> tuple[T, Any]:
-        def stacked(a: Array, has_batch: bool) -> Array:
-            return a if has_batch else jnp.broadcast_to(a, (count, *jnp.shape(a)))
-
-        return jax.tree.map(stacked, tree, mapped[0]), jax.tree.map(lambda _: True, tree)
+        return all_mapped(count, mapped[0], tree), jax.tree.map(lambda _: True, tree)
 
     return with_batching_rule(lambda tree: tree, rule)(tree)
 

@@ -56,7 +56,7 @@ class Efforts:
         return Effort.QUICK if small and batch * self._work <= _CHEAP else Effort.FULL
 
     def verification(self) -> Effort:
-        if self.runner.size * self._work > _CHEAP or self.runner.config.objective.host:
+        if self.runner.size * self._work > _CHEAP:
             return Effort.FULL
         return self.bookkeeping if self.n <= 32 and self.runner.size <= 64 else self.steps(1)
 

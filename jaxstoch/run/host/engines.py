@@ -30,7 +30,9 @@ def _opened(runner: Runner, start: Start, block: Array) -> Run:
     return runner.open(start, block)
 
 
-def _with_progress(method: str) -> Callable[..., tuple[Run, Progress]]:
+def with_progress(method: str) -> Callable[..., tuple[Run, Progress]]:
+    """A method of any runner that returns runs, and in the same program their progress."""
+
     def call(runner: Runner, *args: Any) -> tuple[Run, Progress]:
         runs = getattr(runner, method)(*args)
         return runs, runner.progress(runs)
@@ -41,9 +43,9 @@ def _with_progress(method: str) -> Callable[..., tuple[Run, Progress]]:
 
 _open = at_each_effort(_opened)
 # Donating the runs keeps a large block in memory once, not twice.
-_advance = at_each_effort(_with_progress("advance"), static_argnums=1, donate_argnums=2)
-_enter = jax.jit(_with_progress("enter"), static_argnums=2, **xla.FAST_COMPILE)
-_resume = jax.jit(_with_progress("resume"), **xla.FAST_COMPILE)
+_advance = at_each_effort(with_progress("advance"), static_argnums=1, donate_argnums=2)
+_enter = jax.jit(with_progress("enter"), static_argnums=2, **xla.FAST_COMPILE)
+_resume = jax.jit(with_progress("resume"), **xla.FAST_COMPILE)
 _progress = at_each_effort(lambda runner, runs: runner.progress(runs))
 _close = at_each_effort(lambda runner, *args: slim(runner.close(*args)))
 _workspace = at_each_effort(

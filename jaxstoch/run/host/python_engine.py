@@ -19,7 +19,7 @@ from jaxstoch.core.problem import host
 from jaxstoch.core.pytree import select
 from jaxstoch.core.steps import needs_residuals
 from jaxstoch.run.host.deadlocks import in_turn
-from jaxstoch.run.host.engines import CompiledEngine
+from jaxstoch.run.host.engines import CompiledEngine, with_progress
 from jaxstoch.run.host.packing import Packed, pack
 from jaxstoch.run.host.rounding import RoundingMonitor
 from jaxstoch.run.single import loop
@@ -138,10 +138,7 @@ def _rows(chosen: np.ndarray, request: Any) -> Any:
     return jax.tree.map(rows, request) if chosen.ndim else request
 
 
-@functools.partial(jax.jit, **xla.FAST_COMPILE)
-def _create(runner: Runner, start: Start, block: Array) -> tuple[Run, Progress]:
-    runs = runner.create(start, block)
-    return runs, runner.progress(runs)
+_create = jax.jit(with_progress("create"), **xla.FAST_COMPILE)
 
 
 @functools.partial(jax.jit, static_argnums=1, **xla.FAST_COMPILE)
