@@ -129,7 +129,7 @@ def entry(name, value):
     else:
         # Only the core makes these, and only the core calls the methods of those.
         returned = value in (js.Optimizer, js.Result, js.State)
-        internal = is_algorithm(value) or value.__module__.startswith("jaxstoch.core.problem")
+        internal = is_algorithm(value) or value.__module__.startswith("jaxstoch.problem")
         call = "" if returned else f"```python\n{signature(name, value)}\n```\n\n"
         options = f"members: {'false' if internal else 'null'}"
     return f"## {name}\n\n{call}::: jaxstoch.{name}\n    options:\n      {options}\n"

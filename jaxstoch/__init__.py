@@ -1,11 +1,11 @@
 """Fast, batched optimizers on JAX."""
 
 from jaxstoch import functions, plot
+from jaxstoch.analysis.diagnosis import diagnose
 from jaxstoch.annealing import AdaptiveAnnealing, SimulatedAnnealing
+from jaxstoch.api import minimize, multistart, sweep
+from jaxstoch.archives.trials import Trials
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.domains import Choice, Integer, Real
-from jaxstoch.core.problem.held import Fixed
-from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status
 from jaxstoch.descent import (
@@ -19,7 +19,6 @@ from jaxstoch.descent import (
     Newton,
     NoisyDescent,
 )
-from jaxstoch.diagnosis import diagnose
 from jaxstoch.direct import (
     MADS,
     Brent,
@@ -30,11 +29,11 @@ from jaxstoch.direct import (
     TrustRegion,
 )
 from jaxstoch.populations import DifferentialEvolution, GeneticAlgorithm, ParticleSwarm
+from jaxstoch.problem.domains import Choice, Integer, Real
+from jaxstoch.problem.held import Fixed
+from jaxstoch.problem.objective import Objective
 from jaxstoch.restarts import BIPOP, IPOP, Auto
-from jaxstoch.run.api import minimize, multistart, sweep
-from jaxstoch.run.single.result import Result
-from jaxstoch.run.single.trials import Trials
-from jaxstoch.run.sweep.training import Training
+from jaxstoch.run.result import Result
 from jaxstoch.storage.files import load, save
 from jaxstoch.strategies import (
     CEM,
@@ -56,6 +55,7 @@ from jaxstoch.strategies import (
     RandomSearch,
     SepCMAES,
 )
+from jaxstoch.study.training import Training
 from jaxstoch.surrogates import BayesianOptimization
 from jaxstoch.wrappers import FiniteDifference, UncertaintyHandling
 

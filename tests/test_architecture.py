@@ -14,23 +14,22 @@ FAMILIES = "annealing descent direct populations strategies surrogates"
 # From the bottom up. Parts on one line do not import each other.
 LAYERS = [
     "core",
-    FAMILIES + " functions storage",
+    FAMILIES + " archives functions storage",
     "wrappers",
     "restarts",
-    "run/devices",
-    "run/placement run/single",
-    "run/batch run/derivatives",
-    "run/host",
-    "run/sweep",
-    "run/api",
-    "diagnosis plot",
+    "run",
+    "host",
+    "study",
+    "api analysis",
+    "plot",
 ]
 LEVELS = {part: level for level, line in enumerate(LAYERS) for part in line.split()}
 
 
 def part_of(module):
-    (part,) = (part for part in LEVELS if Path(module).is_relative_to(part))
-    return part
+    """The protocol takes in the user's problem, which is made of the core's types: one layer."""
+    part = Path(module).parts[0]
+    return "core" if part == "problem" else part
 
 
 def imports(path):
@@ -44,7 +43,7 @@ def imports(path):
 
 def test_imports_go_down():
     for module, path in FILES.items():
-        if str(module) in ("__init__", "run/__init__"):
+        if str(module) == "__init__":
             continue
         own = part_of(module)
         for name in imports(path):
@@ -65,7 +64,7 @@ def test_one_file_holds_the_unstable_parts_of_jax():
 
 def test_the_run_layer_reads_declarations_and_not_classes():
     names = "|".join([*exported(), "RestartSchedule", "RestartState", "Lagrangian", "Wrapper"])
-    for path in (PACKAGE / "run").rglob("*.py"):
+    for path in (path for part in ("run", "host") for path in (PACKAGE / part).rglob("*.py")):
         assert not re.search(rf"isinstance\(.*\b({names})\b", path.read_text()), path
 
 

@@ -12,10 +12,10 @@ from jaxstoch.annealing.chain import Chain
 from jaxstoch.core import checks, reopening, sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 
 
 class CoranaState(NamedTuple):

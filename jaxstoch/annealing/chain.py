@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.problem.space import Space
+from jaxstoch.problem.space import Space
 
 _CALIBRATION_MOVES = 32
 """How many changes of the value set the default temperature."""

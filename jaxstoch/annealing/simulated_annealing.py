@@ -16,11 +16,11 @@ from jaxstoch.annealing.transition import Transition, integer_mask, neighbour, w
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations, index_of_best
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.space import MAX_COUNT, Space
 
 _ACCEPTANCE = 0.2
 """The share of Gaussian moves that the step size aims to have accepted."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem.space import Space
 
 Transition = Callable[[Array, PyTree], PyTree]
 

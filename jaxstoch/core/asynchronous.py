@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.state import Method
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.problem.space import Space
 
 MAX_PENDING = 64
 """The most pending points that an optimizer is shown."""

@@ -11,8 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core import checks, debugging, steps, versions, warm_starts
-from jaxstoch.core.call_arguments import (
+from jaxstoch.core import checks, debugging, warm_starts
+from jaxstoch.core.declarations import Declarations
+from jaxstoch.core.evaluations import Duals, Evaluations
+from jaxstoch.core.pytree import Node, PyTree
+from jaxstoch.core.seeded_population import SeededPopulation
+from jaxstoch.core.state import Method, State, with_held
+from jaxstoch.core.stepping import steps, versions
+from jaxstoch.core.stepping.call_arguments import (
     check_state,
     read_injected,
     read_move,
@@ -20,23 +26,18 @@ from jaxstoch.core.call_arguments import (
     read_start,
     require_residuals,
 )
-from jaxstoch.core.declarations import Declarations
-from jaxstoch.core.evaluations import Duals, Evaluations
-from jaxstoch.core.problem import host
-from jaxstoch.core.problem.constraints import (
+from jaxstoch.core.stepping.tell_arguments import read_constraints, read_residuals, read_told
+from jaxstoch.core.warm_starts import Move
+from jaxstoch.core.xla import committed_device, under_trace
+from jaxstoch.problem import host
+from jaxstoch.problem.constraints import (
     Constraints,
     call_on_host,
     count_constraints,
     require_sizes,
 )
-from jaxstoch.core.problem.objective import Objective, prepare, prepared
-from jaxstoch.core.problem.space import Space
-from jaxstoch.core.pytree import Node, PyTree
-from jaxstoch.core.seeded_population import SeededPopulation
-from jaxstoch.core.state import Method, State, with_held
-from jaxstoch.core.tell_arguments import read_constraints, read_residuals, read_told
-from jaxstoch.core.warm_starts import Move
-from jaxstoch.core.xla import committed_device, under_trace
+from jaxstoch.problem.objective import Objective, prepare, prepared
+from jaxstoch.problem.space import Space
 
 
 class Optimizer(Node, Declarations, Generic[Method]):

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.problem import frameworks
-from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.status import Status
+from jaxstoch.problem import frameworks
+from jaxstoch.problem.layout import Layout
 
 _ARRAYS = Array, np.ndarray, np.generic
 _MOST_CHARACTERS = 600

@@ -14,9 +14,9 @@ import optax
 from jax import Array, lax
 
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 
 CLOSED_IN = 0.1
 """Points that lie within this share of the first step are spread out again."""

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pairing import Moments, Pairing, Weights, moments
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.state import Method
+from jaxstoch.problem.space import Space
 
 
 class SeededOptimizer(Optimizer[Method]):

@@ -17,9 +17,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxstoch.core import sampling
 from jaxstoch.core.pairing import Moments, Pairing, Weights, moments
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree, static
 from jaxstoch.core.xla import no_inline
+from jaxstoch.problem.space import Space
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxstoch.core import printing
 from jaxstoch.core.evaluations import Evaluations, beats, best_of
-from jaxstoch.core.problem.held import Held
-from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Node, PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.problem.held import Held
+from jaxstoch.problem.space import MAX_COUNT, Space
 
 Method = TypeVar("Method")
 """An algorithm's own state."""

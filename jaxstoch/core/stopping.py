@@ -21,10 +21,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.ranking import median
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.space import Space
 
 _ROUNDING = 8
 """Values within this many units in the last place count as equal."""

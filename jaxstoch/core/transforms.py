@@ -11,8 +11,8 @@ import optax
 from jax import Array
 from optax.contrib import ScheduleFreeState
 
-from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem.layout import Layout
 
 
 def as_tree(x: Array, layout: Layout) -> PyTree:

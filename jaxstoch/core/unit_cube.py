@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.space import MAX_COUNT, Space
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.space import MAX_COUNT, Space
 
 _REACH = 4
 """Without a box, a variable is searched within this many first steps of a center."""

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core import sampling, steps
-from jaxstoch.core.problem.bounds import Bounds
-from jaxstoch.core.problem.space import MAX_COUNT, Space
+from jaxstoch.core import sampling
 from jaxstoch.core.state import Method, State
-from jaxstoch.core.step_derivatives import with_finite_slopes
+from jaxstoch.core.stepping import steps
+from jaxstoch.core.stepping.step_derivatives import with_finite_slopes
+from jaxstoch.problem.bounds import Bounds
+from jaxstoch.problem.space import MAX_COUNT, Space
 
 if TYPE_CHECKING:
     from jaxstoch.core.optimizer import Optimizer

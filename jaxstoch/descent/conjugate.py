@@ -9,9 +9,9 @@ from jax import Array
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.descent import lines
+from jaxstoch.problem.space import Space
 
 
 class ConjugateGradientState(NamedTuple):

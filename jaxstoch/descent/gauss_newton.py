@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.descent import triangular
 from jaxstoch.descent.triangular import norm, times, total
+from jaxstoch.problem.space import Space
 
 
 class Model(NamedTuple):

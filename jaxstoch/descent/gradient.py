@@ -8,9 +8,9 @@ from jax import Array
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
 from jaxstoch.descent import lines, wolfe
+from jaxstoch.problem.space import Space
 
 
 class GradientDescentState(NamedTuple):

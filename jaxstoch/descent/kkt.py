@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.evaluations import feasibility_tolerance
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.descent import merit
 from jaxstoch.descent.active_set import combine
 from jaxstoch.descent.merit import Point, Values, sizes_at
 from jaxstoch.descent.subproblem import Plan
+from jaxstoch.problem.space import Space
 
 _FIRST_PRICE = 100
 _MOST_STAGNANT_STEPS = 8

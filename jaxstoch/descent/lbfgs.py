@@ -9,10 +9,10 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import lines
+from jaxstoch.problem.space import Space
 
 
 class LBFGSState(NamedTuple):

@@ -8,7 +8,6 @@ from jax import Array, lax
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
@@ -16,6 +15,7 @@ from jaxstoch.core.xla import no_inline
 from jaxstoch.descent import damping, gauss_newton, stationarity
 from jaxstoch.descent.gauss_newton import Model
 from jaxstoch.descent.triangular import norm
+from jaxstoch.problem.space import Space
 
 # What the next evaluation is for: the iterate itself, a step, a probe of the curvature where the
 # model has its minimum, or the two probes where steps have failed short of that.

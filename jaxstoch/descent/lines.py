@@ -18,11 +18,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity, wolfe
+from jaxstoch.problem.space import Space
 
 # What the next evaluation is for. A jump is a step that is accepted without a line search, such as
 # the evaluation of the start.

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.descent.active_set import apply
+from jaxstoch.problem.space import Space
 
 Values = tuple[Array, Array]
 """The objective and the constraints, equalities first."""

@@ -9,8 +9,8 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matrix_function
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.descent import lines
+from jaxstoch.problem.space import Space
 
 
 class NewtonState(NamedTuple):

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
-from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import first_of
 from jaxstoch.core.warm_starts import Move
@@ -22,6 +21,7 @@ from jaxstoch.descent.gradient import GradientDescent
 from jaxstoch.descent.lbfgs import LBFGS
 from jaxstoch.descent.newton import Newton
 from jaxstoch.descent.sgd import SGD
+from jaxstoch.problem.space import MAX_COUNT, Space
 
 _METHODS = (GradientDescent, ConjugateGradient, BFGS, LBFGS, Newton, SGD)
 _NOISY_STEPS = 1000

@@ -11,12 +11,12 @@ from jax import Array
 from jaxstoch.core import checks, reopening, transforms
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.transforms import as_tree, as_vector
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity
+from jaxstoch.problem.space import Space
 
 _PATIENCE = 50
 """Steps without a change in the value, after which the probe is evaluated."""

@@ -10,13 +10,13 @@ from jaxstoch.core import checks
 from jaxstoch.core.batch_last import with_batch_last
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import kkt, merit, stationarity, subproblem
 from jaxstoch.descent.active_set import combine
 from jaxstoch.descent.merit import Point
+from jaxstoch.problem.space import Space
 
 
 class SQPState(NamedTuple):

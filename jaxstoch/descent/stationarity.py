@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.problem.space import Space
+from jaxstoch.problem.space import Space
 
 
 def inactive_mask(x: Array, grad: Array, space: Space) -> Array:

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxstoch.core.evaluations import feasibility_tolerance
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.problem.space import Space
 from jaxstoch.descent import active_set
 from jaxstoch.descent.active_set import Rows, apply, combine
 from jaxstoch.descent.merit import Point, is_inequality, sizes_at
+from jaxstoch.problem.space import Space
 
 SMALL = 24
 """Up to this many parameters, a row is too short to be worth a CPU's vector instructions."""

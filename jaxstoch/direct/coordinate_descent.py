@@ -4,11 +4,11 @@ from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct import line, sweep
 from jaxstoch.direct.sweep import Sweep
+from jaxstoch.problem.space import Space
 
 
 class CoordinateDescent(Optimizer[Sweep]):

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.direct.progress import equal_to_rounding, tolerance
+from jaxstoch.problem.space import Space
 
 _GOLDEN = (1 + 5**0.5) / 2
 _PLATEAU_LIMIT = 100

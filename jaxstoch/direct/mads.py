@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.direct import progress
+from jaxstoch.problem.space import Space
 
 
 class MADSState(NamedTuple):

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxstoch.core import checks, reopening, warm_starts
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.status import first_of
 from jaxstoch.direct import progress
+from jaxstoch.problem.space import Space
 
 # What the next point is for. After the four standard moves: a momentum step, a shrink, a vertex of
 # a new simplex, and a probe of O'Neill's test for a minimum.

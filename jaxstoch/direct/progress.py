@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.problem.space import Space
 
 
 class Round(NamedTuple):

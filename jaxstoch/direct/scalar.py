@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
 from jaxstoch.direct import line, progress
+from jaxstoch.problem.space import Space
 
 
 class ScalarState(NamedTuple):

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct import line, progress
+from jaxstoch.problem.space import Space
 
 _ACCURACY = 0.03
 """A line search ends within this fraction of the distance that it has moved."""

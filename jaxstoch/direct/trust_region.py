@@ -11,11 +11,11 @@ from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, normalize, truncated_cg
+from jaxstoch.problem.space import Space
 
 _NEAR = 1.5
 """The model counts as good when 2n points lie within this many radii."""

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.populations import members, random_bits
 from jaxstoch.populations.members import Population, row
+from jaxstoch.problem.space import Space
 
 _OCTAVES = 8
 """How many halvings lie between the largest mutation and the smallest."""

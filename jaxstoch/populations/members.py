@@ -14,12 +14,12 @@ from jax import Array, lax
 
 from jaxstoch.core import sampling, stopping
 from jaxstoch.core.evaluations import index_of_best
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.reopening import CLOSED_IN
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import UNCHECKED
+from jaxstoch.problem.space import Space
 
 _MAX_STAGNANT_STEPS = 12
 

@@ -8,11 +8,11 @@ from jax import Array, lax
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.populations import members, random_bits
 from jaxstoch.populations.members import Population
+from jaxstoch.problem.space import Space
 
 
 class SwarmState(NamedTuple):

@@ -11,10 +11,10 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Evaluations, beats
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.direct.trust_region import TrustRegion
+from jaxstoch.problem.space import MAX_COUNT, Space
 from jaxstoch.restarts import portfolio
 from jaxstoch.restarts.axis_search import POINTS, AxisSearch
 from jaxstoch.restarts.difference_sqp import DifferenceSQP, DifferenceSQPState

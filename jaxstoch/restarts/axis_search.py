@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 
 POINTS = 48
 """The number of evaluations in the search along one axis."""

@@ -10,10 +10,10 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.problem.space import Space
 from jaxstoch.restarts.populations import check_restartable, doubled, early_status
 from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
 

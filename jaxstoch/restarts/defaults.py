@@ -6,7 +6,7 @@ The variants have the stages and the state of `Auto`, and go by its name.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstoch.core.problem.space import Space
+from jaxstoch.problem.space import Space
 from jaxstoch.restarts import portfolio
 from jaxstoch.restarts.auto import AXES, Auto, Records, has_ample_budget
 

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import merit, sqp
 from jaxstoch.descent.sqp import SQP, SQPState
+from jaxstoch.problem.space import Space
 
 _SQP = SQP()
 _TRIAL = -1

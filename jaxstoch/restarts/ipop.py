@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.problem.space import Space
 from jaxstoch.restarts.populations import check_restartable, doubled
 from jaxstoch.restarts.schedule import STAY, RestartSchedule, RestartState
 

@@ -8,9 +8,9 @@ from jax import Array
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.wrapper import Wrapper, check_inner
+from jaxstoch.problem.space import Space
 from jaxstoch.restarts.schedule import RestartState
 
 

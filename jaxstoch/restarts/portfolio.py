@@ -1,9 +1,9 @@
 """The methods that `Auto` has for a problem of a given size and kind."""
 
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.descent.levenberg_marquardt import LevenbergMarquardt
 from jaxstoch.direct.trust_region import TrustRegion
+from jaxstoch.problem.space import Space
 from jaxstoch.restarts.quasi_newton import QuasiNewton
 from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.strategies.constants import default_population

@@ -10,10 +10,10 @@ from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 
 _ACCURACY = 0.1
 """A line search ends once its minimizer is known to this fraction of the step."""

@@ -16,17 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core import debugging, sampling, stopping, versions
+from jaxstoch.core import debugging, sampling, stopping
 from jaxstoch.core.averages import smoothed_median
 from jaxstoch.core.evaluations import Duals, Evaluations, beats, best_of
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.objective import Objective
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Node, PyTree, is_traced, select, static
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.stepping import versions
 from jaxstoch.core.warm_starts import Move, reopen_at
+from jaxstoch.problem.objective import Objective
+from jaxstoch.problem.space import Space
 
 STAY = -1
 """In place of a stage: carry on with the current run."""

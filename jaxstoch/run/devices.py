@@ -10,11 +10,11 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.evaluate import evaluate, evaluate_with
-from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective, noise_keys
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.seeded_population import SeededPopulation
+from jaxstoch.problem.evaluate import evaluate, evaluate_with
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.objective import Objective, noise_keys
 
 WHOLE = PartitionSpec()
 

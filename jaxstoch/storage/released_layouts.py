@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import Node, PyTree
+from jaxstoch.problem.layout import Layout
 from jaxstoch.storage.trees import Stored
 
 

@@ -10,10 +10,10 @@ from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import factor_update, injection
 from jaxstoch.strategies.constants import check_alpha_cov, constants, default_population
 from jaxstoch.strategies.paths import cumulate, normal_rows, pairwise_selection

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
+from jaxstoch.problem.space import Space
 
 _LONGEST_MATRIX = 256
 """Up to this horizon, the transform is one matrix."""

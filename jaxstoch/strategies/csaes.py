@@ -8,11 +8,11 @@ from jax import Array
 from jaxstoch.core import stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pairing import Pairing, Weights
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.seeded import SeededOptimizer
 from jaxstoch.core.seeded_population import SeededPopulation
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import constants, default_population
 

@@ -9,10 +9,10 @@ from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul, matrix_function
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import injection, paths
 from jaxstoch.strategies.constants import (
     Constants,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstoch.core import stopping
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.problem.space import Space
 
 
 class Family(NamedTuple):

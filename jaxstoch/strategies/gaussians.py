@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxstoch.core import sampling
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.problem.space import Space
+from jaxstoch.problem.space import Space
 
 _SHARPNESS = (1e6, 1, 1, 1)
 """The exponent on the densities in each EM iteration. The first makes a hard assignment, because

@@ -8,9 +8,9 @@ import optax
 from jax import Array
 
 from jaxstoch.core import checks, transforms
-from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.pytree import PyTree, Scalar
 from jaxstoch.core.ranking import ranks
+from jaxstoch.problem.layout import Layout
 
 # Adam at a rate of 1. Its moving averages are short, because these gradients change size quickly.
 ADAM = optax.adam(1.0, b1=0.7, b2=0.95)

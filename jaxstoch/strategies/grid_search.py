@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxstoch.core import checks
 from jaxstoch.core.asynchronous import AsynchronousOptimizer, Pending
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import MAX_COUNT, Space
 from jaxstoch.core.pytree import select, static
 from jaxstoch.core.unit_cube import UnitCube, next_combination, variables
+from jaxstoch.problem.space import MAX_COUNT, Space
 
 _FINEST = 2**20 + 1
 

@@ -10,10 +10,10 @@ from jax import Array
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, is_traced, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import coloured_noise, plans
 
 

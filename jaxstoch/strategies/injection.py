@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.reopening import orientation
+from jaxstoch.problem.space import Space
 
 
 def as_normal(

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import coloured_noise, plans
 
 _NEGLIGIBLE = 80

@@ -12,9 +12,9 @@ from jaxstoch.core import checks, reopening, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import family as families
 from jaxstoch.strategies import injection
 from jaxstoch.strategies.family import Family

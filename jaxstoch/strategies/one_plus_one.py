@@ -10,9 +10,9 @@ from jax import Array
 from jaxstoch.core import checks, sampling, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.problem.space import Space
 
 
 class OnePlusOneESState(NamedTuple):

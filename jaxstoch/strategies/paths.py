@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks, sampling
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.seeded_population import SeededPopulation
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies.constants import Constants
 
 _TPA_RATE = 0.3

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.space import Space
 
 _MAX_OFFSET = 1e9
 """Offsets are cut to this many standard deviations, so that their squares stay finite."""

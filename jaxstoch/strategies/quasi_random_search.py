@@ -10,9 +10,9 @@ from jax import Array
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.asynchronous import AsynchronousOptimizer, Pending
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.unit_cube import UnitCube, variables
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import sobol
 
 

@@ -9,9 +9,9 @@ from jax import Array
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.evaluations import Evaluations, best_of
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.status import first_of
+from jaxstoch.problem.space import Space
 
 
 class RandomSearchState(NamedTuple):

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxstoch.core import stopping, transforms
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, Scalar
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import family as families
 from jaxstoch.strategies.family import Family
 from jaxstoch.strategies.gradients import ADAM

@@ -9,12 +9,12 @@ from jax import Array
 from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pairing import Weights
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import ranks
 from jaxstoch.core.seeded import SeededOptimizer
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.space import Space
 from jaxstoch.strategies import injection
 from jaxstoch.strategies.constants import default_population, utilities
 

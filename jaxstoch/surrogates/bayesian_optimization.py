@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.asynchronous import MAX_PENDING, AsynchronousOptimizer, Pending
 from jaxstoch.core.evaluations import Evaluations, index_of_best
-from jaxstoch.core.problem.domains import Choice
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.unit_cube import UnitCube, variables
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.problem.domains import Choice
+from jaxstoch.problem.space import Space
 from jaxstoch.surrogates import acquisition, archive, gaussian_process, warping
 from jaxstoch.surrogates.archive import Archive
 from jaxstoch.surrogates.gaussian_process import Data, Posterior

@@ -11,12 +11,12 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import check_optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.descent import lines
+from jaxstoch.problem.space import Space
 
 # The stages of forward differences. The last two alternate, and together give a central one.
 _FORWARD, _FIRST_SIDE, _SECOND_SIDE = range(3)

@@ -14,11 +14,11 @@ from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Duals, Evaluations, feasibility_tolerance
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.problem.space import Space
 
 _PROBES = 8
 """Points around the start that measure how much the objective and each constraint vary."""

@@ -10,12 +10,12 @@ from jax import Array
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.averages import smoothed_median
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.space import Space
 from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.ranking import median, ranks
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper, check_inner
+from jaxstoch.problem.space import Space
 
 _RANK_TOLERANCE = 0.5  # θ
 _CUMULATION_RATE = 0.3  # c_s

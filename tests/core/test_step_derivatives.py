@@ -9,7 +9,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.core import xla
 from jaxstoch.core.linalg import matrix_function
-from jaxstoch.core.step_derivatives import with_finite_slopes
+from jaxstoch.core.stepping.step_derivatives import with_finite_slopes
 
 KEY, STEPS = jax.random.key(0), 5
 INPUTS = np.float32(0.1), np.float32([0.3, 0.6]), np.float32([1.3, -0.7])

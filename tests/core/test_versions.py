@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core import versions
+from jaxstoch.core.stepping import versions
 
 KEY = jax.random.key(0)
 

@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch import api
 from jaxstoch.core import xla
 from jaxstoch.functions import rastrigin, rosenbrock, sphere
-from jaxstoch.run import api
+from jaxstoch.host import engines
+from jaxstoch.host.effort import Effort, Efforts
 from jaxstoch.run.batch import tiles
-from jaxstoch.run.host import engines
-from jaxstoch.run.host.effort import Effort, Efforts
 
 KEY, X = jax.random.key(0), np.zeros(5, np.float32)
 

@@ -10,8 +10,8 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rosenbrock
-from jaxstoch.run.host import engines
-from jaxstoch.run.host.effort import Effort
+from jaxstoch.host import engines
+from jaxstoch.host.effort import Effort
 
 KEY, X, OPT = jax.random.key(0), np.zeros(3), js.CMAES()
 MESH = jax.make_mesh((2, 2), ("a", "b"))

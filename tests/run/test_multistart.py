@@ -10,8 +10,8 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rastrigin
+from jaxstoch.host import cores
 from jaxstoch.run.batch import tiles
-from jaxstoch.run.host import cores
 
 KEY, X, OPT = jax.random.key(0), np.full(2, 3.0), js.CMAES(0.3)
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import jaxstoch as js
-from jaxstoch.core.problem.layout import Layout
 from jaxstoch.core.unit_cube import variables
+from jaxstoch.problem.layout import Layout
 from jaxstoch.surrogates import acquisition, gaussian_process, warping
 
 KEY = jax.random.key(0)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxstoch.core.evaluations import beats, index_of_best
 from jaxstoch.core.pytree import PyTree, select
-from jaxstoch.run.single.result import Result
+from jaxstoch.run.result import Result
 
 
 def slim(runs: Result) -> Result:

@@ -10,14 +10,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxstoch.core import sampling
 from jaxstoch.core.status import Status, first_of
-from jaxstoch.run import devices
+from jaxstoch.run import devices, loop
 from jaxstoch.run.batch import collecting, tiles
 from jaxstoch.run.batch.starts import draw_start
-from jaxstoch.run.single import loop
-from jaxstoch.run.single.config import RunConfig
-from jaxstoch.run.single.result import Result
-from jaxstoch.run.single.runner import Runner, Start
-from jaxstoch.run.single.state import EvaluationPhase, Run
+from jaxstoch.run.config import RunConfig
+from jaxstoch.run.result import Result
+from jaxstoch.run.runner import Runner, Start
+from jaxstoch.run.state import EvaluationPhase, Run
 
 T = TypeVar("T")
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.problem.bounds import Bounds
 from jaxstoch.core.pytree import is_traced
+from jaxstoch.problem.bounds import Bounds
 
 
 def read_starts(starts: Any, bounds: Bounds) -> tuple[int, Array | None]:

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxstoch.core import xla
 from jaxstoch.core.pytree import select
-from jaxstoch.run.single.config import RunConfig
-from jaxstoch.run.single.loop import perform
-from jaxstoch.run.single.state import EvaluationPhase, Run
+from jaxstoch.run.config import RunConfig
+from jaxstoch.run.loop import perform
+from jaxstoch.run.state import EvaluationPhase, Run
 
 Step = Callable[[Run, Array], Run]
 

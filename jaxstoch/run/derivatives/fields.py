@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core.problem.constraints import NAMES
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status, has
+from jaxstoch.problem.constraints import NAMES
 from jaxstoch.run.derivatives import implicit
 from jaxstoch.run.derivatives.analysis import analyze
 from jaxstoch.run.derivatives.problem import Problem
@@ -34,7 +34,7 @@ from jaxstoch.run.derivatives.tangents import (
     with_leaves,
 )
 from jaxstoch.run.derivatives.undefined import following, sensor, stopped_where, undefined
-from jaxstoch.run.single.result import Result
+from jaxstoch.run.result import Result
 
 _LARGE = 1 << 14
 """A matrix of the algorithm's with more entries gets no NaN, which forward mode would store once

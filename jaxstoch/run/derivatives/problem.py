@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.problem.constraints import Constraints
-from jaxstoch.core.problem.domains import Choice, Integer
-from jaxstoch.core.problem.evaluate import evaluate_with, values_and_aux
-from jaxstoch.core.problem.layout import Layout
-from jaxstoch.core.problem.objective import Objective
 from jaxstoch.core.pytree import Node, PyTree, static
+from jaxstoch.problem.constraints import Constraints
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.evaluate import evaluate_with, values_and_aux
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.objective import Objective
 from jaxstoch.run.derivatives import modes
 from jaxstoch.run.derivatives.tangents import Leaves, inexact_leaves, restricted, total, with_leaves
-from jaxstoch.run.single.runner import Runner, Start
+from jaxstoch.run.runner import Runner, Start
 
 _ROWS = 32
 """Rows of a Jacobian or a Hessian that are computed together. Each takes a gradient's memory."""

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
 from jaxstoch.core import xla
-from jaxstoch.core.problem.objective import host_parts
-from jaxstoch.core.problem.tracing import full_precision
 from jaxstoch.core.pytree import is_traced
+from jaxstoch.problem.objective import host_parts
+from jaxstoch.problem.tracing import full_precision
 from jaxstoch.run.derivatives import fields, tangents
 from jaxstoch.run.derivatives.problem import Problem
-from jaxstoch.run.single.result import Result
-from jaxstoch.run.single.runner import Runner, Start
+from jaxstoch.run.result import Result
+from jaxstoch.run.runner import Runner, Start
 
 _CONSTANT = (
     "To treat the solution as a constant, apply jax.lax.stop_gradient to the args, the closed-over "

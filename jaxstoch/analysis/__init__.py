@@ -1,0 +1,1 @@
+"""After a run: diagnosis and plots."""

@@ -1,0 +1,153 @@
+"""What the end points of a multistart say of the landscape."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+
+from jaxstoch.archives.trials import take
+from jaxstoch.core import checks
+from jaxstoch.core.pytree import PyTree, is_traced
+from jaxstoch.core.status import Status
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.run.result import Result
+
+Kind = Literal["one_basin", "similar_depths", "wide_range", "unknown"]
+
+_ADVICE: dict[Kind, str] = {
+    "one_basin": (
+        "All runs found one minimum. A single run will do, and a local method such as BFGS or "
+        "TrustRegion will need the fewest evaluations."
+    ),
+    "similar_depths": (
+        "There are several minima, of similar depth. Any will do, so use few starts. If their "
+        "values are equal, look for a symmetry, or a parameter with no effect, to remove."
+    ),
+    "wide_range": (
+        "There are several minima, with a wide range of depths. Search more globally, with "
+        "BIPOP(CMAES()) or a larger population and sigma, or use more starts."
+    ),
+    "unknown": "No run ended at a finite, feasible point. See result.runs.message.",
+}
+_SIMILAR = 0.05
+"""Depths are similar if they differ by less than this share of the fall from the starts."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The distinct minima of a multistart, lowest first.
+
+    Attributes:
+        kind: "one_basin", "similar_depths", "wide_range", or "unknown" if there is no minimum.
+        advice: That in words, with what to try next.
+        params: The minima, stacked.
+        values: Their values.
+        counts: How many runs ended in each.
+        labels: For each run the index of its minimum, or −1 if it was left out.
+    """
+
+    kind: Kind
+    advice: str
+    params: PyTree
+    values: np.ndarray
+    counts: np.ndarray
+    labels: np.ndarray
+
+    def __repr__(self) -> str:
+        lowest = zip(self.values[:5], self.counts, strict=False)
+        rows = [f"  {value:<14.7g} {count:,} runs" for value, count in lowest]
+        head = f"{len(self.values):,} minima in {self.counts.sum():,} of {len(self.labels):,} runs"
+        return "\n".join([head, *rows, *["  ..."] * (len(self.values) > 5), self.advice])
+
+
+def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
+    """Group the end points of a multistart into distinct minima, and say what to try next.
+
+    Only runs that converged count, unless fewer than half did.
+
+    Args:
+        result: From `multistart`, or from `minimize` under `jax.vmap`.
+        tolerance: Two points are one minimum if no coordinate differs by more than this share of
+            its size: the larger of its first step and its median magnitude. Points between which
+            the rounding of the values cannot decide are always one.
+
+    Examples:
+        >>> key, f = jax.random.key(0), lambda x: jnp.sum((x**2 - 1) ** 2)
+        >>> result = js.multistart(key, f, jnp.ones(2), js.BFGS(), lower=-2, upper=2)
+        >>> len(js.diagnose(result).values)  # One minimum at each of (±1, ±1).
+        4
+    """
+    checks.number("tolerance", tolerance, above=0)
+    runs = result.runs if isinstance(result, Result) and result.runs is not None else result
+    if not isinstance(runs, Result) or is_traced(runs) or runs.value.ndim != 1:
+        raise ValueError("result must be from multistart, and read outside jit and vmap.")
+    x, values, status = np.asarray(runs.x), np.asarray(runs.value), np.asarray(runs.status)
+    usable = np.isfinite(values) & ~np.isin(status, [Status.DIVERGED, Status.INFEASIBLE])
+    converged = usable & (status == Status.CONVERGED)
+    finished = 2 * converged.sum() >= usable.sum()
+    chosen = np.flatnonzero(converged if finished else usable)
+    chosen = chosen[np.argsort(values[chosen], kind="stable")]
+
+    labels, leaders = np.full(len(x), -1), chosen
+    if len(chosen):
+        labels[chosen], first = _group(_in_radii(runs, x[chosen], tolerance))
+        leaders = chosen[first]
+    counts = np.bincount(labels[chosen], minlength=len(leaders))
+    kind = _kind(values[leaders], np.asarray(runs.start_value))
+    advice = _ADVICE[kind]
+    if len(leaders) > 1 and counts[0] == 1 and kind == "wide_range":
+        advice += " Only one run found the lowest, so a lower one may well exist."
+    if not finished:
+        advice = (
+            f"Most runs did not converge, so these may not be minima: raise the limits. {advice}"
+        )
+    space = runs.state.space
+    params = space.layout.decode(*take((runs.x, space.held), leaders, len(x)))
+    return Diagnosis(kind, advice, params, values[leaders], counts, labels)
+
+
+def _in_radii(runs: Result, x: np.ndarray, tolerance: float) -> np.ndarray:
+    """The points in units within which they are the same. Discrete values must be equal."""
+    space = runs.state.space
+    size = np.maximum(np.median(np.asarray(space.step), axis=0), np.median(np.abs(x), axis=0))
+    scaled = x.astype(float) / np.maximum(tolerance * size, _blur(runs))
+    for part, domain in space.layout.domains():
+        if isinstance(domain, Integer):
+            scaled[:, part] = 2.0 * np.round(np.exp(x[:, part]) if domain.log else x[:, part])
+        elif isinstance(domain, Choice):
+            scaled[:, part] = 2.0 * np.argmax(x[:, part], axis=1, keepdims=True)
+    return scaled
+
+
+def _blur(runs: Result) -> np.ndarray:
+    """How far apart rounding may leave two runs, in a bowl as curved as the way that they came."""
+    values, start_values = np.asarray(runs.value, float), np.asarray(runs.start_value, float)
+    fell = np.isfinite(values) & np.isfinite(start_values) & (values < start_values)
+    if not fell.any():
+        return np.zeros(())
+    values, way = values[fell], np.abs(np.asarray(runs.x) - np.asarray(runs.start_x))[fell]
+    rounding = 8 * runs.state.space.eps * np.abs(values) / (start_values[fell] - values)
+    return 2 * np.median(way, axis=0) * np.sqrt(min(np.median(rounding), 1e-3))
+
+
+def _group(points: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Each point not yet in a group starts one, which takes those within 1 of it."""
+    from scipy.spatial import KDTree
+
+    tree, labels = KDTree(points), np.full(len(points), -1)
+    leaders: list[int] = []
+    for index, point in enumerate(points):
+        if labels[index] < 0:
+            near = np.array(tree.query_ball_point(point, 1, p=np.inf))
+            labels[near[labels[near] < 0]] = len(leaders)
+            leaders.append(index)
+    return labels, leaders
+
+
+def _kind(depths: np.ndarray, starts: np.ndarray) -> Kind:
+    if len(depths) < 2:
+        return "one_basin" if len(depths) else "unknown"
+    # The lower quartile, as many starts lie high up on steep walls.
+    starts = starts[np.isfinite(starts)]
+    fall = np.quantile(starts, 0.25) - depths[0] if len(starts) else 0
+    return "similar_depths" if depths[-1] - depths[0] <= _SIMILAR * fall else "wide_range"

@@ -1,0 +1,1 @@
+"""Sets of points that a call returns."""

@@ -1,0 +1,1 @@
+"""What lies behind `init`, `step`, `ask` and `tell`. No algorithm calls it."""

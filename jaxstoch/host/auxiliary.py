@@ -1,0 +1,62 @@
+"""Finds `Result.aux` after a run, by one more evaluation, so that the loop carries none."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core import sampling
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.xla import under_trace
+from jaxstoch.host.metrics import stacked
+from jaxstoch.problem import host
+from jaxstoch.problem.evaluate import values_and_aux
+from jaxstoch.problem.objective import Objective, noise_keys
+from jaxstoch.problem.space import MAX_COUNT
+from jaxstoch.run.config import RunConfig
+from jaxstoch.run.result import Result
+
+
+def reserve(config: RunConfig) -> RunConfig:
+    """With that evaluation kept back from the budget."""
+    if not config.objective.has_aux:
+        return config
+    if config.objective.host and under_trace(if_unknown=False):
+        raise ValueError(
+            "has_aux of a host objective needs the host, and this call is under jit, vmap or scan. "
+            "Return the value alone, or call from plain Python."
+        )
+    return config.replace(
+        max_evals=config.max_evals - (config.max_evals < MAX_COUNT).astype(np.int32)
+    )
+
+
+def with_aux(result: Result, objective: Objective, key: Array) -> Result:
+    """The result of `minimize` or `multistart`, with the `aux` of each returned point."""
+    if not objective.has_aux:
+        return result
+    runs, key = result.runs, sampling.fold_in(key, np.uint32(2**32 - 2))
+    x = result.x[None] if runs is None else runs.x
+    if objective.host:
+        layout = result.state.space.layout
+        answers = host.answer_all(objective, *host.request(objective, key, x, layout), layout)
+        aux = stacked([each for answer in answers for each in answer.aux])
+    else:
+        aux = _evaluate(objective, key, x)
+    if runs is None:
+        return _counted(result, jax.tree.map(operator.itemgetter(0), aux))
+    best = jnp.argmax(jnp.all(runs.x == result.x[None], axis=1))
+    own = jax.tree.map(operator.itemgetter(best), aux)
+    return _counted(result, own).replace(runs=_counted(runs, aux))
+
+
+@jax.jit
+def _evaluate(objective: Objective, key: Array, x: Array) -> PyTree:
+    return values_and_aux(objective, x, noise_keys(objective, key, len(x)))[1]
+
+
+def _counted(result: Result, aux: PyTree) -> Result:
+    evals = jnp.minimum(result.evals, MAX_COUNT - 1) + 1
+    return result.replace(aux=aux, state=result.state.replace(evals=evals))

@@ -1,0 +1,139 @@
+"""Tells whether a checkpoint was written by the same call."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core import sampling
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.host.deadlocks import in_turn
+from jaxstoch.problem.domains import Choice, Integer, Real
+from jaxstoch.problem.evaluate import evaluate
+from jaxstoch.problem.objective import arguments, host_parts
+from jaxstoch.run.config import RunConfig
+from jaxstoch.run.runner import Runner, Start
+from jaxstoch.storage.files import File
+
+
+class Fingerprint:
+    """A call's arguments in words and digests, and a few values of its objective."""
+
+    def __init__(self, runner: Runner, start: Start) -> None:
+        config = runner.config
+        self.identity = _describe(runner, start)
+        self.probe = None if config.objective.host else np.asarray(in_turn(_probe, config, start))
+
+    def difference(self, file: File) -> str | None:
+        """How the call that wrote `file` differs from this one, if it does."""
+        if "identity" not in file.notes:
+            return "save wrote it, not a run; read it with load"
+        if found := first_difference(self.identity, file.notes["identity"]):
+            return found
+        if self.probe is not None:
+            probe = file.restore(self.probe, "probe")
+            # Another device or release rounds differently.
+            size = np.abs(np.where(np.isfinite(probe), probe, 0)).max(axis=0)
+            slack = 1000 * np.finfo(probe.dtype).eps * size
+            if not np.isclose(probe, self.probe, 0, slack, equal_nan=True).all():
+                return "its objective or constraints gave other values"
+        return None
+
+
+def first_difference(identity: dict[str, str], stored: dict[str, str]) -> str | None:
+    """In words, the first entry of `identity` that a file recorded otherwise."""
+    for name, value in identity.items():
+        # A setting that the file does not know is newer than the file.
+        if stored.get(name, value) != value:
+            if value.startswith("#"):
+                return f"it has another {name}"
+            return f"its {name} is {stored[name]}, not {value}"
+    return None
+
+
+def _describe(runner: Runner, start: Start) -> dict[str, str]:
+    """All that decides the course of a run, but its limits and the objective's code."""
+    config, bounds = runner.config, start.bounds
+    objective = config.objective
+    identity = {
+        "optimizer": config.optimizer.name,
+        **settings_of(config.optimizer),
+        "form of params": bounds.layout.describe(),
+        "number of starts": str(runner.count) if runner.stacked else "one, from minimize",
+        "history": str(config.history),
+        "number of constraints": str(config.constraints.sizes if config.constraints else None),
+        "kind of objective": ", ".join(
+            f"{flag}={getattr(objective, flag)}" for flag in ("host", "stochastic", "shared_key")
+        ),
+        "residuals": str(objective.residuals),
+        "key": digest_of(jax.random.key_data(start.key)),
+        "start": digest_of((start.x, start.points, start.earlier)),
+        "lower, upper or scale": digest_of((bounds.lower, bounds.upper, bounds.scale)),
+        "held part of params": digest_of(bounds.held),
+        "args": digest_of(arguments(objective)),
+    }
+    if objective.host:
+        # Too costly to probe, and perhaps not repeatable.
+        identity["objective"] = name_of(host_parts(objective)[0])
+    return identity
+
+
+def name_of(fn: Any) -> str:
+    try:
+        hash(fn)
+    except TypeError:
+        return "_ByIdentity"  # What format 1 calls every such object.
+    fn = getattr(fn, "func", fn)
+    return getattr(fn, "__qualname__", type(fn).__qualname__)
+
+
+def settings_of(optimizer: Optimizer) -> dict[str, str]:
+    found: dict[str, str] = {}
+    owner = optimizer.name if optimizer.name.isidentifier() else type(optimizer).__name__
+    for field in dataclasses.fields(optimizer):
+        value = getattr(optimizer, field.name)
+        if isinstance(value, Optimizer):
+            found |= settings_of(value)
+        elif value is None or isinstance(value, int | float | str):
+            found[f"{field.name} of {owner}"] = str(value)
+        else:
+            found[f"{field.name} of {owner}"] = digest_of(value)
+    return found
+
+
+def digest_of(tree: PyTree) -> str:
+    """Of the numbers and strings in a pytree. Other objects have no lasting identity."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, Array | np.ndarray | np.generic | int | float | str):
+            array = np.asarray(leaf)
+            digest.update(b"" if array.dtype.hasobject else array.tobytes())
+    return "#" + digest.hexdigest()[:32]
+
+
+@jax.jit
+def _probe(config: RunConfig, start: Start) -> Array:
+    """The objective and the constraints at the start and two points near it, with fixed keys."""
+    key = jax.random.key(0, impl="threefry2x32")
+    # Files hold these values, so the points must not follow changes to the default first step.
+    bounds, width = start.bounds, start.bounds.upper - start.bounds.lower
+    share = np.where(bounds.layout.mask(Real, Integer, Choice), 1 / 3, 1 / 4).astype(width.dtype)
+    step = jnp.where(jnp.isfinite(width) & (width > 0), width * share, bounds.scale)
+    x, space = bounds.replace(scale=step).around(start.x, 1)
+    near = space.step[None] * (sampling.uniform(key, (2, space.n), space.dtype) - 0.5)
+    points = (
+        x[None]
+        if config.optimizer.keeps_integers
+        else space.clip(jnp.concatenate([x[None], x[None] + near]))
+    )
+    told = evaluate(config.objective, key, points, space.layout)
+    if config.constraints:
+        told = config.constraints.add_to(told, space.layout)
+    return jnp.concatenate([told.values[:, None], *(told.constraints or ())], axis=1)

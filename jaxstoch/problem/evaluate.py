@@ -1,0 +1,154 @@
+"""Evaluates the objective at flat points, inside a compiled program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxstoch.core import debugging
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.seeded_population import SeededPopulation
+from jaxstoch.problem import host
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.objective import Objective, TracedObjective, noise_keys
+from jaxstoch.problem.residuals import (
+    condensed,
+    gradients,
+    in_either_mode,
+    sum_of_squares,
+    with_jacobians,
+)
+from jaxstoch.problem.returns import require_rows
+from jaxstoch.problem.tracing import full_precision
+
+
+def evaluate(
+    objective: Objective,
+    key: Array,
+    points: Array,
+    layout: Layout,
+    derivatives: int = 0,
+    due: ArrayLike = True,
+    residuals: bool = False,
+) -> Evaluations:
+    """Evaluate flat points, with as many orders of derivatives as asked for, and `residuals`.
+
+    `objective` is from `prepare`. If it is a host objective, it is called only where `due`.
+    """
+    if objective.host:
+        count = len(points)
+        form = jax.ShapeDtypeStruct((count, 1 + count) if residuals else (count,), layout.dtype)
+        request = host.request(objective, key, points, layout)
+
+        def on_host(_: Array, *inputs: PyTree) -> np.ndarray:
+            if not residuals:
+                return host.evaluate(*inputs, layout=layout)
+            values, rows = host.values_and_residuals(*inputs, layout=layout, dtype=float)
+            with np.errstate(over="ignore"):
+                return np.column_stack([values, condensed(rows)]).astype(layout.dtype)
+
+        # With its key, each run under `vmap` makes its own call, even from a shared start.
+        inputs = jax.random.key_data(key), objective, *request
+        found = host.call_back(on_host, form, due, *inputs)
+        if residuals:
+            return Evaluations(points, found[:, 0], residuals=(found[:, 1:],))
+        return Evaluations(points, found)
+    keys = noise_keys(objective, key, len(points))
+    if isinstance(points, SeededPopulation):
+        values = points.map(lambda *part: evaluate_with(*part, layout, 0).values, objective, keys)
+        return Evaluations(points, values)
+    return evaluate_with(objective, points, keys, layout, derivatives, residuals)
+
+
+def evaluate_with(
+    objective: Objective,
+    points: Array,
+    keys: Array | None,
+    layout: Layout,
+    derivatives: int,
+    residuals: bool = False,
+) -> Evaluations:
+    """`evaluate` for a traceable objective, given its `noise_keys`."""
+    assert isinstance(objective, TracedObjective)
+
+    def single(x: Array, key: Array | None) -> Array:
+        if objective.batched:
+            return _call(objective, x[None], None if key is None else key[None])[0][0]
+        return _call(objective, x, key)[0]
+
+    def batch(part: tuple[Array, Array | None]) -> Evaluations:
+        x, keys = part
+
+        def output(index: int, x: Array) -> Array:
+            def call(x: Array, keys: Array | None) -> Array:
+                return _call(objective, x, keys)[index]
+
+            return (call if objective.batched else jax.vmap(call))(x, keys)
+
+        values, rows = functools.partial(output, 0), functools.partial(output, 2)
+
+        def by_reverse_mode() -> Evaluations:
+            value, pull_back = jax.vjp(values, x)
+            return Evaluations(x, value, *pull_back(jnp.ones_like(value)))
+
+        def by_residuals() -> Evaluations:
+            found = with_jacobians(rows, x) if derivatives else (rows(x),)
+            grads = gradients(*found) if derivatives else None
+            kept = found if residuals else None
+            return Evaluations(x, sum_of_squares(found[0]), grads, residuals=kept)
+
+        if residuals:
+            told = by_residuals()
+        elif not derivatives:
+            told = Evaluations(x, values(x))
+        elif objective.residuals:  # A model that has only a forward derivative can be verified.
+            told = in_either_mode(by_reverse_mode, by_residuals)
+        else:
+            told = by_reverse_mode()
+        hessians = jax.vmap(jax.hessian(single))(x, keys) if derivatives == 2 else None
+        return told._replace(points=None, hessians=hessians)  # type: ignore[arg-type]
+
+    # Custom derivatives are traced only here.
+    with full_precision(), debugging.users_code():
+        found = _in_chunks(batch, (points, keys), objective.chunk_size or len(points))
+    return found._replace(points=points)
+
+
+def values_and_aux(objective: Objective, points: Array, keys: Array | None) -> tuple[Array, PyTree]:
+    """The values of a traceable objective, and its `aux` with a leading axis."""
+    assert isinstance(objective, TracedObjective)
+
+    def call(x: Array, keys: Array | None) -> tuple[Array, PyTree]:
+        return _call(objective, x, keys)[:2]
+
+    def batch(part: tuple[Array, Array | None]) -> tuple[Array, PyTree]:
+        values, aux = (call if objective.batched else jax.vmap(call))(*part)
+        require_rows(aux, len(values))
+        return values, aux
+
+    return _in_chunks(batch, (points, keys), objective.chunk_size or len(points))
+
+
+def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any, ...]:
+    if keys is not None and objective.shared_key and x.ndim == 2:
+        keys = keys[0]
+    return objective.traced(x, keys, objective.args, objective.options, objective.held)
+
+
+def _in_chunks(fn: Callable[[PyTree], PyTree], whole: PyTree, size: int) -> PyTree:
+    """Apply `fn`, which takes a batch, to at most `size` rows at a time."""
+    count = len(jax.tree.leaves(whole)[0])
+    if size >= count:
+        return fn(whole)
+    even = count - count % size
+    chunks = jax.tree.map(lambda a: a[:even].reshape(-1, size, *a.shape[1:]), whole)
+    parts = [jax.tree.map(lambda a: a.reshape(even, *a.shape[2:]), lax.map(fn, chunks))]
+    if even < count:
+        parts.append(fn(jax.tree.map(lambda a: a[even:], whole)))
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)

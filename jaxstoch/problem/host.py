@@ -1,0 +1,187 @@
+"""Calls an objective that is ordinary Python, one point at a time or on an executor."""
+
+import operator
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstoch.core import debugging
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.objective import (
+    Objective,
+    arguments,
+    held_by,
+    host_parts,
+    noise_keys,
+)
+from jaxstoch.problem.residuals import as_residuals, sum_of_squares
+from jaxstoch.problem.returns import as_values, require_rows, split_aux
+
+_NOT_THE_OBJECTIVES = BrokenExecutor, CancelledError
+
+
+def request(
+    objective: Objective, key: Array, points: Array, layout: Layout
+) -> tuple[PyTree, Array | None]:
+    """The arrays that `evaluate` needs, computed on the device."""
+    keys = noise_keys(objective, key, len(points))
+    return layout.numeric(points), None if keys is None else jax.random.key_data(keys)
+
+
+class Call(NamedTuple):
+    """One call of a host objective."""
+
+    arguments: tuple[Any, ...]
+    shape: tuple[int, ...]
+    """That of the value to expect."""
+
+
+class Answer(NamedTuple):
+    """What came of a `Call`, for each of its candidates."""
+
+    values: np.ndarray
+    aux: list[PyTree]
+    error: Exception | None = None
+    """What was caught, if anything."""
+    residuals: np.ndarray | None = None
+
+
+def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layout) -> list[Call]:
+    """The calls that evaluate the candidates of `request`, in their order."""
+    candidates, keys = [*map(np.asarray, candidates)], None if keys is None else np.asarray(keys)
+    count, args = len(candidates[0]), arguments(objective)
+    size = (objective.chunk_size or count) if objective.batched else 1
+    calls = []
+    for first in range(0, count, size):
+        rows = slice(first, first + size) if objective.batched else first
+        key = () if keys is None else (keys[first if objective.shared_key else rows],)
+        shape = (min(size, count - first),) if objective.batched else ()
+        calls.append(Call((_rows(objective, candidates, layout, rows, shape), *key, *args), shape))
+    return calls
+
+
+def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> Answer:
+    """Make a call, or wait for the future that makes it."""
+    try:
+        with debugging.users_code():
+            returned = future.result() if future else host_parts(objective)[0](*call.arguments)
+    except Exception as error:
+        # An executor that is broken would fail every later point too.
+        if isinstance(error, objective.catch) and not isinstance(error, _NOT_THE_OBJECTIVES):
+            values = np.full(call.shape or 1, np.nan, dtype)
+            return Answer(values, [None] * len(values), error)
+        _note_point(error, "the objective", call.arguments[0])
+        raise
+    value, aux = split_aux(returned, objective.has_aux)
+    rows = None
+    if objective.residuals:
+        rows = as_residuals("f(params)", value, call.shape, float)
+        value, rows = sum_of_squares(rows), np.atleast_2d(rows)
+    if not objective.batched:
+        return Answer(as_values(value, (), dtype).ravel(), [aux], None, rows)
+    values = as_values(np.asarray(value) if isinstance(value, list) else value, call.shape, dtype)
+    require_rows(aux, len(values))
+    each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
+    return Answer(values, each, None, rows)
+
+
+def answer_all(
+    objective: Objective, candidates: PyTree, keys: Any, layout: Layout, dtype: Any = None
+) -> list[Answer]:
+    """Evaluate the candidates of `request`, side by side if there is an executor."""
+    calls, (fn, executor) = calls_for(objective, candidates, keys, layout), host_parts(objective)
+    dtype = dtype or layout.dtype
+    if executor is None:
+        return [answer(objective, call, None, dtype) for call in calls]
+    futures = [executor.submit(fn, *call.arguments) for call in calls]
+    answers = []
+    try:
+        for call, future in zip(calls, futures, strict=True):
+            answers.append(answer(objective, call, future, dtype))
+    finally:
+        for future in futures[len(answers) :]:
+            future.cancel()
+    return answers
+
+
+def evaluate(
+    objective: Objective, candidates: PyTree, keys: Any, *, layout: Layout, dtype: Any = None
+) -> np.ndarray:
+    """The values of a host objective at the candidates of `request`, by default in their dtype."""
+    return np.concatenate(
+        [each.values for each in answer_all(objective, candidates, keys, layout, dtype)]
+    )
+
+
+def values_and_residuals(
+    objective: Objective, candidates: PyTree, keys: Any, *, layout: Layout, dtype: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`evaluate`, and a row of residuals for each candidate: NaN where an exception was caught."""
+    answers = answer_all(objective, candidates, keys, layout, dtype)
+    # One NaN or inf may stand for all the residuals of a point that failed.
+    usable = sorted({a.residuals.shape[1] for a in answers if _has_finite_residuals(a)})  # type: ignore[union-attr]
+    if len(usable) > 1:
+        raise ValueError(
+            f"f must always return as many residuals, got {usable[0]} and {usable[1]}. Return "
+            "zeros for those that are missing."
+        )
+    size = max(usable, default=1)
+    rows = [
+        each.residuals if _has_finite_residuals(each) else np.full((len(each.values), size), np.nan)
+        for each in answers
+    ]
+    with np.errstate(over="ignore"):
+        joined: Any = np.concatenate(rows, dtype=dtype or layout.dtype)  # type: ignore[arg-type]
+    return np.concatenate([each.values for each in answers]), joined
+
+
+def _has_finite_residuals(answer: Answer) -> bool:
+    return answer.residuals is not None and bool(np.isfinite(answer.residuals).any())
+
+
+def call_each(function: Objective, name: str, candidates: PyTree, layout: Layout) -> list[Any]:
+    """What a function other than the objective returns for each candidate of `request`."""
+    candidates, args = jax.tree.map(np.asarray, candidates), arguments(function)
+    found = []
+    for index in range(len(jax.tree.leaves(candidates)[0])):
+        params = _rows(function, candidates, layout, index, ())
+        try:
+            with debugging.users_code():
+                found.append(np.array(host_parts(function)[0](params, *args)))
+        except Exception as error:
+            _note_point(error, name, params)
+            raise
+    return found
+
+
+def call_back(
+    fn: Callable[..., np.ndarray], form: jax.ShapeDtypeStruct, due: ArrayLike, *inputs: PyTree
+) -> Array:
+    """`fn(*inputs)`, from inside a compiled program. Zeros for a run that only pads a batch."""
+
+    def if_due(due: Any, *inputs: PyTree) -> np.ndarray:
+        return fn(*inputs) if due else np.zeros(form.shape, form.dtype)
+
+    return jax.pure_callback(if_due, form, due, *inputs, vmap_method="sequential")
+
+
+def _note_point(error: Exception, name: str, params: PyTree) -> None:
+    error.add_note(f"Raised by {name} at params = {params!r}")
+    vars(error)["failed_params"] = params
+
+
+def _rows(
+    function: Objective,
+    candidates: PyTree,
+    layout: Layout,
+    index: int | slice,
+    batch: tuple[int, ...],
+) -> PyTree:
+    """Some of the NumPy `candidates` of `Layout.numeric`, copied so that `fn` may change them."""
+    return layout.on_host([leaf[index].copy() for leaf in candidates], held_by(function), batch)

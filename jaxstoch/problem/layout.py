@@ -1,0 +1,236 @@
+"""The map between a user's pytree of parameters and the flat vector that algorithms see."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.pytree import PyTree, is_traced
+from jaxstoch.problem import frameworks
+from jaxstoch.problem.domains import Choice, Domain, Integer
+from jaxstoch.problem.held import Frame, Held, partition
+from jaxstoch.problem.leaves import Leaf, precision
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure, shapes, dtypes and domains of the searched leaves of `params`."""
+
+    structure: Any
+    """With `None` for each held part."""
+    leaves: tuple[Leaf, ...]
+    dtype: np.dtype
+    """That of the flat vector: the widest of the leaves, and at least float32."""
+    frame: Frame | None = None
+    """The held parts, if there are any."""
+
+    @classmethod
+    def of(cls, params: PyTree) -> "Layout":
+        return cls.read(params)[0]
+
+    @classmethod
+    def read(
+        cls, params: PyTree, *, keep_integers: bool = False, all_numbers: bool = False
+    ) -> tuple["Layout", list[Any], Held]:
+        """The layout, the searched leaves and the held arrays.
+
+        Whole numbers mean real ones, unless `keep_integers`. For `all_numbers`, see `partition`.
+        """
+        searched, frame, held = partition(params, all_numbers)
+        pairs, structure = jax.tree.flatten_with_path(searched)
+        named = [(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in pairs]
+        precisions = [own for pair in named if (own := precision(*pair)) is not None]
+        dtype = max(precisions, default=np.dtype(jax.dtypes.canonicalize_dtype(float)))
+        leaves, start = [], 0
+        for pair in named:
+            leaves.append(Leaf.of(*pair, start, dtype, keep_integers))
+            start += leaves[-1].size
+        if not start:
+            lack = "has no numbers to search" if frame else "is empty"
+            raise ValueError(f"params {lack}: got {params!r}. Give a starting point.")
+        return cls(structure, tuple(leaves), dtype, frame), [leaf for _, leaf in pairs], held
+
+    @property
+    def size(self) -> int:
+        return self.leaves[-1].where[1]
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(leaf.shape for leaf in self.leaves)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether any leaf is an `Integer` or a `Choice`."""
+        return any(isinstance(leaf.domain, Integer | Choice) for leaf in self.leaves)
+
+    @property
+    def continuous(self) -> bool:
+        """Whether any leaf is neither."""
+        return not self.mask(Integer, Choice).all()
+
+    @functools.cached_property
+    def opaque(self) -> bool:
+        """Whether some `Choice` is among objects, which no array can hold."""
+        return any(isinstance(d, Choice) and d.table is None for _, d in self.domains())
+
+    @functools.cached_property
+    def paths(self) -> list[tuple[Any, ...]]:
+        return [
+            path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))
+        ]
+
+    def domains(self) -> Iterator[tuple[slice, Domain]]:
+        """Each leaf that is a domain, with its place in the flat vector."""
+        return ((leaf.part, leaf.domain) for leaf in self.leaves if leaf.domain is not None)
+
+    def mask(self, *kinds: type) -> np.ndarray:
+        """Which flat coordinates belong to domains of these kinds."""
+        return self._per_coordinate([isinstance(leaf.domain, kinds) for leaf in self.leaves])
+
+    def logarithmic(self) -> np.ndarray:
+        """Which flat coordinates are the logarithms of their values."""
+        return self._per_coordinate([bool(leaf.domain and leaf.domain.log) for leaf in self.leaves])
+
+    # From the flat vector to the pytree. Its leading axes lead every array.
+
+    def numeric(self, x: Array) -> list[Any]:
+        """The searched leaves as arrays, with indices for a `Choice` among objects."""
+        whole = len(self.leaves) == 1
+        return [leaf.decode(x if whole else x[..., leaf.part]) for leaf in self.leaves]
+
+    def decode(self, x: Array, held: Held = (), options: dict[int, Any] | None = None) -> PyTree:
+        """`params` at `x`, with any `options` in place of the leaves of these numbers."""
+        return self.reveal(self.numeric(x), held, x.shape[:-1], options)
+
+    def reveal(
+        self,
+        values: list[Any],
+        held: Held = (),
+        batch: tuple[int, ...] = (),
+        options: dict[int, Any] | None = None,
+    ) -> PyTree:
+        """The rest of `decode`, after `numeric`."""
+        if options or self.opaque:
+            options = options or {}
+            values = [
+                options[i] if i in options else self._objects(leaf, value)
+                for i, (leaf, value) in enumerate(zip(self.leaves, values, strict=True))
+            ]
+        if self.frame is None:
+            return self.structure.unflatten(values)
+        return self.frame.around(values, held, batch)
+
+    def on_host(self, values: list[Any], held: Held, batch: tuple[int, ...]) -> PyTree:
+        """`reveal` for plain Python: NumPy arrays, and Python numbers for single-valued domains."""
+        pairs = zip(self.leaves, values, strict=True)
+        return self.reveal([leaf.on_host(np.asarray(value)) for leaf, value in pairs], held, batch)
+
+    def repeated(self, held: Held, batch: tuple[int, ...]) -> Held:
+        """The held arrays, with the leading axes of a batch."""
+        return self.frame.repeated(held, batch) if self.frame else ()
+
+    def _objects(self, leaf: Leaf, index: Any) -> Any:
+        if not isinstance(leaf.domain, Choice) or leaf.domain.table is not None:
+            return index
+        if is_traced(index):
+            raise TypeError(
+                f"{self.name_of(leaf.where[0])} is a Choice among objects, which JAX cannot trace. "
+                "On the host, use ask and tell, Objective(f, host=True), or a sweep with "
+                "Choice(options, static=True)."
+            )
+        return leaf.domain.objects(index)
+
+    # From a pytree to the flat vector. Whatever it has in place of the held parts is ignored.
+
+    def searched(self, name: str, tree: PyTree) -> list[Any]:
+        """What a pytree like `params` has for each searched leaf."""
+        try:
+            if (found := frameworks.by_path(tree)) is not None:
+                return [found[frameworks.plain_path(path)] for path in self.paths]
+            return self.frame.searched(tree) if self.frame else self.structure.flatten_up_to(tree)
+        except (KeyError, ValueError) as error:
+            own = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)}
+            lacks = [path for path in map(jax.tree_util.keystr, self.paths) if path not in own]
+            cause = f"it lacks {name}{lacks[0]}" if lacks else str(error)[:300]
+            raise ValueError(f"{name} must have the structure of params, but {cause}.") from error
+
+    def first(self, searched: list[Any]) -> Any:
+        """The flat start, from the leaves that `read` returned."""
+        return self.join([g.first() if isinstance(g, Domain) else g for g in searched], ())
+
+    def encode(self, tree: PyTree, name: str = "params", batch: tuple[int, ...] = ()) -> Any:
+        """The inverse of `decode`, for a pytree whose leaves all lead with `batch`."""
+        values = [
+            value if leaf.domain is None else leaf.domain.encode(value, batch)
+            for leaf, value in zip(self.leaves, self._checked(name, tree, batch), strict=True)
+        ]
+        return self.join(values, batch)
+
+    def gradient(self, tree: PyTree, name: str, batch: tuple[int, ...], turn: Any = None) -> Any:
+        """A gradient as JAX gives it, in a row. For a complex leaf, JAX gives ∂/∂x − i ∂/∂y.
+
+        With `turn`, `tree` is the derivative of a complex w, and the result that of Re(turn · w).
+        """
+        if self.frame and self.frame.has_ties and frameworks.by_path(tree) is None:
+            raise ValueError(
+                f"{name} must come from nnx.grad, as layers of params share variables."
+            )
+        values = self._checked(name, tree, batch, real=turn is None)
+        for i, leaf in enumerate(self.leaves):
+            if turn is not None:
+                values[i] = turn * values[i] if leaf.is_complex else (turn * values[i]).real
+            if leaf.is_complex:
+                values[i] = values[i].conjugate()
+        return self.join(values, batch)
+
+    def join(self, values: list[Any], batch: tuple[int, ...]) -> Any:
+        """The entries of a value for each searched leaf, in a row and as they are."""
+        # NumPy for concrete values, which compiles nothing and keeps them readable under `jit`.
+        xp: Any = jnp if is_traced(values) else np
+        pairs = zip(self.leaves, values, strict=True)
+        parts = [leaf.flat(value, batch, self.dtype, xp) for leaf, value in pairs]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+
+    def _checked(
+        self, name: str, tree: PyTree, batch: tuple[int, ...], real: bool = True
+    ) -> list[Any]:
+        values = self.searched(name, tree)
+        for path, leaf, value in zip(self.paths, self.leaves, values, strict=True):
+            nested = value is None or isinstance(value, list | tuple | dict)
+            if nested or np.shape(value) != batch + leaf.shape:
+                raise ValueError(
+                    f"{name}{jax.tree_util.keystr(path)} must have the shape {batch + leaf.shape}, "
+                    f"got {repr(value) if nested else np.shape(value)}."
+                )
+            if leaf.domain is None and real:
+                leaf.check_value(name + jax.tree_util.keystr(path), value)
+        return values
+
+    # In words.
+
+    def name_of(self, index: int) -> str:
+        """How a user would write one entry of the flat vector."""
+        pairs = zip(self.paths, self.leaves, strict=True)
+        path, leaf = next(pair for pair in pairs if index < pair[1].where[1])
+        return f"params{jax.tree_util.keystr(path)}{leaf.entry(index)}"
+
+    def describe(self) -> str:
+        """The form of `params`, in words that do not depend on the version of JAX."""
+        searched = (
+            f"params{''.join(f'[{jax.tree_util.keystr((key,), simple=True)}]' for key in path)}: "
+            + (f"{leaf.dtype}{list(leaf.shape)}" if leaf.domain is None else leaf.domain.describe())
+            for path, leaf in zip(self.paths, self.leaves, strict=True)
+        )
+        return ", ".join([*searched, *(self.frame.describe() if self.frame else ())])
+
+    def objects(self) -> tuple[Any, ...]:
+        """What a function of `params` can read, besides arrays."""
+        return self.frame.objects() if self.frame else (self.structure,)
+
+    def _per_coordinate(self, flags: list[bool]) -> np.ndarray:
+        return np.repeat(flags, [leaf.size for leaf in self.leaves])

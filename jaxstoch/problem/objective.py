@@ -1,0 +1,261 @@
+"""The function to minimize, and its form within a compiled program."""
+
+import dataclasses
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core import checks, sampling, xla
+from jaxstoch.core.pytree import Node, PyTree, static
+from jaxstoch.problem import tracing
+from jaxstoch.problem.equivalence import Identity, by_value
+from jaxstoch.problem.held import Held
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.residuals import as_residuals, sum_of_squares
+from jaxstoch.problem.returns import as_values, explaining_trace_errors, split_aux
+from jaxstoch.problem.static_arguments import Constant, restore, traceable, untouched
+from jaxstoch.problem.tracing import TracedFunction
+
+Choices = tuple[tuple[int, int], ...]
+"""For each static `Choice`, the number of its leaf and the index of an option."""
+
+
+class Objective(Node):
+    """A function to minimize, with how to call it. Accepted wherever a plain function is.
+
+    Args:
+        fn: `fn(params, *args)`, which returns a scalar.
+        args: Further arguments. New values of their arrays and numbers do not recompile.
+        stochastic: Call `fn(params, key, *args)`. A run then returns its estimate of the minimum
+            with a fresh average of the value there, not its luckiest draw.
+        shared_key: Give one key to a whole population: common random numbers.
+        batched: `fn` takes the whole population, with a leading axis on every leaf and on the
+            keys (a shared key stays single), and returns a vector.
+        chunk_size: Evaluate this many candidates at a time, to bound memory.
+        host: `fn` is ordinary Python. It gets NumPy arrays, and as a key two uint32 words, which
+            serve for `jax.random` and as a seed for `numpy.random.default_rng`.
+        executor: A `concurrent.futures.Executor` on which to call a host `fn` side by side.
+        has_aux: `fn` returns `(value, aux)`, where `aux` is any pytree, such as a dict of metrics.
+            `Result.aux` is that of the returned point.
+        residuals: `fn` returns a pytree of residuals, real or complex, in place of the value,
+            which is their sum of squares.
+        catch: Exception types that count as NaN when a host `fn` raises them.
+
+    Examples:
+        >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
+        ...     return float(np.sum((x - goal) ** 2))
+        >>> f = js.Objective(simulate, args=(2.0,), host=True)
+        >>> result = js.minimize(jax.random.key(0), f, jnp.zeros(2), js.NelderMead())
+        >>> np.allclose(result.params, 2, atol=1e-3)
+        True
+    """
+
+    fn: Callable[..., Any] = static()
+    args: tuple[Any, ...] = ()
+    stochastic: bool = static(False)
+    shared_key: bool = static(False)
+    batched: bool = static(False)
+    chunk_size: int | None = static(None)
+    host: bool = static(False)
+    executor: Any = static(None)
+    has_aux: bool = static(False)
+    residuals: bool = static(False)
+    _: dataclasses.KW_ONLY
+    catch: tuple[type[Exception], ...] = static(())
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"f must be a function of params, got {self.fn!r}.")
+        if not isinstance(self.args, tuple | list):
+            raise TypeError(
+                f"args must be a tuple, got {type(self.args).__name__}. Write args=(value,)."
+            )
+        object.__setattr__(self, "args", tuple(self.args))
+        for name in ("stochastic", "shared_key", "batched", "host", "has_aux", "residuals"):
+            checks.flag(name, getattr(self, name))
+        checks.size("chunk_size", self.chunk_size)
+        if self.shared_key and not self.stochastic:
+            raise ValueError("shared_key=True needs stochastic=True, which passes fn a key.")
+        if self.executor is not None and not self.host:
+            raise ValueError("executor needs host=True. To spread a JAX function, use mesh=.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, got {self.executor!r}."
+            )
+        if isinstance(self.executor, type):
+            raise TypeError(f"executor must be an instance. Write {self.executor.__name__}().")
+        catch = tuple(self.catch) if isinstance(self.catch, tuple | list) else (self.catch,)
+        if not all(isinstance(each, type) and issubclass(each, Exception) for each in catch):
+            raise TypeError(
+                f"catch must hold types of Exception, as in (MemoryError,); got {self.catch!r}."
+            )
+        if catch and not self.host:
+            raise ValueError("catch needs host=True. A JAX function fails by returning NaN.")
+        object.__setattr__(self, "catch", catch)
+
+
+class PreparedObjective(Objective):
+    """What `prepare` returns."""
+
+    held: Held = ()
+    """The held arrays of `params`."""
+
+
+class TracedObjective(PreparedObjective):
+    """An objective that JAX traces, as it was at one call. It has no `fn`."""
+
+    traced: TracedFunction = None  # type: ignore[assignment]
+    """Of flat points, their keys, `args`, `options` and `held`. It returns the values, `aux`,
+    and the flat residuals or `None`."""
+    options: Any = None
+    """What `as_constants` gave for the static choices."""
+
+
+class _HostOnly:
+    """Carries through `jit` what no compiled program uses, so that a new one compiles nothing."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _HostOnly)
+
+
+def as_objective(f: Any, args: tuple[Any, ...] = ()) -> Objective:
+    """`f` as an `Objective`, with the `args` of a call."""
+    if not isinstance(f, Objective):
+        return Objective(f, args)
+    if isinstance(args, tuple) and not args:
+        return f
+    if f.args:
+        raise ValueError("args was given twice. Give it to Objective or to this call alone.")
+    return f.replace(args=args)
+
+
+def prepare(
+    objective: Objective,
+    layout: Layout,
+    batch: int,
+    given: Any = None,
+    choices: Choices = (),
+    held: Held = (),
+) -> Objective:
+    """`objective` as it is now, in a form that can be an argument of a compiled function.
+
+    Args:
+        objective: What `as_objective` returned.
+        layout: That of `params`.
+        batch: How many points a step evaluates.
+        given: What the user passed, by which `prepared` is to find the result.
+        choices: The static choices, for which alone the result will be valid.
+        held: The held arrays of `params`.
+    """
+    if objective.host:
+        return for_host(objective, held)
+    args, options = traceable(objective.args), as_constants(layout, choices)
+    shape = (min(batch, objective.chunk_size or batch),) if objective.batched else ()
+    key_shape = (() if objective.shared_key else shape) if objective.stochastic else None
+
+    def example() -> tuple[Any, ...]:
+        dtype = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32))).dtype
+        key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
+        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options, held
+
+    how = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
+    capture = tracing.current(objective.fn, _call, how, (args, options, held), example)
+    inputs = {"args": args, "options": options, "held": held}
+    ready = _copy(objective, TracedObjective, fn=None, traced=capture.function, **inputs)
+    if given is not None and not args and not held and capture.snapshot.complete:
+        _latest[:] = [(given, layout, xla.trace_context(), capture, ready)]
+    return ready
+
+
+_latest: list[tuple[Any, Layout, Any, tracing.Capture, Objective]] = []
+
+
+def prepared(f: Any, layout: Layout) -> Objective | None:
+    """What `prepare` last returned, if that was for `f` and still holds: a loop's shortcut."""
+    for given, its_layout, context, capture, ready in _latest:
+        same = given is f or (type(given) is types.MethodType and given == f)
+        if same and its_layout is layout and context == xla.trace_context():
+            return ready if capture.is_current() else None
+    return None
+
+
+def _call(
+    fn: Callable[..., Any],
+    how: Any,
+    x: Array,
+    key: Array | None,
+    args: Any,
+    options: Any,
+    held: Held,
+) -> tuple[Array, PyTree, Array | None]:
+    layout, _, _, has_aux, has_residuals, _ = how
+    params = layout.decode(x, held, restore(options))
+    with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
+        returned = fn(params, *(() if key is None else (key,)), *restore(args))
+    value, aux = split_aux(returned, has_aux)
+    if not has_residuals:
+        return as_values(value, x.shape[:-1], layout.dtype), aux, None
+    rows = as_residuals("f(params)", value, x.shape[:-1], layout.dtype)
+    return sum_of_squares(rows), aux, rows
+
+
+def as_constants(layout: Layout, choices: Choices) -> dict[int, Any]:
+    """The chosen options by the number of their leaf, in a form that `jit` takes as static."""
+    options = {i: layout.leaves[i].domain.options[index] for i, index in choices}  # type: ignore[union-attr]
+    return {i: Constant(by_value(o)) for i, o in options.items()}
+
+
+def for_host(objective: Objective, held: Held) -> Objective:
+    """`prepare` for a host objective, which will get its `args` as they are."""
+    if not xla.under_trace():
+        box: Any = _HostOnly
+        args: tuple[Any, ...] = (Constant(_HostOnly(objective.args)),)
+    else:
+        # The compiled program holds a callback, and with it these very objects.
+        box, args = Identity, untouched(objective.args)
+    fn, executor = box(objective.fn), box(objective.executor)
+    return _copy(objective, PreparedObjective, fn=fn, executor=executor, args=args, held=held)
+
+
+def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objective:
+    """`replace`, without the checks of what a user may give."""
+    copy = object.__new__(cls)
+    vars(copy).update(vars(objective), **changes)
+    return copy
+
+
+def arguments(objective: Objective) -> tuple[Any, ...]:
+    """The `args` that the user gave, from the result of `prepare`."""
+    if isinstance(objective.fn, _HostOnly):
+        return objective.args[0].value.value
+    return restore(objective.args)
+
+
+def held_by(objective: Objective) -> Held:
+    """The held arrays of `params`, from the result of `prepare`."""
+    assert isinstance(objective, PreparedObjective)
+    return objective.held
+
+
+def host_parts(objective: Objective) -> tuple[Callable[..., Any], Any]:
+    """The `fn` and the `executor` that the user gave, from the result of `prepare`."""
+    return objective.fn.value, objective.executor.value  # type: ignore[attr-defined]
+
+
+def noise_keys(objective: Objective, key: Array, count: int) -> Array | None:
+    """A key for each of `count` candidates, apart from those that an algorithm derives."""
+    if not objective.stochastic:
+        return None
+    key = sampling.fold_in(key, np.uint32(2**32 - 1))
+    return jnp.broadcast_to(key, (count,)) if objective.shared_key else sampling.split(key, count)

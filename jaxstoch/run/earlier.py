@@ -1,0 +1,26 @@
+"""An earlier state, given as the start of a run."""
+
+from typing import Any
+
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.state import State
+from jaxstoch.core.stepping.call_arguments import check_state
+from jaxstoch.run.result import Result
+
+
+def read_earlier(optimizer: Optimizer, params: Any, stacked: bool) -> State | None:
+    """`params`, if that is a state to warm-start."""
+    if isinstance(params, Result):
+        raise TypeError("params is a Result. Pass its params, or its state for a warm start.")
+    if not isinstance(params, State):
+        return None
+    if stacked:
+        raise TypeError(
+            "params is a State, which only minimize warm-starts. Pass its best_params, or call "
+            "minimize under jax.vmap."
+        )
+    check_state(optimizer, params)
+    state = params.replace(asked=None)
+    if optimizer.restarts and state.method is not None:  # A run begins with the first stage.
+        return state.replace(method=state.method.parked())
+    return state

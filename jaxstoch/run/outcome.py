@@ -1,0 +1,51 @@
+"""The result of a run that has ended. Its final status is decided here."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.evaluations import infeasibility
+from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.run import estimate, history, noise, restarting
+from jaxstoch.run.config import RunConfig
+from jaxstoch.run.result import Result
+from jaxstoch.run.state import Run
+from jaxstoch.wrappers.check import verdict as verification
+
+
+def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
+    """The result of a parked run, after its `FINAL` phase."""
+    state = run.state
+    x, value, violation = estimate.answer(config, run)
+
+    verdict = jnp.where(interrupted, state.status, restarting.verdict(config, run))
+    verdict, doubt = verification.judge(config, run, verdict)
+    if config.noisy:
+        verdict = noise.judge(config, run, run.workspace.values, value, verdict)
+    hit, running = value <= config.target, has(verdict, Status.RUNNING)
+    status = first_of(
+        (running & interrupted & ~hit, Status.INTERRUPTED),
+        (value == np.inf, Status.NO_FINITE_VALUE),
+        (violation is not None and infeasibility(value, violation) > 0, Status.INFEASIBLE),
+        (value == -np.inf, Status.DIVERGED),
+        (hit, Status.TARGET),
+        (running, Status.BUDGET),
+        (has(verdict, Status.NO_FINITE_VALUE), Status.STALLED),
+        (True, verdict),
+    )
+    duals = config.optimizer.duals(state.method)
+    return Result(
+        x=x,
+        value=value,
+        status=status,
+        state=state,
+        start_x=run.start_x,
+        start_value=run.start_value,
+        doubt=doubt,
+        history=run.history and history.in_order(run.history, state),
+        multipliers=config.constraints.by_kind(duals.multipliers)
+        if config.constraints and duals
+        else None,
+        violation=violation,
+        phases=restarting.stage_names(config, run),
+    )

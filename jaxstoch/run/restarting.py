@@ -1,0 +1,81 @@
+"""Moves a run between the stages of a restart schedule. Any other optimizer has one stage."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstoch.core.status import Status, has
+from jaxstoch.restarts.schedule import STAY
+from jaxstoch.run import limits
+from jaxstoch.run.config import RunConfig
+from jaxstoch.run.state import Run
+
+
+def current_batch(config: RunConfig, run: Run) -> tuple[Array | int, Array | bool]:
+    """The evaluations of the run's next step, and whether the stage now compiled can take it."""
+    if not config.schedule:
+        return config.batch, True
+    method = run.state.method
+    in_stage = (method.next_stage == STAY) & (method.current.stage == method.stage)
+    return _batches(config, run)[method.current.stage], in_stage
+
+
+def next_stage(config: RunConfig, run: Run) -> Array:
+    """The stage that the run waits to enter, or `STAY`."""
+    if not config.schedule:
+        return jnp.int32(STAY)
+    stage = run.state.method.next_stage
+    return jnp.where(limits.allow_step(config, run, _batches(config, run)[stage]), stage, STAY)
+
+
+def enter(config: RunConfig, run: Run, stage: int) -> Run:
+    """Give a parked run the form of `stage`, and restart it if it waits for that stage."""
+    if not config.schedule:
+        return run
+    return run.with_state(method=config.schedule.enter(run.state.method, run.state.space, stage))
+
+
+def park(config: RunConfig, run: Run) -> Run:
+    """In a form that is the same in every stage."""
+    return run.with_state(method=run.state.method.parked()) if config.schedule else run
+
+
+def unpark(config: RunConfig, run: Run, before: Run) -> Run:
+    """The inverse of `park`, for a run that has taken no step since it was `before`."""
+    if not config.schedule:
+        return run
+    held = before.state.method
+    return run.with_state(method=run.state.method.replace(inner=held.inner, stage=held.stage))
+
+
+def without_inner_state(config: RunConfig, run: Run) -> Run:
+    """Without the state of the algorithm that takes the steps, which is large."""
+    return park(config, run) if config.schedule else run.with_state(method=None)
+
+
+def rewind(config: RunConfig, run: Run) -> Run:
+    """A run that has just started, parked and waiting to enter its first stage."""
+    return run.with_state(method=run.state.method.rewound()) if config.schedule else run
+
+
+def verdict(config: RunConfig, run: Run) -> Array:
+    """The optimizer's verdict, on a run that can take no more steps.
+
+    Restarts never end by themselves. If the user set no limit, the best run speaks for all.
+    """
+    status = run.state.status
+    if not config.schedule:
+        return status
+    spoken_for = has(status, Status.RUNNING) & ~config.limited
+    return jnp.where(spoken_for, run.state.method.incumbent.verdict, status)
+
+
+def stage_names(config: RunConfig, run: Run) -> tuple[str, ...]:
+    """The words for each stage in `Result.message`."""
+    schedule, space = config.schedule, run.state.space
+    count = len(schedule.stages(space)) if schedule else 0
+    return tuple(schedule.describe(stage, space) for stage in range(count) if schedule)
+
+
+def _batches(config: RunConfig, run: Run) -> Array:
+    space = run.state.space
+    return jnp.array([stage.batch(space.n) for stage in config.optimizer.stages(space)], jnp.int32)

@@ -1,0 +1,164 @@
+"""What a run returns."""
+
+from collections.abc import Iterator
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+from jax import Array
+
+from jaxstoch.archives.trials import Trials, take
+from jaxstoch.core import printing
+from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+from jaxstoch.core.state import State, with_held
+from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
+from jaxstoch.problem.held import Held
+from jaxstoch.run.history import History
+
+Runs = TypeVar("Runs")
+
+
+class Result(Node, Generic[Runs]):
+    """The outcome of `minimize`, `multistart` or `sweep`. A pytree, so it can leave `jit`.
+
+    One with a leading axis, such as `runs` or the output of `vmap`, has a length and takes any
+    index that an array takes. Every result is true in a condition.
+
+    Attributes:
+        params: The best point evaluated. For a stochastic objective, the final estimate.
+        value: The objective there. For a stochastic objective, a fresh average.
+        evals: How many points this run evaluated.
+        steps: How many steps it took.
+        status: Why it stopped: a `Status`, as an integer array.
+        success: Whether that is `CONVERGED` or `TARGET`.
+        message: The status in words, with what to try next. Not available under a trace.
+        state: The optimizer's last state.
+        history: A `History` if one was asked for, else `None`.
+        multipliers: With constraints, those of L = f + λ·h + μ·g, under "equality" and
+            "inequality"; else `None`.
+        violation: With constraints, the largest |h| or positive g at `params`; else `None`.
+        runs: From `multistart`, all runs as one `Result` with a leading axis; else `None`.
+        aux: With `Objective(has_aux=True)`, what came with the value at `params`; else `None`.
+        trials: From `sweep`, its `Trials`; else `None`.
+        carry: From the sweep of a `Training`, the winner's last carry; else `None`.
+
+    Examples:
+        >>> f = lambda p: (p["x"] - 2) ** 2 + 1
+        >>> result = js.minimize(jax.random.key(0), f, {"x": 0.0}, js.BFGS())
+        >>> round(float(result.params["x"]), 3), round(float(result.value), 3)
+        (2.0, 1.0)
+        >>> result.message
+        'Converged to a minimum, which may be a local one.'
+    """
+
+    x: Array
+    value: Array
+    status: Array
+    state: State
+    start_x: Array
+    start_value: Array
+    doubt: Array
+    """Why a claim of convergence was withdrawn, as a `Doubt` and a coordinate."""
+    history: History | None = None
+    # `Any` stands for `None`, so that a caller who gave constraints need not rule it out.
+    multipliers: dict[str, Array] | Any = None
+    violation: Array | None = None
+    runs: Runs = None  # type: ignore[assignment]
+    aux: PyTree = None
+    trials: Trials | Any = None
+    carry: PyTree = None
+    phases: tuple[str, ...] = static(())
+    """The words for each stage of an optimizer that has stages."""
+
+    @property
+    def params(self) -> PyTree:
+        return self.state.space.layout.decode(self.x, self.state.space.held)
+
+    @property
+    def evals(self) -> Array:
+        return self.state.evals
+
+    @property
+    def steps(self) -> Array:
+        return self.state.steps
+
+    @property
+    def success(self) -> Array:
+        return has(self.status, Status.CONVERGED, Status.TARGET)
+
+    @property
+    def message(self) -> str:
+        if is_traced(self.status):
+            raise TypeError("message is not available under jit or vmap. Use status there.")
+        if self.status.ndim:
+            return printing.tally(self.status)
+        message = MESSAGES[Status(int(self.status))]
+        doubt, coordinate = np.asarray(self.doubt).tolist()
+        if self.status == Status.STALLED and doubt:
+            name = (
+                "any parameter" if coordinate < 0 else self.state.space.layout.name_of(coordinate)
+            )
+            message = DOUBTS[Doubt(doubt)].format(name)
+        elif self.status in (Status.BUDGET, Status.STALLED) and self.value == self.start_value:
+            message += (
+                " Nothing tried was better than the start. If that is no minimum, the steps may be "
+                "too long: give a smaller sigma."
+            )
+        if self.phases and self.state.method is not None and np.isfinite(self.value):
+            message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
+        return message
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("result is one run, with no length or index. Use its runs or trials.")
+        return len(self.status)
+
+    def __getitem__(self, index: Any) -> Self:
+        return take(self, index, len(self))
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not printing.is_readable(self, self.status):
+            return f"Result(value={self.value!r}, status={self.status!r}, ...)"
+        evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
+        if value.ndim:
+            lines = {
+                "runs": f"{value.size}: {self.message}",
+                "value": f"best {value.min():.8g}, median {np.median(value):.8g}",
+                "evals": f"{evals.sum(dtype=np.int64):,} in all",
+            }
+        else:
+            lines = {
+                "status": f"{Status(int(self.status)).name}. {self.message}",
+                "value": f"{value:.8g}",
+                "params": printing.params(self.params, self.state.space.layout),
+                "evals": f"{evals:,} in {steps:,} steps",
+            }
+            if self.aux is not None:
+                lines["aux"] = printing.tree(self.aux)
+            if self.trials is not None:
+                lines["evals"] = self.trials.summary()
+            if self.violation is not None:
+                lines["misses"] = f"the constraints by {np.asarray(self.violation):.3g}"
+            if isinstance(self.runs, Result):
+                lines["runs"] = f"best of {self.runs.status.size}: {self.runs.message}"
+        return printing.table(f"Result of {self.state.owner}", lines)
+
+
+def result_with_held(result: Result, held: Held) -> Result:
+    """The result as the user gets it: with the held arrays of `params` wherever it has points."""
+    if not held:
+        return result
+    state, history, trials = with_held(result.state, held), result.history, result.trials
+    if trials is not None:
+        trials = trials.replace(held=trials.layout.repeated(held, trials.x.shape[:-1]))
+    return result.replace(
+        state=state,
+        history=history and history.replace(held=state.space.held),
+        trials=trials,
+        runs=result.runs and result_with_held(result.runs, held),
+    )

@@ -1,0 +1,109 @@
+"""The `checkpoint=` of a sweep, which is written whenever trials finish."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.host import metrics
+from jaxstoch.run import devices
+from jaxstoch.storage import files
+from jaxstoch.study import fingerprint, programs, search
+from jaxstoch.study.evaluators import Batch
+from jaxstoch.study.halving import Bracket
+from jaxstoch.study.outcome import leader
+from jaxstoch.study.problem import Problem
+from jaxstoch.study.record import Record
+from jaxstoch.study.search import Search
+
+
+class SweepCheckpoint:
+    """It holds the optimizer, all trials that were begun, and the carries of a `Training`."""
+
+    def __init__(self, path: Any, problem: Problem) -> None:
+        try:
+            self.path = Path(path)
+        except TypeError:
+            raise TypeError(f'checkpoint must be a path such as "run.npz", got {path!r}.') from None
+        self.problem, self.identity, exists = (
+            problem,
+            fingerprint.describe(problem),
+            self.path.exists(),
+        )
+        if devices.agree(problem.mesh, [exists, not exists]) == [1, 1]:
+            raise ValueError(f"checkpoint {self.path} must be on storage that all processes share.")
+        self.file = files.read(self.path) if exists else None
+        if self.file and (cause := fingerprint.difference(self.identity, self.file.notes)):
+            raise ValueError(
+                f"checkpoint {self.path} is from another problem or optimizer: {cause}. It was "
+                "left as it is; repeat the call that made it, or use another path."
+            )
+        self.rows: int = self.file.notes["rows"] if self.file else 0
+        self.failing = False
+
+    def save(self, record: Record) -> None:
+        if not devices.is_first_process(self.problem.mesh):
+            return
+        now = jax.device_get(record.search)
+        trees: dict[str, Any] = {
+            "search": _cut(now, int(now.count)),
+            "aux": metrics.to_file(record.aux),
+        }
+        if record.carry is not None:
+            trees["carry"] = record.carry
+        if record.bracket is not None:
+            batch, bracket = record.bracket
+            trees["bracket"] = batch.rows, batch.constraints, *bracket[:-1]
+            trees["carries"] = bracket.carries
+        notes = {"sweep": self.identity, "rows": int(now.count), "errors": record.errors}
+        notes["batches"] = [len(jax.tree.leaves(c)[0]) for c in trees.get("carries", ())]
+        try:
+            files.write(self.path, trees, notes)
+        except OSError as error:
+            # A full disk is no reason to lose the sweep as well.
+            if not self.failing:
+                message = (
+                    f"checkpoint {self.path} could not be written ({error}). The sweep goes on"
+                )
+                warnings.warn(f"{message} and will try again.", RuntimeWarning, stacklevel=2)
+            self.failing = True
+        else:
+            self.failing = False
+
+    def resume(self, fresh: Search) -> Record | None:
+        """What the file holds, in a table as large as that of `fresh`."""
+        if (file := self.file) is None:
+            return None
+        fresh = jax.device_get(fresh)
+        now = file.restore(_cut(fresh, self.rows), "search")
+        table = jax.tree.map(lambda a, b: np.concatenate([a, b[len(a) :]]), now.table, fresh.table)
+        errors = {int(row): text for row, text in file.notes["errors"].items()}
+        aux = metrics.from_file(file.restore(..., "aux"))
+        record = Record(jax.device_put(now.replace(table=table)), aux, errors)
+        if "carry" in file.root.children:
+            x = table.x[[int(leader(self.problem.config, record.search)[0])]]
+            form = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self._carries(now, x)
+            )
+            record.carry = jax.device_put(file.restore(form, "carry"))
+        if "bracket" in file.root.children:
+            rows, constraints, *fields = file.restore(..., "bracket")
+            bracket = Bracket(*fields, carries=[])  # type: ignore[misc]
+            batches = np.split(bracket.x[bracket.alive], np.cumsum(file.notes["batches"])[:-1])
+            carries = file.restore([self._carries(now, x) for x in batches], "carries")
+            batch = Batch(rows, bracket.x, None, constraints)  # type: ignore[arg-type]
+            record.bracket = batch, bracket._replace(carries=jax.device_put(carries))
+        return record
+
+    def _carries(self, now: Search, x: np.ndarray) -> PyTree:
+        """The form of the stacked carries at some points."""
+        assert self.problem.halving
+        keys = search.trial_keys(self.problem.config, now.key, np.zeros(len(x), np.int32))  # type: ignore[arg-type]
+        return programs.begin.eval_shape(None, self.problem.halving.traced.at(x), x, keys)
+
+
+def _cut(now: Search, rows: int) -> Search:
+    return now.replace(table=jax.tree.map(lambda column: column[:rows], now.table))

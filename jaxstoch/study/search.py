@@ -1,0 +1,193 @@
+"""The pure steps of a sweep: begin a trial at a new point, and finish one."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core import sampling
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.pytree import Node, select
+from jaxstoch.core.state import State
+from jaxstoch.core.stepping import steps
+from jaxstoch.core.unit_cube import UnitCube, next_combination, variables
+from jaxstoch.problem.space import Space
+from jaxstoch.study.config import Known, SweepConfig
+from jaxstoch.study.table import Table
+
+
+class Search(Node):
+    """A sweep in progress. It holds no limit, so it can go on under larger ones."""
+
+    key: Array
+    """As plain words. What a trial draws depends on this and its row alone."""
+    state: State
+    table: Table
+    count: Array
+    """How many rows of the table are taken."""
+    known: Array
+    """How many of those are known points."""
+    first: Array
+    """How many of the user's first points were dealt with."""
+    exhausted: Array
+    """Whether no new point is left."""
+
+    def with_method(self, method: Any) -> Self:
+        return self.replace(state=self.state.replace(method=method))
+
+
+class Outcome(NamedTuple):
+    """What came of some trials."""
+
+    rows: Array
+    values: Array
+    remainders: Array
+    constraints: Array
+    rounds: Array
+    lessons: Array
+    """The values for the optimizer: for a trial that was stopped early, a guess at its last."""
+
+
+def begin(config: SweepConfig, key: Array, x: Array, bounds: Any, rows: int) -> Search:
+    """A sweep with room for `rows` points, that knows none."""
+    init_key, loop_key = sampling.split(key)
+    known = {"noisy": config.noisy, "constraints": config.sizes}
+    state, zero = steps.begin(config.optimizer, init_key, x, bounds, **known), jnp.int32(0)
+    table = Table.empty(rows, state.x, state.space)
+    return Search(jax.random.key_data(loop_key), state, table, zero, zero, zero, jnp.bool_(False))
+
+
+def learn(config: SweepConfig, search: Search, known: Known) -> Search:
+    """Take in the known points. This comes before any trial."""
+
+    def one(search: Search, own: Known) -> tuple[Search, None]:
+        row, fields = search.count, {"values": own.values, "constraints": own.constraints}
+        table = search.table.set(row, x=own.x, done=own.inside, **fields)
+        search = search.replace(table=table, count=row + 1, known=row + 1)
+        return _observe(config, search, table.told(row), own.inside), None
+
+    return lax.scan(one, search, known)[0]
+
+
+def trial_keys(config: SweepConfig, key: Array, rows: Array) -> Array:
+    """The objective's key for each of these rows."""
+    noise_key = sampling.fold_in(sampling.from_words(key), np.uint32(2**32 - 1))
+    return sampling.fold_in(noise_key, 0 * rows if config.shared_key else rows)
+
+
+def begin_trial(config: SweepConfig, search: Search, informed: bool = True) -> Search:
+    """Put a new point in the next row, as pending; or find that there is none.
+
+    Args:
+        config: That of the sweep.
+        search: With room in its table.
+        informed: False if nothing was observed yet, for a program that compiles sooner.
+    """
+    space, table, row = search.state.space.replace(held=config.held), search.table, search.count
+    optimizer, cube = config.optimizer.cast(space.dtype), UnitCube(space, search.state.x)
+    suggest = optimizer.suggest if informed else optimizer.suggest_first
+    key, pending = (
+        sampling.fold_in(sampling.from_words(search.key), row),
+        table.latest_pending(config.window),
+    )
+
+    def is_wanted(now: _Attempt) -> Array:
+        more = ~optimizer.is_exhausted(now.search.state.method)
+        more &= now.tries < optimizer.retries(space)
+        return now.repeat & (more | (now.search.first < config.first_count))
+
+    def attempt(now: _Attempt) -> _Attempt:
+        search, given = now.search, now.search.first < config.first_count
+        point, method = lax.cond(
+            given,
+            lambda method: (config.first[search.first], method),
+            lambda method: suggest(sampling.fold_in(key, now.tries), method, pending, space),
+            search.state.method,
+        )
+        search = search.with_method(method).replace(first=search.first + given.astype(jnp.int32))
+        point, tries = space.clip(point), now.tries + (~given).astype(jnp.int32)
+        if config.noisy:
+            return _Attempt(search, point, jnp.bool_(False), tries)
+        # The optimizer gets the value of a repeated point for nothing.
+        same = cube.is_same(table.x, point) & (table.pending | table.done)
+        earlier = jnp.argmax(same)
+        search = _observe(config, search, table.told(earlier), same[earlier] & table.done[earlier])
+        return _Attempt(search, point, same[earlier], tries)
+
+    none = _Attempt(search, search.state.x, jnp.bool_(True), jnp.int32(0))
+    search, point, repeat, _ = lax.while_loop(is_wanted, attempt, none)
+    if not config.noisy and not optimizer.keeps_integers:
+        needed = repeat & ~optimizer.is_exhausted(search.state.method)
+        other, none_left = _any_new_point(sampling.fold_in(key, -1), search, cube, needed)
+        point, repeat = select(needed, (other, none_left), (point, repeat))
+    table = table.set(row, x=point, pending=~repeat)
+    return search.replace(table=table, count=row + (~repeat).astype(jnp.int32), exhausted=repeat)
+
+
+def finish_trials(config: SweepConfig, search: Search, outcome: Outcome) -> Search:
+    """Record trials, and tell the optimizer. Rows that are not pending only pad a batch."""
+
+    def one(search: Search, own: Outcome) -> tuple[Search, None]:
+        table, state = search.table, search.state
+        real = table.pending.at[own.rows].get(mode="fill", fill_value=False)
+        row = jnp.where(real, own.rows, len(table.x))
+        table = table.set(row, constraints=own.constraints, pending=False, done=True)
+        told = table.set(row, values=own.lessons).told(own.rows)
+        evals = state.evals + real.astype(jnp.int32)
+        search = search.replace(
+            table=table.set(row, values=own.values, remainders=own.remainders, rounds=own.rounds),
+            state=state.replace(evals=evals, steps=evals),
+        )
+        return _observe(config, search, told, real), None
+
+    return lax.scan(one, search, outcome)[0]
+
+
+class _Attempt(NamedTuple):
+    search: Search
+    point: Array
+    repeat: Array
+    tries: Array
+
+
+def _observe(config: SweepConfig, search: Search, told: Evaluations, due: Array) -> Search:
+    method, space = search.state.method, search.state.space
+    observed = config.optimizer.cast(space.dtype).observe(method, told, space)
+    return search.with_method(select(due, observed, method))
+
+
+def _any_new_point(
+    key: Array, search: Search, cube: UnitCube, needed: Array
+) -> tuple[Array, Array]:
+    """A random point that is not in the table, and whether there is none.
+
+    From a random combination of the discrete variables it counts upwards. So it meets a new one,
+    if there is any, within one more try than the table has rows.
+    """
+    table, own, dtype = search.table, cube.variables, cube.space.dtype
+    drawn = cube.values(sampling.uniform(key, (1, own.size), dtype))
+    levels = jnp.asarray(np.where(own.is_discrete, own.levels, 1))
+
+    def point_at(digits: Array) -> Array:
+        whole = (own.least + digits).astype(dtype)[None]
+        return cube.space.clip(cube.flat_values(jnp.where(own.is_discrete[None], whole, drawn))[0])
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        digits = next_combination(carry[0], levels)[0]
+        same = cube.is_same(table.x, point_at(digits)) & (table.pending | table.done)
+        return digits, jnp.any(same), carry[2] + 1
+
+    first = jnp.where(own.is_discrete, drawn[0], 0).astype(jnp.int32) - own.least
+    digits, repeat, _ = lax.while_loop(
+        lambda carry: carry[1] & (carry[2] <= search.count), attempt, (first, needed, jnp.int32(0))
+    )
+    return point_at(digits), repeat
+
+
+def size_of(space: Space) -> float:
+    """How many points a space has; inf for a continuum."""
+    levels = variables(space.layout).levels
+    return math.prod(levels.tolist()) if levels.all() else math.inf

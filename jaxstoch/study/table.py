@@ -1,0 +1,69 @@
+"""The points that a sweep knows, has begun or has finished."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.asynchronous import Pending
+from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.pytree import Node
+from jaxstoch.problem.space import Space
+
+
+class Table(Node):
+    """Rows of a fixed number. The known points come first, and then the trials as they begin."""
+
+    x: Array
+    values: Array
+    """As the objective returned them."""
+    remainders: Array
+    """What rounding took from the float64 values of a host objective. They break ties."""
+    constraints: Array
+    rounds: Array
+    """For a `Training`; 0 for a known point."""
+    pending: Array
+    done: Array
+    """A known point that lies outside the space is neither pending nor done."""
+
+    @classmethod
+    def empty(cls, rows: int, x: Array, space: Space) -> Self:
+        return cls(
+            x=jnp.tile(x[None], (rows, 1)),
+            values=jnp.full(rows, np.nan, space.dtype),
+            remainders=jnp.zeros(rows, space.dtype),
+            constraints=jnp.zeros((rows, sum(space.constraints or ())), space.dtype),
+            rounds=jnp.zeros(rows, jnp.int32),
+            pending=jnp.zeros(rows, bool),
+            done=jnp.zeros(rows, bool),
+        )
+
+    @property
+    def violations(self) -> Array | None:
+        return violations_of(self.constraints)
+
+    def set(self, row: Array, **fields: Array | bool) -> Self:
+        """With new entries in one row; unchanged if that is past the last."""
+        changed = {k: getattr(self, k).at[row].set(v, mode="drop") for k, v in fields.items()}
+        return self.replace(**changed)
+
+    def told(self, row: Array) -> Evaluations:
+        """One row, as an optimizer observes it."""
+        own = jax.tree.map(lambda column: column[row], self)
+        value = jnp.where(jnp.isnan(own.values), np.inf, own.values)
+        constraints = None if own.violations is None else (own.constraints,)
+        return Evaluations(own.x, value, constraints=constraints, violations=own.violations)
+
+    def latest_pending(self, rows: int) -> Pending:
+        later = jnp.cumsum(self.pending[::-1], dtype=jnp.int32)
+        passed = jnp.sum(later[None] <= jnp.arange(rows, dtype=jnp.int32)[:, None], axis=1)
+        return Pending(self.x[jnp.maximum(len(later) - 1 - passed, 0)], later[-1])
+
+
+def violations_of(constraints: Array) -> Array | None:
+    """The largest positive entry of each row; `None` if there are no constraints."""
+    if not constraints.shape[-1]:
+        return None
+    return jnp.max(jnp.where(jnp.isnan(constraints), np.inf, constraints), axis=-1, initial=0)

@@ -1,0 +1,161 @@
+"""An objective that is reached in rounds, and its traced form."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core import checks, sampling
+from jaxstoch.core.pytree import Node, PyTree, static
+from jaxstoch.problem import tracing
+from jaxstoch.problem.held import Held
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.objective import (
+    Choices,
+    as_constants,
+)
+from jaxstoch.problem.returns import explaining_trace_errors
+from jaxstoch.problem.static_arguments import restore, traceable
+from jaxstoch.problem.tracing import TracedFunction
+
+_CURE = "sweep one plain function, as Objective(f, host=True)"
+
+
+class Training(Node):
+    """An objective that improves round by round, so that `sweep` can stop the worse trials early.
+
+    It is swept by successive halving (Jamieson and Talwalkar 2016; Li et al. 2018). At each rung
+    the better trials go on from their carries, packed into a smaller batch. The winner has had
+    every round. Both functions also get the `args` of the sweep, if they take them.
+
+    Args:
+        init: `init(key, params)` returns a carry: any pytree of arrays.
+        advance: `advance(carry, params)` does one round, and returns the next carry and the value.
+        rounds: How many rounds make a whole training.
+        factor: One in this many trials goes on at a rung, to this many times the rounds.
+        min_rounds: The rounds that every trial gets at least. By default, a ninth.
+
+    Examples:
+        >>> def advance(w, p):
+        ...     w -= p["rate"] * 2 * w
+        ...     return w, w**2
+        >>> f = js.Training(lambda key, p: 1.0, advance, rounds=9)
+        >>> space, search = {"rate": js.Real(0, 1)}, js.QuasiRandomSearch()
+        >>> result = js.sweep(jax.random.key(0), f, space, search, trials=9, parallel=9)
+        >>> sorted(result.trials.rounds.tolist())
+        [1, 1, 1, 1, 1, 1, 3, 3, 9]
+    """
+
+    init: Callable[..., Any] = static()
+    advance: Callable[..., Any] = static()
+    rounds: int = static(27)
+    factor: int = static(3)
+    min_rounds: int | None = static(None)
+
+    def __post_init__(self) -> None:
+        for name, form in (("init", "key, params"), ("advance", "carry, params")):
+            if not callable(getattr(self, name)):
+                raise TypeError(
+                    f"{name} must be a function of ({form}), got {getattr(self, name)!r}."
+                )
+        checks.size("rounds", self.rounds or 0)
+        checks.size("factor", self.factor or 0, at_least=2)
+        checks.size("min_rounds", self.min_rounds)
+        if (self.min_rounds or 1) > self.rounds:
+            raise ValueError(
+                f"min_rounds must be at most rounds={self.rounds}, got {self.min_rounds}."
+            )
+
+    @property
+    def rungs(self) -> tuple[int, ...]:
+        """The rounds after which trials are compared."""
+        least, rungs = self.min_rounds or max(self.rounds // 9, 1), [self.rounds]
+        while least <= (earlier := round(self.rounds / self.factor ** len(rungs))) < rungs[0]:
+            rungs.insert(0, earlier)
+        return tuple(rungs)
+
+
+class TracedTraining(Node):
+    """A `Training` as it was at one call, for one combination of the static choices."""
+
+    init: TracedFunction
+    advance: TracedFunction
+    args: tuple[Any, ...]
+    options: Any
+    held: Held
+
+    @classmethod
+    def of(
+        cls, f: Training, args: Any, layout: Layout, choices: Choices, held: Held
+    ) -> "TracedTraining":
+        given = traceable(args), as_constants(layout, choices), held
+        key = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32)))
+        x, how = jax.ShapeDtypeStruct((layout.size,), layout.dtype), (layout, choices)
+        init = tracing.current(f.init, _init, how, given, lambda: (key, x, *given)).function
+        carry = jax.eval_shape(lambda init, *inputs: init(*inputs), init, key, x, *given)
+        leaves, structure = jax.tree.flatten(carry)
+        how_advanced = *how, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        advance = tracing.current(
+            f.advance, _advance, how_advanced, given, lambda: (carry, x, *given)
+        )
+        return cls(init, advance.function, *given)
+
+    @property
+    def _inputs(self) -> tuple[Any, ...]:
+        return self.args, self.options, self.held
+
+    def begin(self, keys: Array, x: Array) -> PyTree:
+        """The first carries of some trials."""
+        return jax.vmap(lambda key, x: self.init(key, x, *self._inputs))(keys, x)
+
+    def run(self, carries: PyTree, x: Array, rounds: Array) -> tuple[PyTree, Array]:
+        """Their carries and values after so many further rounds."""
+        advance = jax.vmap(lambda carry, x: self.advance(carry, x, *self._inputs))
+        first = carries, jnp.zeros(len(x), x.dtype)
+        return lax.fori_loop(jnp.int32(0), rounds, lambda _, now: advance(now[0], x), first)
+
+
+def _apply(
+    name: str, fn: Any, layout: Layout, first: Any, x: Array, args: Any, options: Any, held: Held
+) -> Any:
+    params, args = layout.decode(x, held, restore(options)), restore(args)
+    try:
+        inspect.signature(fn).bind(first, params, *args)
+    except TypeError:
+        args = ()
+    except ValueError:  # No signature to read.
+        pass
+    with explaining_trace_errors(name, layout, _CURE):
+        return fn(first, params, *args)
+
+
+def _firm(carry: PyTree) -> PyTree:
+    """Without weak types, which a loop would change."""
+    arrays = jax.tree.map(jnp.asarray, carry)
+    return jax.tree.map(lambda a: a.astype(a.dtype) if jax.typeof(a).weak_type else a, arrays)
+
+
+def _init(fn: Any, how: Any, key: Array, *rest: Any) -> PyTree:
+    return _firm(_apply("init", fn, how[0], key, *rest))
+
+
+def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Array]:
+    returned = _apply("advance", fn, how[0], carry, *rest)
+    pair = isinstance(returned, tuple | list) and len(returned) == 2
+    if not pair or not jnp.isscalar(returned[1]) or jnp.iscomplexobj(returned[1]):
+        raise TypeError(
+            f"advance must return (carry, value), with a real scalar value; got {returned!r}."
+        )
+    following = _firm(returned[0])
+    before, after = (
+        jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", c) for c in (carry, following)
+    )
+    if jax.tree.flatten(before) != jax.tree.flatten(after):
+        raise TypeError(
+            f"advance must keep the form of the carry from init, {before}; got {after}."
+        )
+    return following, jnp.asarray(returned[1]).astype(how[0].dtype)

@@ -1,0 +1,182 @@
+"""The directions along which a point is probed.
+
+No axis need lead down from a point in a slanted valley. So each axis is made conjugate to the
+directions before it, by Gram-Schmidt in the metric of the Hessian, until one follows the valley's
+floor. The products with the Hessian are differences of gradients, or else of values.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core.linalg import matmul
+from jaxstoch.core.pytree import select
+from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.space import Space
+from jaxstoch.wrappers.check.line import LineProbe
+
+MOST_CONJUGATE = 64
+"""Beyond this many parameters, a full set of conjugate directions costs too much."""
+_KRYLOV_STEPS = 12
+
+
+def is_real(space: Space) -> Array:
+    """Which coordinates can move continuously."""
+    return space.free & ~space.layout.mask(Integer, Choice)
+
+
+def axis(index: Array, sizes: Array, space: Space) -> Array:
+    """One coordinate's entry of `sizes`, or no direction if it is fixed or discrete."""
+    return jnp.where((lax.iota(jnp.int32, space.n) == index) & is_real(space), sizes, 0)
+
+
+class ByValues(NamedTuple):
+    """Each axis, and then its conjugate: about n² evaluations."""
+
+    direction: Array
+    number: Array
+    """The axis that `direction` began as."""
+    conjugated: Array
+    """Whether that axis itself has been probed."""
+    earlier: Array
+    """The directions that have shown a curvature, in the first `kept` rows."""
+    lines: Array
+    """For each: its two ends, their rises, and the difference between the slopes there."""
+    kept: Array
+    crossings: Array
+    """How many values have been taken for this conjugation: two for each earlier direction."""
+    pending: Array
+    """The first of those two."""
+
+    @classmethod
+    def begin(cls, sizes: Array, grad: None, space: Space) -> "ByValues":
+        rows, zero = space.n, jnp.int32(0)
+        earlier, lines = (jnp.zeros((rows, width), space.dtype) for width in (space.n, 5))
+        first = axis(zero, sizes, space)
+        return cls(first, zero, jnp.bool_(False), earlier, lines, zero, zero, lines[0, 0])
+
+    def is_over(self, space: Space) -> Array:
+        return self.number >= space.n
+
+    @property
+    def is_crossing(self) -> Array:
+        """Whether the next value is for the conjugation, at `crossing()`, and not for a line."""
+        return self.conjugated & (self.crossings < 2 * self.kept)
+
+    def crossing(self) -> Array:
+        """A short way along `direction`, from one end of an earlier line."""
+        row, end = jnp.divmod(self.crossings, 2)
+        return self.lines[row, end] * self.earlier[row] + self.direction / 8
+
+    def crossed(self, rise: Array) -> "ByValues":
+        row, end = jnp.divmod(self.crossings, 2)
+        slope = 8 * (rise - self.lines[row, 2 + end])
+        share = (self.pending - slope) / self.lines[row, 4]
+        share = jnp.where((end == 1) & jnp.isfinite(share), share, 0)
+        direction = self.direction - share * self.earlier[row]
+        return self._replace(direction=direction, crossings=self.crossings + 1, pending=slope)
+
+    def turn(
+        self, probed: Array, line: LineProbe, curved: Array, _: None, sizes: Array, space: Space
+    ) -> "ByValues":
+        """Go on to the next direction, after a line along `probed`."""
+        zero = jnp.zeros_like(self.number)
+        following = self._replace(
+            direction=axis(self.number + 1, sizes, space),
+            number=self.number + 1,
+            conjugated=jnp.bool_(False),
+            crossings=zero,
+        )
+        conjugates = ~self.conjugated & (self.kept > 0) & curved
+        # The slopes at the ends of a parabola differ twice as much as its chords do.
+        bend = jnp.where(line.kinked, 1, 2).astype(space.dtype) * line.parabola()[1]
+        record = jnp.concatenate([line.ends, line.rises, (bend * -jnp.diff(line.ends))])
+        keeps = curved & ~conjugates & ~line.one_sided
+        direction = probed * jnp.min(jnp.abs(line.ends))
+        same = self._replace(direction=direction, conjugated=jnp.bool_(True), crossings=zero)
+        # Row `kept` is not in use yet, so it can be written whether or not it is kept.
+        return select(conjugates, same, following)._replace(
+            earlier=self.earlier.at[self.kept].set(probed),
+            lines=self.lines.at[self.kept].set(record),
+            kept=self.kept + keeps.astype(jnp.int32),
+        )
+
+
+class ByGradients(NamedTuple):
+    """Conjugate axes, in about n evaluations."""
+
+    direction: Array
+    number: Array
+    later: Array
+    """Row i is axis i, made conjugate to the directions probed so far."""
+
+    @classmethod
+    def begin(cls, sizes: Array, grad: Array, space: Space) -> "ByGradients":
+        return cls.among(jnp.diag(jnp.where(is_real(space), sizes, 0)), jnp.int32(0))
+
+    @classmethod
+    def among(cls, later: Array, first: Array) -> "ByGradients":
+        """At the next row from `first` on that is not zero."""
+        index = lax.iota(jnp.int32, len(later))
+        remains = (index >= first) & jnp.any(later != 0, axis=1)
+        number = jnp.min(jnp.where(remains, index, len(later)))
+        return cls(jnp.sum(jnp.where((index == number)[:, None], later, 0), axis=0), number, later)
+
+    def is_over(self, space: Space) -> Array:
+        return self.number >= space.n
+
+    def turn(
+        self,
+        probed: Array,
+        line: LineProbe,
+        curved: Array,
+        change: Array,
+        sizes: Array,
+        space: Space,
+    ) -> "ByGradients":
+        shares = matmul(self.later, change) / jnp.sum(probed * change)
+        shares = jnp.where(curved & ~line.one_sided & jnp.isfinite(shares), shares, 0)
+        return self.among(self.later - shares[:, None] * probed[None], self.number + 1)
+
+
+class Krylov(NamedTuple):
+    """A few steps of conjugate gradients, preconditioned by the parameters' sizes."""
+
+    direction: Array
+    number: Array
+    residual: Array
+    """In units of those sizes, and zero where a bound holds against the gradient."""
+
+    @classmethod
+    def begin(cls, sizes: Array, grad: Array, space: Space) -> "Krylov":
+        return cls(-sizes * _normalized(sizes * grad), jnp.int32(0), sizes * grad)
+
+    def is_over(self, space: Space) -> Array:
+        return (self.number >= _KRYLOV_STEPS) | ~jnp.any(self.direction != 0)
+
+    def turn(
+        self,
+        probed: Array,
+        line: LineProbe,
+        curved: Array,
+        change: Array,
+        sizes: Array,
+        space: Space,
+    ) -> "Krylov":
+        return self.after(probed, curved, jnp.where(probed != 0, change, 0), sizes)
+
+    def after(self, probed: Array, curved: Array | bool, change: Array, sizes: Array) -> "Krylov":
+        """The next step, given how the gradient changed along `probed`."""
+        heading, change = probed / sizes, sizes * change
+        change = change / jnp.sum(heading * change)
+        residual = self.residual - jnp.sum(heading * self.residual) * change
+        downhill = -_normalized(residual)
+        direction = sizes * (downhill - jnp.sum(downhill * change) * heading)
+        sound = curved & jnp.all(jnp.isfinite(direction))
+        return Krylov(jnp.where(sound, direction, 0), self.number + 1, residual)
+
+
+def _normalized(vector: Array) -> Array:
+    return vector / jnp.maximum(jnp.max(jnp.abs(vector)), np.finfo(vector.dtype).tiny)

@@ -1,0 +1,107 @@
+import collections
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from tests.study.problems import KEY, SOBOL, SPACE, loss
+
+ROUNDS = []
+
+
+def init(key, p):
+    return {"rounds": 0, "noise": jax.random.normal(key), "rate": p["rate"]}
+
+
+def advance(carry, p):
+    jax.debug.callback(lambda rate: ROUNDS.append(float(rate)), p["rate"])
+    carry = carry | {"rounds": carry["rounds"] + 1}
+    return carry, jnp.where(p["depth"] == 6, np.nan, loss(p) + 1 / carry["rounds"])
+
+
+TRAINING = js.Training(init, advance, rounds=9)
+
+
+def sweep(**options):
+    ROUNDS.clear()
+    result = js.sweep(KEY, TRAINING, SPACE, SOBOL, **{"trials": 18, "parallel": 9} | options)
+    jax.effects_barrier()
+    return result
+
+
+def test_a_stopped_trial_costs_nothing_and_the_winner_has_every_round():
+    result = sweep()
+    trials = result.trials
+    assert collections.Counter(trials.rounds.tolist()) == {1: 12, 3: 4, 9: 2}
+    assert len(ROUNDS) == trials.rounds.sum()
+    assert result.carry["rounds"] == 9 and result.carry["rate"] == pytest.approx(
+        result.params["rate"]
+    )
+    finals = np.where(trials.params["depth"] == 6, np.nan, jax.vmap(loss)(trials.params))
+    np.testing.assert_allclose(trials.value, finals + 1 / trials.rounds, atol=1e-5)
+    assert result.value == pytest.approx(np.nanmin(finals) + 1 / 9)
+
+
+def test_the_rungs():
+    assert js.Training(init, advance).rungs == (3, 9, 27)
+    assert js.Training(init, advance, 27, min_rounds=1).rungs == (1, 3, 9, 27)
+    assert js.Training(init, advance, 100, factor=4).rungs == (25, 100)
+    assert js.Training(init, advance, 1).rungs == (1,)
+
+
+def test_a_checkpoint_resumes_between_two_rungs(tmp_path, monkeypatch):
+    from jaxstoch.study.halving import Halving
+
+    whole, climb, climbs = sweep(), Halving.climb, iter(range(99))
+
+    def interrupted(self, bracket):
+        if next(climbs) == 4:
+            raise KeyboardInterrupt
+        return climb(self, bracket)
+
+    monkeypatch.setattr(Halving, "climb", interrupted)
+    assert len(sweep(checkpoint=tmp_path / "sweep.npz").trials) == 9
+    before = len(ROUNDS)
+    resumed = sweep(checkpoint=tmp_path / "sweep.npz")
+    assert before + len(ROUNDS) == whole.trials.rounds.sum() and len(ROUNDS) == 12
+    chex.assert_trees_all_equal((resumed.trials, resumed.carry), (whole.trials, whole.carry))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["jit", "mesh", "one at a time"])
+def test_other_ways_to_run_agree(how):
+    plain = sweep(trials=20)
+    found = {
+        "jit": jax.jit(lambda: js.sweep(KEY, TRAINING, SPACE, SOBOL, trials=20, parallel=9)),
+        "mesh": lambda: sweep(trials=20, mesh=jax.make_mesh((4,), ("devices",))),
+        "one at a time": lambda: sweep(trials=20, parallel=1),
+    }[how]()
+    chex.assert_trees_all_close((found.trials, found.carry), (plain.trials, plain.carry), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_static_width_args_and_a_constraint_with_the_default_optimizer():
+    def descend(w, p, goal):
+        w -= p["rate"] * (w - goal)
+        return w, jnp.sum((w - goal) ** 2) + 1 / p["width"]
+
+    space = {"rate": js.Real(0, 1), "width": js.Choice([2, 3, 7], static=True)}
+    f = js.Training(lambda key, p: jnp.zeros(p["width"]), descend, rounds=9)
+    result = js.sweep(KEY, f, space, trials=27, args=(2.0,), inequality=lambda p: p["width"] - 3)
+    np.testing.assert_allclose(result.carry, [2, 2, 2], atol=0.01)
+
+
+def test_wrong_arguments():
+    faults = {
+        "must return \\(carry, value\\)": lambda: js.Training(init, lambda carry, p: 1.0),
+        "must keep the form": lambda: js.Training(init, lambda carry, p: (1.0, 1.0)),
+        "static=True": lambda: js.Training(lambda key, p: jnp.zeros(p["size"]), advance),
+        "rounds must be at least 1": lambda: js.Training(init, advance, rounds=0),
+        "min_rounds must be at most": lambda: js.Training(init, advance, 3, min_rounds=4),
+    }
+    for words, make in faults.items():
+        with pytest.raises((TypeError, ValueError), match=words):
+            js.sweep(KEY, make(), SPACE, SOBOL)
