@@ -1,4 +1,4 @@
-"""Matrix products in full precision, in the form that is fastest for their shapes."""
+"""Products in full precision, and reductions, in the forms that are fastest for their shapes."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.xla import no_inline, with_batched_form
@@ -18,6 +19,8 @@ _FEW = 16
 """Up to this many outer products are written out."""
 _MANY = 128
 """From this many on, transposing the rows costs more than it saves in the product."""
+_SHORT = 32
+"""A longer vector is summed faster and more exactly by itself."""
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -32,6 +35,55 @@ def outer_sum(a: Array, b: Array) -> Array:
     if len(a) >= _MANY:
         return _transposed_product(a, b)
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, as a sum that fuses with its neighbours, under `vmap` too."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def combine(weights: Array, matrix: Array) -> Array:
+    """Likewise `weights @ matrix`."""
+    return jnp.sum(weights[:, None] * matrix, axis=0)
+
+
+def row_of(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, for a traced index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm along the first axis."""
+    return jnp.sqrt(jnp.sum(vector * vector, axis=0))
+
+
+def sums(*terms: Array) -> list[Array]:
+    """The sum of each of several vectors of one length.
+
+    Short ones share a kernel, in which a sum takes a third of the time to compile.
+    """
+    return _together(False, terms)
+
+
+def maxima(*terms: Array) -> list[Array]:
+    """Likewise the largest entry of each; for a mask, whether any is true."""
+    return _together(True, terms)
+
+
+def _one_by_one(largest: bool, terms: tuple[Array, ...]) -> list[Array]:
+    return [(jnp.max if largest else jnp.sum)(each, axis=0) for each in terms]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _together(largest: bool, terms: tuple[Array, ...]) -> list[Array]:
+    if len(terms[0]) > _SHORT:
+        return _one_by_one(largest, terms)
+    first = [np.array(-np.inf if largest and t.dtype != bool else 0, t.dtype) for t in terms]
+    merge = lax.max if largest else lax.add
+    return lax.reduce(list(terms), first, lambda a, b: list(map(merge, a, b)), (0,))
+
+
+_together.defjvp(lambda largest, *given: jax.jvp(functools.partial(_one_by_one, largest), *given))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

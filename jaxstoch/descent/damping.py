@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstoch.core.linalg import apply, norm
 from jaxstoch.core.pytree import select
 from jaxstoch.descent import triangular
-from jaxstoch.descent.triangular import norm
 
 _SLACK = 1.1
 """A step may be this many times as long as the radius (1 + σ)."""
@@ -45,13 +45,16 @@ class _Search(NamedTuple):
     solution: Solution
     """With the damping and the sides for the next solve."""
     solves: Array
-    done: Array
+    unfinished: Array
+
+    def goes_on(self) -> Array:
+        return self.unfinished & (self.solves < _MOST_SOLVES)
 
 
 @jax.custom_jvp
 def solve(problem: Subproblem) -> Solution:
     """The Gauss-Newton step if that is short enough, else one damped to the radius."""
-    return lax.while_loop(lambda s: ~s.done, lambda s: _refine(problem, s), _begin(problem))[0]
+    return lax.while_loop(_Search.goes_on, lambda s: _refine(problem, s), _begin(problem))[0]
 
 
 @solve.defjvp
@@ -60,7 +63,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 
     def fixed(problem: Subproblem) -> Solution:
         def turn(_: Array, search: _Search) -> _Search:
-            return select(search.done, search, _refine(problem, search))
+            return select(search.goes_on(), _refine(problem, search), search)
 
         return lax.fori_loop(0, _MOST_SOLVES, turn, _begin(problem))[0]
 
@@ -70,7 +73,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> Any:
 def _begin(problem: Subproblem) -> _Search:
     zeros = jnp.zeros_like(problem.projection)
     first = Solution(zeros, zeros[0], zeros.astype(jnp.int32), jnp.zeros_like(problem.triangle))
-    return _Search(first, jnp.int32(0), jnp.bool_(False))
+    return _Search(first, jnp.int32(0), jnp.bool_(True))
 
 
 def _refine(problem: Subproblem, search: _Search) -> _Search:
@@ -79,26 +82,27 @@ def _refine(problem: Subproblem, search: _Search) -> _Search:
     matrix, rhs, weights, radius, held, box = problem
     if box is not None:
         ends = jnp.where(sides < 0, box[0], jnp.where(sides > 0, box[1], 0))
-        rhs, held = rhs + triangular.times(matrix, ends), held | (sides != 0)
+        rhs, held = rhs + apply(matrix, ends), held | (sides != 0)
 
     # The least damping picks the shortest of the steps that a singular R leaves open.
     least = float(np.finfo(rhs.dtype).eps) ** 2
     diagonal = jnp.where(held, 1, jnp.sqrt(damping * weights**2 + least))
-    triangle, projection = triangular.factorize(
-        jnp.concatenate([jnp.where(held[:, None], 0, matrix.T), jnp.diag(diagonal)], axis=1),
-        jnp.concatenate([rhs, jnp.zeros_like(rhs)]),
-        False,
-    )
-    step = -triangular.solve(triangle, projection)
+    upper = jnp.concatenate([jnp.where(held[:, None], 0, matrix.T), -rhs[None]])
+    lower = jnp.eye(*upper.shape, dtype=rhs.dtype) * diagonal[None]
+    triangle, projection = triangular.factorize(jnp.concatenate([upper, lower], axis=1), False)
+    step = triangular.solve(triangle, projection)
 
     # Newton's method on 1/‖Du‖ (eq. 5.4). That is concave in λ, so from 0 it never overshoots.
     length = norm(weights * step)
     too_long = length > _SLACK * radius
-    heading = jnp.where(too_long, weights * step / jnp.where(too_long, length, 1), 0)
-    slope = norm(triangular.solve(triangle, weights * heading, transposed=True))
-    slope = jnp.where(slope > 0, slope, 1)
-    damping += jnp.where(too_long, (length / radius - 1) / slope / slope, 0)
-    step *= radius / jnp.where(too_long, length, radius)  # In case this solve is the last.
+
+    def damp() -> tuple[Array, Array]:
+        slope = norm(triangular.solve(triangle, weights * (weights * step / length), True))
+        slope = jnp.where(slope > 0, slope, 1)
+        # The step is shortened in case this solve is the last.
+        return damping + (length / radius - 1) / slope / slope, step * (radius / length)
+
+    damping, step = lax.cond(too_long, damp, lambda: (damping, step))
 
     solves, unfinished = search.solves + 1, too_long
     if box is not None:
@@ -108,5 +112,4 @@ def _refine(problem: Subproblem, search: _Search) -> _Search:
         sides, unfinished = jnp.where(crosses, sides + crossed, sides), too_long | crosses
         # With fewer coordinates to move, less damping may do.
         damping = jnp.where(crosses & (solves < _MOST_SOLVES // 2), 0, damping)
-    done = ~unfinished | (solves >= _MOST_SOLVES)
-    return _Search(Solution(step, damping, sides, triangle), solves, done)
+    return _Search(Solution(step, damping, sides, triangle), solves, unfinished)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxstoch.core.pytree import select
+from jaxstoch.core.linalg import apply, combine, norm, sums
 from jaxstoch.descent import triangular
-from jaxstoch.descent.triangular import norm, times, total
 from jaxstoch.problem.space import Space
 
 
@@ -32,19 +31,23 @@ class Model(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Model":
         zeros = jnp.zeros_like(x)
-        return cls(x, jnp.full((), np.inf, x.dtype), jnp.diag(zeros), zeros, zeros)
+        return cls(
+            x, jnp.full((), np.inf, x.dtype), jnp.zeros_like(x, shape=2 * x.shape), zeros, zeros
+        )
 
     @classmethod
     def of(cls, x: Array, value: Array, residuals: Array, jacobian: Array, space: Space) -> "Model":
         """A blank one, if anything is not finite."""
-        residuals = jnp.where(jnp.isfinite(value), residuals, 0)
         largest, triangle, projection = triangular.factorize_scaled(jacobian, residuals, space.free)
         # Near overflow the reciprocal of a column's size is lost, and the column with it.
         in_range = jnp.all(largest < float(np.finfo(x.dtype).max) / 1e4)
-        usable, lengths = jnp.isfinite(value) & in_range, norm(triangle)
-        triangle /= jnp.where(lengths > 0, lengths, 1)[None]
-        found = cls(x, value, triangle, projection, lengths * jnp.where(usable, largest, 0))
-        return select(usable, found, cls.blank(x))
+
+        def found() -> Model:
+            lengths = norm(triangle)
+            columns = triangle / jnp.where(lengths > 0, lengths, 1)[None]
+            return cls(x, value, columns, projection, lengths * largest)
+
+        return lax.cond(jnp.isfinite(value) & in_range, found, lambda: cls.blank(x))
 
     @property
     def usable(self) -> Array:
@@ -53,8 +56,7 @@ class Model(NamedTuple):
     @property
     def misfit(self) -> Array:
         """‖r‖; 0 for a blank model."""
-        positive = self.usable & (self.value > 0)
-        return jnp.where(positive, jnp.sqrt(jnp.where(positive, self.value, 1)), 0)
+        return jnp.sqrt(jnp.where(self.usable & (self.value > 0), self.value, 0))
 
     @property
     def divisors(self) -> Array:
@@ -64,17 +66,11 @@ class Model(NamedTuple):
     @property
     def slopes(self) -> Array:
         """Jᵀr / c."""
-        return times(self.triangle.T, self.projection)
+        return combine(self.projection, self.triangle)
 
     @property
     def gradient(self) -> Array:
         return 2 * self.norms * self.slopes
-
-    def predict(self, step: Array) -> tuple[Array, Array]:
-        """The fall in value that it predicts of a step, and the part that is of first order."""
-        change = times(self.triangle, self.norms * step)
-        linear = -2 * total(self.projection * change)
-        return linear - total(change * change), linear
 
     def rounding(self, m: int, space: Space) -> Array:
         """How far rounding may move the value.
@@ -85,31 +81,72 @@ class Model(NamedTuple):
         return self.misfit * (4 * space.eps * self.misfit + error / m**0.5) + error**2
 
 
-def first_direction(free: Array, space: Space) -> Array:
+class Secant(NamedTuple):
+    """What the step from a model's point to another shows, in units in which c is 1."""
+
+    step: Array
+    change: Array
+    """That of `slopes`."""
+    length: Array
+    """‖Ds‖, for the trust region."""
+    predicted: Array
+    """The fall in value by the model."""
+    linear: Array
+    """The part of that which is of first order."""
+    curvature: Array
+    """The step times the change of the gradient."""
+    curved: Array
+    """Whether the value curves upward by more than rounding can account for. If not, the steps
+    were lost in a valley too narrow for the precision, which may go on falling."""
+    redundant: Array
+    """Whether the parameters make up for each other along the step."""
+
+    @classmethod
+    def between(cls, old: Model, new: Model, scaling: Array, space: Space) -> "Secant":
+        move = new.x - old.x
+        step, change = old.norms * move, new.norms / old.divisors * new.slopes - old.slopes
+        image = apply(old.triangle, step)
+        linear, quadratic, square, bend, length, curvature = sums(
+            -2 * old.projection * image,
+            image**2,
+            step**2,
+            change * step,
+            (scaling * move) ** 2,
+            (new.gradient - old.gradient) * move,
+        )
+        curved, redundant = bend > 1000 * space.eps * square, quadratic < 1e-10 * square
+        predicted, length = linear - quadratic, jnp.sqrt(length)
+        return cls(step, change, length, predicted, linear, curvature, curved, redundant)
+
+
+def _first_direction(free: Array, space: Space) -> Array:
     """Where the power iteration begins: of no pattern, so that no symmetry can hide from it."""
     entries = np.sqrt(np.arange(2, space.n + 2)) * 1e3 % 1 / 2 + 0.5
     return jnp.where(free, entries.astype(space.dtype), 0)
 
 
-def probe(model: Model, triangle: Array, direction: Array, space: Space) -> Array:
-    """The step along R⁻¹`direction` at which rounding and third derivatives matter alike."""
-    step = triangular.solve(triangle, direction)
+def power_step(
+    model: Model, secant: Secant, probed: Array, triangle: Array, free: Array, space: Space
+) -> tuple[Array, Array]:
+    """The step to the next probe; and ‖Mv‖ / ‖v‖, if `secant` is that of a probe at R⁻¹v.
+
+    At a probe's distance, rounding and third derivatives matter alike.
+    """
     length = space.eps**0.5 * (norm(model.norms * model.x) + model.misfit)
-    return step * (length / norm(step)) / model.divisors
-
-
-def product(model: Model, probed: Model, triangle: Array, free: Array) -> Array:
-    """Mv / ‖v‖, where v is R times the step to the probe."""
-    step = times(triangle, model.norms * (probed.x - model.x))
-    change = jnp.where(free, probed.norms / model.divisors * probed.slopes - model.slopes, 0)
-    return (triangular.solve(triangle, change, transposed=True) - step) / norm(step)
+    v = apply(triangle, secant.step) / length
+    change = jnp.where(free, secant.change, 0) / length
+    product = triangular.solve(triangle, change, transposed=True) - v
+    step = triangular.solve(triangle, jnp.where(probed, product, _first_direction(free, space)))
+    before, after, square = sums(v**2, product**2, step**2)
+    factor = jnp.sqrt(jnp.where(after > 0, after / before, 0))
+    return step * (length * lax.rsqrt(square)) / model.divisors, factor
 
 
 def is_determined(model: Model, triangle: Array, space: Space) -> Array:
-    """Whether R has full rank, and each parameter has an effect well above rounding."""
+    """Whether each parameter is independent of the others, with an effect well above rounding."""
     effects = model.norms * jnp.maximum(jnp.abs(model.x), space.size)
     visible = effects > 256 * space.eps**0.5 * model.misfit
-    return jnp.all((visible & (jnp.diagonal(triangle) > 8 * space.eps**0.5)) | ~space.free)
+    return (visible & (jnp.diagonal(triangle) > 8 * space.eps**0.5)) | ~space.free
 
 
 def shortened(model: Model, step: Array, space: Space) -> Array:
@@ -117,16 +154,3 @@ def shortened(model: Model, step: Array, space: Space) -> Array:
     sizes = jnp.maximum(jnp.abs(model.x), space.eps**0.25 * space.step)
     reach = jnp.max(jnp.abs(step) / sizes)
     return step * (4 * space.eps**0.5 / jnp.where(reach > 0, reach, 1))
-
-
-def is_curved(model: Model, probed: Model, exact: Array, space: Space) -> Array:
-    """Whether the value curves upward towards the probe, by more than rounding can account for.
-
-    If not, the steps were lost in a valley too narrow for the precision, which may go on falling.
-    """
-    step = model.norms * (probed.x - model.x)
-    change = probed.norms / model.divisors * probed.slopes - model.slopes
-    curved = total(change * step) > 1000 * space.eps * total(step * step)
-    # Where parameters make up for each other, the errors of differences look like such a valley.
-    redundant = ~exact & (norm(times(model.triangle, step)) < 1e-5 * norm(step))
-    return probed.usable & (curved | redundant)

@@ -7,14 +7,12 @@ from jax import Array, lax
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.linalg import apply, norm
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.core.xla import no_inline
 from jaxstoch.descent import damping, gauss_newton, stationarity
-from jaxstoch.descent.gauss_newton import Model
-from jaxstoch.descent.triangular import norm
+from jaxstoch.descent.gauss_newton import Model, Secant
 from jaxstoch.problem.space import Space
 
 # What the next evaluation is for: the iterate itself, a step, a probe of the curvature where the
@@ -25,9 +23,6 @@ _SHORT_OF_BOUND = 0.9
 """The share of the way to a bound that steps go, once a point on one was not finite."""
 _CERTAIN = 1e-3
 """The share of its first vector that the power iteration may leave unexplained."""
-
-# XLA would otherwise work out a decision anew in each of its many users.
-_once = no_inline(lambda found: found)
 
 
 class LevenbergMarquardtState(NamedTuple):
@@ -102,22 +97,22 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         assert told.residuals is not None
         residuals, jacobian = (part[0] for part in told.residuals)
         old, phase = method.model, method.phase
-        new = _once(Model.of(told.points[0], told.values[0], residuals, jacobian, space))
+        new = Model.of(told.points[0], told.values[0], residuals, jacobian, space)
+        secant = Secant.between(old, new, method.scaling, space)
 
         # A probe must gain more than rounding. A step onto a bound need gain nothing.
-        stepped, rounding = phase == _STEP, _once(old.rounding(len(residuals), space))
+        stepped, rounding = phase == _STEP, old.rounding(len(residuals), space)
         landed = stepped & _lands(old.x, new.x, space)
         lower = new.value < old.value - jnp.where(stepped, 0, rounding)
-        moves = _once((phase == _ITERATE) | lower | (landed & (new.value <= old.value)))
-        model = select(moves, new, old)
-        predicted, linear = _once(old.predict(new.x - old.x))
-        lost = stepped & ~moves & new.usable & (jnp.abs(predicted) <= rounding)
+        moves = (phase == _ITERATE) | lower | (landed & (new.value <= old.value))
+        model = lax.cond(moves, lambda: new, lambda: old)
+        lost = stepped & ~moves & new.usable & (jnp.abs(secant.predicted) <= rounding)
 
         # Eq. 6.3, but with a limit, for a column that has shrunk out of range.
         afresh = (phase == _STATIONARITY) | (moves & ~stepped)
         scaling = jnp.maximum(jnp.where(phase == _STATIONARITY, 0, method.scaling), model.norms)
         scaling = jnp.minimum(scaling, model.divisors / space.eps**2)
-        radius = _next_radius(method, new, predicted, linear, landed)
+        radius = _next_radius(method, new, secant, landed)
         radius = jnp.where(stepped & ~(lost & method.undamped), radius, method.radius)
         first_radius = jnp.maximum(norm(scaling * model.x), model.misfit)
         following = method._replace(
@@ -128,9 +123,12 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
             halted_at=jnp.where(phase == _STATIONARITY, old.value, method.halted_at),
             certifiable=method.certifiable & (new.usable | ~(told.values[0] < old.value)),
         )
-        following, status = _plan(_once(following), new, moves, lost, len(residuals), space)
-
-        return _after_failure(method, following, new, moves, rounding, status, space)
+        following, status = _plan(following, secant, new, moves, lost, len(residuals), space)
+        return lax.cond(
+            (phase >= _STATIONARITY) & ~moves,
+            lambda: _after_failure(method, following, new, secant, rounding, status, space),
+            lambda: (following._replace(retried=jnp.bool_(False)), status),
+        )
 
     def estimate(self, method: LevenbergMarquardtState, space: Space) -> Array:
         return method.model.x
@@ -159,11 +157,10 @@ def _lands(x: Array, point: Array, space: Space) -> Array:
 
 
 def _next_radius(
-    method: LevenbergMarquardtState, new: Model, predicted: Array, linear: Array, landed: Array
+    method: LevenbergMarquardtState, new: Model, secant: Secant, landed: Array
 ) -> Array:
     """Δ after a step, by how much of the predicted fall came true (section 7)."""
-    old = method.model
-    length = norm(method.scaling * (new.x - old.x))
+    old, length, predicted, linear = method.model, secant.length, secant.predicted, secant.linear
     comparable = new.misfit < 10 * old.misfit
     fall = jnp.where(new.usable & comparable, old.misfit**2 - new.misfit**2, -100 * old.misfit**2)
     # The minimum of the parabola through both values and the first slope (eq. 4.5).
@@ -207,53 +204,55 @@ def _solve(method: LevenbergMarquardtState, space: Space) -> tuple[Array, dampin
 
 
 def _plan(
-    method: LevenbergMarquardtState, new: Model, moved: Array, lost: Array, m: int, space: Space
+    method: LevenbergMarquardtState,
+    secant: Secant,
+    new: Model,
+    moved: Array,
+    lost: Array,
+    m: int,
+    space: Space,
 ) -> tuple[LevenbergMarquardtState, Array]:
     """Choose the next point. `lost` says that the last step's gain was lost in rounding."""
     model, x = method.model, method.model.x
     point, solution, free = _solve(method, space)
     undamped = solution.damping == 0
 
-    gain = jnp.abs(model.predict(point - x)[0])
+    image = apply(model.triangle, model.norms * (point - x))
+    gain = jnp.abs(jnp.sum((2 * model.projection + image) * image))
     noise = jnp.minimum(model.rounding(m, space) / 2, space.eps ** (2 / 3) * model.value)
     negligible = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
     negligible |= jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
-    halts = _once((negligible & ~_lands(x, point, space)) | lost | probed)
-    has_slope = jnp.any(model.norms > 0) | (model.value == 0)
-    solved = halts & undamped & has_slope
+    halts = (negligible & ~_lands(x, point, space)) | lost | probed
 
-    known, tried, triangle = lax.stop_gradient((model, new, solution.triangle))
-    product = _once(gauss_newton.product(known, tried, triangle, free))
-    direction = jnp.where(probed, product, gauss_newton.first_direction(free, space))
-    curvature_probe = x + gauss_newton.probe(known, triangle, direction, space)
-    shrinks = tried.usable & (norm(product) < 0.5)
-    unexplained = lax.stop_gradient(method.unexplained) * norm(product)
-    unexplained = jnp.where(probed & shrinks, unexplained, 1)
-    certifies = solved & method.certifiable & (not space.noisy) & (shrinks | ~probed)
-    certifies &= gauss_newton.is_determined(model, triangle, space) & jnp.all(solution.sides == 0)
-    certifies &= jnp.all(curvature_probe == space.clip(curvature_probe)) & (unexplained >= _CERTAIN)
-    solved, certifies = _once((solved, certifies))
+    def go_on() -> tuple[Array, Array, Array]:
+        return point, jnp.int32(_STEP), jnp.ones_like(method.unexplained)
 
-    phase = first_of(
-        (~halts, _STEP), (certifies, _CURVATURE), (solved, _ITERATE), (True, _STATIONARITY)
-    )
-    trial = x + lax.stop_gradient(stationarity.probe(x, known.gradient, space))
-    trial = jnp.where(solved, jnp.where(certifies, curvature_probe, x), trial)
-    method = method._replace(
-        trial=jnp.where(halts, trial, point),
-        phase=phase,
-        undamped=undamped,
-        unexplained=unexplained,
-    )
-    return method, first_of((solved & ~certifies, Status.CONVERGED))
+    def examine() -> tuple[Array, Array, Array]:
+        known, seen, triangle = lax.stop_gradient((model, secant, solution.triangle))
+        solved = undamped & (jnp.any(model.norms > 0) | (model.value == 0))
+        step, factor = gauss_newton.power_step(known, seen, probed, triangle, free, space)
+        shrinks = new.usable & (factor < 0.5)
+        unexplained = jnp.where(probed & shrinks, lax.stop_gradient(method.unexplained) * factor, 1)
+        certifies = method.certifiable & (not space.noisy) & (shrinks | ~probed)
+        certifies &= unexplained >= _CERTAIN
+        inside = (solution.sides == 0) & (x + step == space.clip(x + step))
+        certifies &= jnp.all(gauss_newton.is_determined(model, triangle, space) & inside)
+        phase = first_of((~solved, _STATIONARITY), (certifies, _CURVATURE), (True, _ITERATE))
+        step = jnp.where(phase == _CURVATURE, step, 0)
+        probe = lax.stop_gradient(stationarity.probe(x, known.slopes, space))
+        return x + jnp.where(phase == _STATIONARITY, probe, step), phase, unexplained
+
+    trial, phase, unexplained = lax.cond(halts, examine, go_on)
+    method = method._replace(trial=trial, phase=phase, undamped=undamped, unexplained=unexplained)
+    return method, first_of((phase == _ITERATE, Status.CONVERGED))
 
 
 def _after_failure(
     before: LevenbergMarquardtState,
     planned: LevenbergMarquardtState,
     new: Model,
-    moved: Array,
+    secant: Secant,
     rounding: Array,
     status: Array,
     space: Space,
@@ -265,16 +264,19 @@ def _after_failure(
     with a new scaling, until that gains nothing.
     """
     old, new = lax.stop_gradient((before.model, new))
-    probed, followed = ((before.phase == phase) & ~moved for phase in (_STATIONARITY, _VALLEY))
+    probed, followed = before.phase == _STATIONARITY, before.phase == _VALLEY
+    step, change = new.x - old.x, new.gradient - old.gradient
     stationary, along = stationarity.is_stationary(
-        old.x, old.value, old.gradient, new.x - old.x, new.gradient - old.gradient, space
+        old.x, old.value, old.gradient, step, change, (-secant.linear, secant.curvature), space
     )
     again = probed & ~(old.value < before.halted_at - rounding)
-    passes = _once(probed & old.usable & new.usable & (stationary | (again & along)))
+    passes = probed & old.usable & new.usable & (stationary | (again & along))
     follows = passes & (planned.phase == _STEP)
+    # Where parameters make up for each other, the errors of differences look like a valley.
+    curved = secant.curved | (secant.redundant & ~before.certifiable)
     status = first_of(
         (passes & ~follows, Status.CONVERGED),
-        (followed & gauss_newton.is_curved(old, new, before.certifiable, space), Status.CONVERGED),
+        (followed & new.usable & curved, Status.CONVERGED),
         ((again & ~passes) | (followed & before.retried), Status.STALLED),
         (True, status),
     )

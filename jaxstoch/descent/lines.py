@@ -176,7 +176,7 @@ def process_evaluation(
     moves = usable & (jumped | (searching & accepted) | escapes)
 
     stationary, stationary_along_probe = stationarity.is_stationary(
-        line.x, line.value, line.grad, step, change, space
+        line.x, line.value, line.grad, step, change, (predicted, curvature), space
     )
     no_decrease = probing & ~moves & ~(line.value < line.probe_value - noise)
     status = first_of(

@@ -126,8 +126,10 @@ class SGD(Optimizer[SGDState]):
 
         # The value also stops changing when the rate has decayed, far from a minimum.
         probing = method.stagnant_steps == _PATIENCE
+        step, change = x - method.last, grad - method.grad
+        products = jnp.sum(method.grad * step), jnp.sum(change * step)
         _, stationary = stationarity.is_stationary(
-            method.last, method.value, method.grad, x - method.last, grad - method.grad, space
+            method.last, method.value, method.grad, step, change, products, space
         )
         status = first_of(
             (probing & usable & stationary, Status.CONVERGED), (probing, Status.STALLED)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.linalg import maxima
 from jaxstoch.problem.space import Space
 
 
@@ -53,7 +54,13 @@ def probe(x: Array, grad: Array, space: Space) -> Array:
 
 
 def is_stationary(
-    x: Array, value: Array, grad: Array, step: Array, change: Array, space: Space
+    x: Array,
+    value: Array,
+    grad: Array,
+    step: Array,
+    change: Array,
+    products: tuple[Array, Array],
+    space: Space,
 ) -> tuple[Array, Array]:
     """Whether `x` is stationary in every coordinate, and whether it is so along the probe's step.
 
@@ -66,24 +73,28 @@ def is_stationary(
         grad: Its gradient there.
         step: From `x` to the probe.
         change: The gradient at the probe, less `grad`.
+        products: Those of `step` with `grad` and with `change`.
         space: The space.
     """
     free = inactive_mask(x, grad, space)
-    predicted_decrease, curvature = jnp.abs(jnp.sum(grad * step)), jnp.sum(change * step)
-    near = (predicted_decrease <= curvature / 16) | (
-        predicted_decrease * (predicted_decrease / curvature) <= noise(value, space)
-    )
-    # Coordinates with no effect are no plateau if a bound holds another against a real slope.
-    held = jnp.all(~free | ((grad == 0) & (change == 0))) & jnp.any(~free & space.free)
-    along = ((curvature > 0) & near) | ~jnp.any(free) | held
-
     distance = jnp.abs(grad / change * step)  # To where this entry of the gradient vanishes.
     resolved = distance <= 8 * resolution(x, space)
     resolved |= distance * jnp.abs(grad) <= space.eps * jnp.abs(value)
     # A coordinate may be far smaller than its scale says. A probe that dwarfs it also swamps the
     # other entries of `change`, which then all seem resolved.
     dwarfed = (jnp.abs(step) > jnp.abs(x) / 4) & ~_is_zero(x, space)
-    return along & jnp.all((resolved | (grad == 0) | ~free) & ~dwarfed), along
+    unresolved, sloped, movable, bound = maxima(
+        ~(resolved | (grad == 0) | ~free) | dwarfed,
+        free & ((grad != 0) | (change != 0)),
+        free,
+        ~free & space.free,
+    )
+
+    decrease, curvature = jnp.abs(products[0]), products[1]
+    near = (decrease <= curvature / 16) | (decrease * (decrease / curvature) <= noise(value, space))
+    # Coordinates with no effect are no plateau if a bound holds another against a real slope.
+    along = ((curvature > 0) & near) | ~movable | (bound & ~sloped)
+    return along & ~unresolved, along
 
 
 def _is_zero(x: Array, space: Space) -> Array:

@@ -101,7 +101,8 @@ def test_the_factorization_finds_the_rank(m, n, x64):
     rng = np.random.default_rng(0)
     matrix, rhs = rng.normal(size=(m, n)), rng.normal(size=m)
     matrix[:, 1] = matrix[:, 0] / 3
-    triangle, projection = jax.jit(triangular.factorize, static_argnums=2)(matrix.T, rhs, True)
+    factorize = jax.jit(triangular.factorize, static_argnums=1)
+    triangle, projection = factorize(np.c_[matrix, rhs].T, True)
     np.testing.assert_allclose(triangle.T @ triangle, matrix.T @ matrix, atol=1e-12)
     np.testing.assert_allclose(triangle.T @ projection, matrix.T @ rhs, atol=1e-12)
     assert np.any(triangle != 0, axis=1).sum() == min(m, n - 1)
