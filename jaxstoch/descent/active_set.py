@@ -9,7 +9,7 @@ the unconstrained minimum, and makes one violated row active at a time.
 A multiplier may have a cap. A row whose multiplier reaches it stays violated, which solves the
 elastic program with cap × violation added to the objective. So rows that conflict need no second
 program. The pseudo-inverse of the active rows changes by rank one (Greville 1960), so nothing is
-factorized: on a CPU, LAPACK would take a batch of small matrices one by one.
+factorized, and no call of LAPACK keeps a run from being compiled into one kernel.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxstoch.core.linalg import apply, combine, row_of
 
 
 class Rows(NamedTuple):
@@ -48,8 +50,6 @@ class _Iterate(NamedTuple):
     sides: Array
     inverse: Array
     """Its row i changes active row i by 1, and no other active row. Zero for inactive rows."""
-    entering: Array
-    """Zero but for the row to work on next, where it is that row's signed violation."""
     pivots: Array
 
 
@@ -75,24 +75,15 @@ def solve(q: Array, rows: Rows) -> Solution:
     return Solution(u, multipliers / norms, last.sides, jnp.any(capped))
 
 
-def apply(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`, as a sum that fuses with its neighbours, under `vmap` too."""
-    return jnp.sum(matrix * vector[None], axis=1)
-
-
-def combine(weights: Array, matrix: Array) -> Array:
-    """Likewise `weights @ matrix`."""
-    return jnp.sum(weights[:, None] * matrix, axis=0)
-
-
 def _search(q: Array, rows: Rows) -> _Iterate:
+    def turn(now: _Iterate) -> _Iterate:
+        row, gap = _choose_row(now, rows)
+        solved = now._replace(pivots=jnp.int32(_most_pivots(rows)))
+        return lax.cond(gap != 0, lambda: _pivot(now, row, gap, rows), lambda: solved)
+
     zeros = jnp.zeros_like(rows.caps)
-    first = _Iterate(-q, zeros, zeros, jnp.zeros_like(rows.normals), zeros, jnp.int32(0))
-    return lax.while_loop(
-        lambda now: jnp.any(now.entering != 0) & (now.pivots < _most_pivots(rows)),
-        lambda now: _choose_row(_pivot(now, rows), rows),
-        _choose_row(first, rows),
-    )
+    first = _Iterate(-q, zeros, zeros, jnp.zeros_like(rows.normals), jnp.int32(0))
+    return lax.while_loop(lambda now: now.pivots < _most_pivots(rows), turn, first)
 
 
 def _most_pivots(rows: Rows) -> int:
@@ -114,8 +105,11 @@ def _refine(last: _Iterate, multipliers: Array, q: Array, rows: Rows) -> tuple[A
     return u, jnp.where((multipliers * last.sides < 0) & (rows.low < rows.high), 0, multipliers)
 
 
-def _choose_row(now: _Iterate, rows: Rows) -> _Iterate:
-    """The most violated of: a row that is half entered; else the equalities; else all rows."""
+def _choose_row(now: _Iterate, rows: Rows) -> tuple[Array, Array]:
+    """The row to work on next, and its signed violation; zero if all rows are met.
+
+    It is the most violated of: a row that is half entered; else the equalities; else all rows.
+    """
     levels, multipliers = apply(rows.normals, now.u), now.multipliers
     low = jnp.where(multipliers > 0, rows.high, rows.low)
     high = jnp.where(multipliers < 0, rows.low, rows.high)
@@ -126,47 +120,49 @@ def _choose_row(now: _Iterate, rows: Rows) -> _Iterate:
     violated = (now.sides == 0) & (jnp.abs(gaps) > tolerance)
     violated &= ~(capped & ((gaps > 0) == (multipliers > 0)))
     rank = jnp.where((multipliers != 0) & ~capped, 1e8, jnp.where(rows.low == rows.high, 1e4, 1))
-    scores = jnp.where(violated, rank.astype(gaps.dtype) * jnp.abs(gaps), 0)
-    return now._replace(entering=jnp.where(violated & first_largest(scores), gaps, 0))
+    gaps = jnp.where(violated, gaps, 0)
+    row = lax.argmax(rank.astype(gaps.dtype) * jnp.abs(gaps), 0, np.int32)
+    return row, row_of(gaps, row)
 
 
-def _pivot(now: _Iterate, rows: Rows) -> _Iterate:
+def _pivot(now: _Iterate, row: Array, gap: Array, rows: Rows) -> _Iterate:
     """Move the entering row's multiplier, until that row is met or a multiplier meets a limit."""
-    eps, enters, push = float(np.finfo(now.u.dtype).eps), now.entering != 0, jnp.sign(now.entering)
+    eps, index = float(np.finfo(now.u.dtype).eps), lax.iota(jnp.int32, len(rows.caps))
+    enters, push = index == row, jnp.sign(gap)
     # The entering normal is Nᵀ`shares` + `free`. A second pass restores their orthogonality.
-    free, shares = combine(push, rows.normals), jnp.zeros_like(push)
+    free, shares = push * row_of(rows.normals, row), jnp.zeros_like(rows.caps)
     for _ in range(2):
         more = apply(now.inverse, free)
         free, shares = free - combine(more, rows.normals), shares + more
     blur = 16 * eps * (1 + jnp.max(jnp.abs(shares)))
     square = jnp.sum(free**2)
     independent = square > blur**2
-    full = jnp.where(independent, jnp.sum(jnp.abs(now.entering)) / square, np.inf)
+    full = jnp.where(independent, jnp.abs(gap) / square, np.inf)
 
-    rates = push - shares
+    rates = jnp.where(enters, push, 0) - shares
     signs = jnp.where(enters, jnp.sign(now.multipliers), now.sides)
     to_zero = (rates * signs < 0) & (rows.low < rows.high)
     limits = jnp.where(to_zero, 0, jnp.sign(rates) * rows.caps)
     reaches = jnp.maximum((limits - now.multipliers) / rates, 0)
     reaches = jnp.where(enters | (jnp.abs(rates) > blur), reaches, np.inf)
-    length = jnp.minimum(full, jnp.min(reaches))
+    first = lax.argmin(reaches, 0, np.int32)
+    length = jnp.minimum(full, row_of(reaches, first))
     possible = length < np.inf
     adds, length = possible & (full <= length), jnp.where(possible, length, 0)
-    blocks = first_largest(-reaches) & ~adds & possible
+    blocks = (index == first) & ~adds & possible
     leaves = blocks & ~enters
 
     # Adding a row and dropping one are the same update, along different vectors.
-    dropped = combine(leaves.astype(free.dtype), now.inverse)
-    along = jnp.where(adds, jnp.sum(push) * free, dropped)
-    weights = jnp.where(adds, jnp.abs(push) - jnp.sum(push) * shares, -apply(now.inverse, dropped))
-    along = jnp.where(adds | jnp.any(leaves), along / jnp.sum(along**2), 0)
-    side, stays = jnp.where(now.multipliers != 0, signs, push), (~leaves).astype(free.dtype)
+    dropped = row_of(now.inverse, first)
+    weights = jnp.where(adds, rates, -apply(now.inverse, dropped))
+    along = jnp.where(adds, free, dropped) / jnp.where(adds, square, -row_of(weights, first))
+    along = jnp.where(adds | (possible & (first != row)), along, 0)
+    side = jnp.where(now.multipliers != 0, signs, push)
     return _Iterate(
         u=now.u - jnp.where(independent, length, 0) * free,
         multipliers=jnp.where(blocks, limits, now.multipliers + length * rates),
         sides=jnp.where(leaves, 0, jnp.where(enters & adds, side, now.sides)),
-        inverse=stays[:, None] * (now.inverse + weights[:, None] * along[None]),
-        entering=now.entering,
+        inverse=jnp.where(leaves[:, None], 0, now.inverse + weights[:, None] * along[None]),
         pivots=jnp.where(possible, now.pivots + 1, _most_pivots(rows)),
     )
 

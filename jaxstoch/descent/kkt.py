@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.evaluations import feasibility_tolerance
+from jaxstoch.core.linalg import combine, maxima
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.xla import at_least, at_most
 from jaxstoch.descent import merit
-from jaxstoch.descent.active_set import combine
 from jaxstoch.descent.merit import Point, Values, sizes_at
 from jaxstoch.descent.subproblem import Plan
 from jaxstoch.problem.space import Space
@@ -59,10 +60,10 @@ class Scales(NamedTuple):
         rise = trial.value - before.value
         rise += jnp.sum(multipliers * (trial.constraints - before.constraints))
         # Over ever shorter steps a kink would pass for an ever larger curvature.
-        length, shortest = jnp.max(jnp.abs(step) / sizes), space.eps**0.25
+        length, by_slopes = maxima(jnp.abs(step) / sizes, jnp.abs(change) * sizes)
+        shortest = space.eps**0.25
         span = jnp.maximum(length, shortest)
-        by_slopes, by_values = jnp.max(jnp.abs(change) * sizes), 2 * jnp.abs(rise - slope) / span
-        seen = jnp.maximum(by_slopes, by_values) / span
+        seen = jnp.maximum(by_slopes, 2 * jnp.abs(rise - slope) / span) / span
         kept = jnp.where(length > shortest, self.curvature / 4, self.curvature)
         curvature = jnp.where(seen < np.inf, jnp.maximum(seen, kept), self.curvature)
         return self._replace(curvature=lax.stop_gradient(curvature))
@@ -93,6 +94,31 @@ class Scales(NamedTuple):
         return jnp.minimum(penalties, float(np.finfo(units.dtype).max) ** 0.75)
 
 
+class Lengths(NamedTuple):
+    """The largest entries of a plan, relative to the parameters' sizes."""
+
+    step: Array
+    last_step: Array
+    error: Array
+    """The step again, but with small parameters judged more strictly."""
+    residual: Array
+    resolved: Array
+    """Whether the step survives rounding."""
+
+    @classmethod
+    def of(cls, plan: Plan, x: Array, last_step: Array, space: Space) -> "Lengths":
+        step, sizes = jnp.abs(plan.goal - x), sizes_at(x, space)
+        return cls(
+            *maxima(
+                step / sizes,
+                jnp.abs(last_step) / sizes,
+                step / (jnp.abs(x) + space.step / 10),
+                jnp.abs(plan.residual) * sizes,
+                step > space.tolerance(x),
+            )
+        )
+
+
 class Progress(NamedTuple):
     """The best that has been reached, and how long ago."""
 
@@ -115,13 +141,13 @@ class Progress(NamedTuple):
         return self.stagnant_steps >= _MOST_STAGNANT_STEPS
 
     def after(
-        self, point: Point, plan: Plan, weights: Array, halts: Array, space: Space
+        self, point: Point, plan: Plan, length: Array, weights: Array, halts: Array, space: Space
     ) -> "Progress":
         fall = merit.rise(weights, point.values, self.lowest, space)
         # Where constraints conflict, the merit creeps on for ever.
         unmet = jnp.sum(weights * merit.misses(point.constraints, space))
         noise = 16 * merit.rounding(point, weights, space) + jnp.where(plan.elastic, unmet / 64, 0)
-        lower, length = fall > noise, _relative(plan.goal - point.x, point.x, space)
+        lower = fall > noise
         gains = lower | (length < self.shortest / 2)
         return Progress(
             lowest=select(lower, point.values, self.lowest),
@@ -141,14 +167,14 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    point: Point, last_step: Array, plan: Plan, scales: Scales, progress: Progress, space: Space
+    point: Point, plan: Plan, lengths: Lengths, scales: Scales, progress: Progress, space: Space
 ) -> Verdict:
     """What to make of `plan`, the one for `point`."""
-    step, tolerance = plan.goal - point.x, feasibility_tolerance(space.dtype)
+    tolerance = feasibility_tolerance(space.dtype)
     violated = merit.misses(point.constraints, space) > tolerance
     feasible, stuck = ~jnp.any(violated), progress.halts >= 2
     accuracy = max(5e-7, 200 * space.eps)
-    error = jnp.max(jnp.abs(step) / (jnp.abs(point.x) + space.step / 10)) / accuracy
+    error, residual = lengths.error / accuracy, lengths.residual
     worth, worthless = jnp.sum(plan.u**2), 4 * space.eps * jnp.abs(point.value)
 
     # A step is also short where the model is far too stiff, as it becomes at a kink. So the
@@ -156,15 +182,13 @@ def judge(
     noise = merit.rounding(point, jnp.abs(plan.multipliers), space)
     stiffness = scales.curvature + (scales.objective if space.constraints else 0)
     allowed = jnp.maximum(4 * accuracy * stiffness, jnp.sqrt(noise) * jnp.sqrt(scales.curvature))
-    residual = jnp.max(jnp.abs(plan.residual) * sizes_at(point.x, space))
     rests = ((error <= 1) | (worth <= worthless)) & (residual <= allowed)
     rests = feasible & (rests | (stuck & (residual <= 16 * allowed)))
 
     # The goal is nearer still, by about the factor by which the steps are shrinking. What it
     # leaves of a violation is of second order, unless rounding is more.
-    length = _relative(step, point.x, space)
-    gain = jnp.clip(jnp.nan_to_num(_relative(last_step, point.x, space) / length / 10), 1, 10)
-    left = jnp.where(plan.multipliers != 0, (length**2 + space.eps) * scales.constraints, 0)
+    gain = at_most(at_least(lengths.last_step / lengths.step / 10, 1), 10)
+    left = jnp.where(plan.multipliers != 0, (lengths.step**2 + space.eps) * scales.constraints, 0)
     unseen = violated & (plan.multipliers == 0)
     arrives = ((error <= gain) | (worth <= gain**2 * worthless)) & (residual <= gain * allowed)
     arrives &= jnp.all((left <= tolerance / 4) & ~unseen)
@@ -174,7 +198,7 @@ def judge(
     blind = point.value == np.inf
     converged = (arrives | rests) & ~plan.elastic & ~blind & ~(flat & (not space.constraints))
     # A violated constraint may have no slope, as x² = 1 has none at zero.
-    trapped = ~feasible & (stuck | is_lost(step, point.x, space)) & (progress.nudges < _MOST_NUDGES)
+    trapped = ~feasible & (stuck | ~lengths.resolved) & (progress.nudges < _MOST_NUDGES)
     unexplored = flat & feasible & (progress.nudges == 0)
     nudges = jnp.where(blind, progress.nudges < _MOST_STARTS, ~converged & (trapped | unexplored))
     status = first_of((converged, Status.CONVERGED), (stuck & ~nudges, Status.STALLED))
@@ -193,10 +217,6 @@ def nearby(x: Array, number: Array, space: Space) -> Array:
 def is_lost(step: Array, x: Array, space: Space) -> Array:
     """Whether rounding swallows a step from `x`."""
     return jnp.all(jnp.abs(step) <= space.tolerance(x))
-
-
-def _relative(step: Array, x: Array, space: Space) -> Array:
-    return jnp.max(jnp.abs(step) / sizes_at(x, space))
 
 
 def _positive(scale: Array) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.linalg import apply, maxima
 from jaxstoch.core.pytree import select
-from jaxstoch.descent.active_set import apply
 from jaxstoch.problem.space import Space
 
 Values = tuple[Array, Array]
@@ -105,9 +105,11 @@ def begin(point: Point, earlier: Values, goal: Array, weights: Array, space: Spa
     # give back half of the last gain (Grippo, Lampariello and Lucidi 1986).
     fall = rise(weights, point.values, earlier, space)
     allowance = jnp.where(fall < np.inf, jnp.maximum(fall, 0) / 2, 0)
-    reach = _REACH * jnp.max(jnp.abs(point.x) / space.step, where=space.free, initial=1)
+    distance, length = maxima(
+        jnp.where(space.free, jnp.abs(point.x) / space.step, 0), jnp.abs(step) / space.step
+    )
     return jump(goal, weights)._replace(
-        length=1 / jnp.maximum(jnp.max(jnp.abs(step) / space.step) / reach, 1),
+        length=1 / jnp.maximum(length / (_REACH * jnp.maximum(distance, 1)), 1),
         slope=jnp.minimum(slope, 0),
         allowance=allowance + 16 * rounding(point, weights, space),
     )
@@ -144,13 +146,13 @@ def corrected(
     bend, sizes = search.length**2 * (end - search.end), sizes_at(point.x, space)
     change = rise(search.weights, point.values, rejected.values, space)
     expected = rise(search.weights, point.values, point.extrapolate(rejected.values, bend), space)
-    small = jnp.max(jnp.abs(bend) / sizes) < jnp.max(jnp.abs(rejected.x - point.x) / sizes)
+    bend_length, length = maxima(jnp.abs(bend) / sizes, jnp.abs(rejected.x - point.x) / sizes)
     # The length is kept only while corrections converge.
     suffices = expected < search.length * search.slope / 4
     suffices &= jnp.abs(change) < search.last_rise / 3
     bent = search._replace(end=end)
     bent = select(suffices, bent, shortened(bent, expected))
-    return bent._replace(last_rise=jnp.abs(change)), small & (expected < change)
+    return bent._replace(last_rise=jnp.abs(change)), (bend_length < length) & (expected < change)
 
 
 def sizes_at(x: Array, space: Space) -> Array:

@@ -7,14 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks
-from jaxstoch.core.batch_last import with_batch_last
 from jaxstoch.core.evaluations import Duals, Evaluations
+from jaxstoch.core.linalg import combine, maxima
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import kkt, merit, stationarity, subproblem
-from jaxstoch.descent.active_set import combine
 from jaxstoch.descent.merit import Point
 from jaxstoch.problem.space import Space
 
@@ -104,7 +103,36 @@ class SQP(Optimizer[SQPState]):
     def update(
         self, method: SQPState, draft: None, told: Evaluations, space: Space
     ) -> tuple[SQPState, Array]:
-        return (_small_update if space.n <= subproblem.SMALL else _update)(method, told, space)
+        before, search, t = method.point, method.search, method.search.length
+        trial, usable = _read(told, before, space)
+        rise = merit.rise(search.weights, before.values, trial.values, space)
+        rise = jnp.where(usable, rise, np.inf)
+        moves = usable & (method.jumps | merit.accepts(search, rise))
+        shorter = merit.shortened(search, rise)
+        fails = method.jumps | kkt.is_lost(
+            shorter.length * (search.end - before.x), before.x, space
+        )
+        halts = jnp.where(moves, method.progress.is_stagnant, fails)
+        method = _learn(method, trial, moves, halts, space)
+
+        # One subproblem serves both for a new step and for the correction of a rejected one.
+        corrects = usable & ~moves & ~halts
+        linear = before.extrapolate(before.values, trial.x - before.x)[1]
+        errors = jnp.where(corrects, trial.constraints - linear, 0) / jnp.maximum(t, space.eps) ** 2
+        point = method.point._replace(constraints=method.point.constraints + errors)
+        plan = subproblem.solve(point, method.axes, method.scales.caps, space)
+
+        def search_on() -> tuple[SQPState, Array]:
+            searching = method._replace(search=shorter, arrives=jnp.bool_(False))
+            if not space.constraints:
+                return searching, first_of()
+            bent, promising = merit.corrected(search, before, trial, plan.goal, space)
+            correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
+            return lax.cond(corrects & promising, lambda: correcting, lambda: searching), first_of()
+
+        return lax.cond(
+            moves | halts, lambda: _begin_search(method, before, plan, halts, space), search_on
+        )
 
     def estimate(self, method: SQPState, space: Space) -> Array:
         return method.estimate
@@ -143,36 +171,6 @@ def _unknown(x: Array, count: int) -> SQPState:
     )
 
 
-def _update(method: SQPState, told: Evaluations, space: Space) -> tuple[SQPState, Array]:
-    before, search, t = method.point, method.search, method.search.length
-    trial, usable = _read(told, before, space)
-    rise = merit.rise(search.weights, before.values, trial.values, space)
-    rise = jnp.where(usable, rise, np.inf)
-    moves = usable & (method.jumps | merit.accepts(search, rise))
-    shorter = merit.shortened(search, rise)
-    fails = method.jumps | kkt.is_lost(shorter.length * (search.end - before.x), before.x, space)
-    halts = jnp.where(moves, method.progress.is_stagnant, fails)
-    method = _learn(method, trial, moves, halts, space)
-
-    # One subproblem serves both for a new step and for the correction of a rejected one.
-    corrects = usable & ~moves & ~halts
-    linear = before.extrapolate(before.values, trial.x - before.x)[1]
-    errors = jnp.where(corrects, trial.constraints - linear, 0) / jnp.maximum(t, space.eps) ** 2
-    point = method.point._replace(constraints=method.point.constraints + errors)
-    plan = subproblem.solve(point, method.axes, method.scales.caps, space)
-
-    searching = method._replace(search=shorter, arrives=jnp.bool_(False))
-    if space.constraints:
-        bent, promising = merit.corrected(search, before, trial, plan.goal, space)
-        correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
-        searching = select(corrects & promising, correcting, searching)
-    planned, status = _begin_search(method, before, plan, halts, space)
-    return select(moves | halts, planned, searching), first_of((moves | halts, status))
-
-
-_small_update = with_batch_last(_update)
-
-
 def _read(told: Evaluations, before: Point, space: Space) -> tuple[Point, Array]:
     """The point that was evaluated, and whether all that matters is finite; if not, `before`."""
     assert told.grads is not None
@@ -185,38 +183,52 @@ def _read(told: Evaluations, before: Point, space: Space) -> tuple[Point, Array]
     finite, inside = jnp.isfinite(jacobian), merit.is_inequality(space) & (constraints < 0)
     usable &= jnp.all(finite | inside[:, None]) & jnp.all(jnp.isfinite(constraints))
     point = Point(x, value, constraints, grad, jnp.where(finite, jacobian, 0))
-    return select(usable, point, before), usable
+    return lax.cond(usable, lambda: point, lambda: before), usable
 
 
 def _learn(method: SQPState, trial: Point, moves: Array, halts: Array, space: Space) -> SQPState:
     """Take in what a trial shows of the Lagrangian, and make it the iterate if it `moves`."""
-    before, t, multipliers = method.point, method.search.length, method.multipliers
-    point = select(moves, trial, before)
+    before, multipliers = method.point, method.multipliers
+    point = lax.cond(moves, lambda: trial, lambda: before)
     change = point.grad - before.grad + combine(multipliers, point.jacobian - before.jacobian)
     scales = method.scales.with_curvature(before, trial, multipliers, change, space)
-    outdated = moves & scales.is_outdated(method.search.weights, multipliers)
+    method = method._replace(point=point, scales=scales)
+    return lax.cond(
+        moves | halts, lambda: _renew(method, before, change, moves, halts, space), lambda: method
+    )
+
+
+def _renew(
+    method: SQPState, before: Point, change: Array, moves: Array, halts: Array, space: Space
+) -> SQPState:
+    """The model for a new search. `change` is that of the Lagrangian's gradient since `before`."""
+    point, scales, t = method.point, method.scales, method.search.length
+    outdated = moves & scales.is_outdated(method.search.weights, method.multipliers)
     scales = scales._replace(curvature=jnp.where(outdated, 0, scales.curvature))
-    scales = select(moves, scales.at(point, space), scales)
 
     s = t * (method.steps[0] + t * (method.steps[1] - method.steps[0]))
-    learns = ~method.jumps & ~kkt.is_lost(point.x - before.x, before.x, space) & jnp.any(s != 0)
-    # Harmless numbers stand in where nothing is learned, or derivatives of the step would be NaN.
-    s, change, t = jnp.where(learns, s, 1), jnp.where(learns, change, 0), jnp.where(learns, t, 1)
-    axes = subproblem.updated_axes(method.axes, s, change, t, ~method.learned)
-    learns &= jnp.max(jnp.abs(axes)) < float(np.finfo(space.dtype).max) ** 0.5
-    degenerate = learns & subproblem.is_degenerate(axes, point, space)
-    learned = (method.learned | learns) & ~(halts | outdated | degenerate)
+    resolved, stepped = maxima(jnp.abs(point.x - before.x) > space.tolerance(before.x), s != 0)
+
+    def updated() -> tuple[Array, Array, Array]:
+        axes = subproblem.updated_axes(method.axes, s, change, t, ~method.learned)
+        sound = jnp.all(jnp.abs(axes) < float(np.finfo(space.dtype).max) ** 0.5)
+        degenerate = sound & subproblem.is_degenerate(axes, point, space)
+        return jnp.where(sound, axes, method.axes), method.learned | sound, degenerate
+
+    unchanged = method.axes, method.learned, jnp.bool_(False)
+    axes, learned, degenerate = lax.cond(
+        ~method.jumps & resolved & stepped, updated, lambda: unchanged
+    )
+    learned &= ~(halts | outdated | degenerate)
 
     # After a halt the parameters' own sizes are tried, as the first steps may not suit them.
     own = (halts | (method.progress.halts > 0)) & (jnp.abs(point.x) > space.tolerance(point.x))
     units = jnp.where(degenerate, merit.sizes_at(point.x, space), space.step)
     fresh = subproblem.first_axes(point.grad, jnp.where(own, jnp.abs(point.x), units), space)
-    axes = select(learned, jnp.where(learns, axes, method.axes), fresh)
     return method._replace(
-        point=point,
-        axes=select(moves | halts, axes, method.axes),
+        axes=jnp.where(learned, axes, fresh),
         learned=learned,
-        scales=scales,
+        scales=select(moves, scales.at(point, space), scales),
         search=method.search._replace(weights=jnp.where(outdated, 0, method.search.weights)),
     )
 
@@ -227,12 +239,14 @@ def _begin_search(
     """The state that follows `plan` from the iterate, and the status there."""
     point, sizes = method.point, jnp.abs(plan.multipliers)
     weights = jnp.maximum(sizes, (sizes + method.search.weights) / 2)  # Powell's rule.
-    progress = lax.stop_gradient(method.progress.after(point, plan, weights, halts, space))
-    verdict = kkt.judge(point, point.x - before.x, plan, method.scales, progress, space)
-    search = select(
+    lengths = kkt.Lengths.of(plan, point.x, point.x - before.x, space)
+    progress = method.progress.after(point, plan, lengths.step, weights, halts, space)
+    progress = lax.stop_gradient(progress)
+    verdict = kkt.judge(point, plan, lengths, method.scales, progress, space)
+    search = lax.cond(
         verdict.nudges,
-        merit.jump(kkt.nearby(point.x, progress.nudges, space), weights),
-        merit.begin(point, before.values, plan.goal, weights, space),
+        lambda: merit.jump(kkt.nearby(point.x, progress.nudges, space), weights),
+        lambda: merit.begin(point, before.values, plan.goal, weights, space),
     )
     planned = method._replace(
         multipliers=plan.multipliers,

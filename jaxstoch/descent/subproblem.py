@@ -7,17 +7,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxstoch.core.evaluations import feasibility_tolerance
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import apply, combine, matmul, maxima, sums
 from jaxstoch.descent import active_set
-from jaxstoch.descent.active_set import Rows, apply, combine
+from jaxstoch.descent.active_set import Rows
 from jaxstoch.descent.merit import Point, is_inequality, sizes_at
 from jaxstoch.problem.space import Space
 
-SMALL = 24
-"""Up to this many parameters, a row is too short to be worth a CPU's vector instructions."""
 _LEAST_CURVATURE = 0.1
 """An update leaves at least this share of the model's curvature along the step."""
 
@@ -45,7 +43,7 @@ def solve(point: Point, axes: Array, caps: Array, space: Space) -> Plan:
         rows = Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
         u, multipliers, sides, elastic = active_set.solve(q, rows)
     # After an overflow the step is zero, and the model is then begun anew.
-    sound = jnp.all(jnp.isfinite(u)) & jnp.all(jnp.isfinite(multipliers))
+    sound = jnp.all(jnp.isfinite(jnp.concatenate([u, multipliers])))
     u, multipliers = jnp.where(sound, u, 0), jnp.where(sound, multipliers[:count], 0)
 
     goal, residual = point.x + combine(u, axes), point.grad + combine(multipliers, point.jacobian)
@@ -61,10 +59,7 @@ def _constraints(point: Point, axes: Array, caps: Array, space: Space) -> Rows:
     # In large units, rounding alone would leave half of the points on a boundary infeasible.
     margin = jnp.maximum(4 * rounding - feasibility_tolerance(space.dtype) / 4, 0)
     high = -point.constraints - jnp.where(unequal, margin, 0)
-    if space.n <= SMALL:
-        normals = jnp.sum(point.jacobian[:, None] * axes[None], axis=2)
-    else:
-        normals = matmul(point.jacobian, axes.T)
+    normals = matmul(point.jacobian, axes.T)
     return Rows(normals, jnp.where(unequal, -np.inf, high), high, caps, 2 * rounding)
 
 
@@ -77,7 +72,10 @@ def first_axes(grad: Array, units: Array, space: Space) -> Array:
     """Those for which an unconstrained step moves some coordinate by its entry of `units`."""
     units = jnp.where(space.free, units, 0)
     slope = jnp.max(jnp.abs(grad * units))
-    return jnp.diag(units / jnp.sqrt(jnp.where(slope > 0, slope, 1)))
+    return (
+        jnp.eye(space.n, dtype=space.dtype)
+        * (units * lax.rsqrt(jnp.where(slope > 0, slope, 1)))[None]
+    )
 
 
 def is_degenerate(axes: Array, point: Point, space: Space) -> Array:
@@ -102,25 +100,27 @@ def updated_axes(axes: Array, s: Array, change: Array, length: Array, is_first: 
         length: The share of the planned step that was taken.
         is_first: Whether `axes` are still a guess.
     """
-    unit = jnp.max(jnp.abs(s))  # Keeps the squares in range.
-    s, y = s / unit, apply(axes, change) / unit
-    ratio = jnp.sum(s * y) / jnp.sum(s * s)  # Of the curvature seen to that of the model.
+    y = apply(axes, change)
+    unit, largest = maxima(jnp.abs(s), jnp.abs(y))
+    s, y = s / unit, y / unit  # Keeps the squares in range.
+    product, square = sums(s * y, s * s)
+    ratio = product / square  # Of the curvature seen to that of the model.
 
     # The update is slow to enlarge H, so H grows as a whole first (Al-Baali 1998). Without a
     # positive curvature it does so only if the gradient has hardly changed at all.
-    seen = jnp.where(ratio > 0, ratio, jnp.minimum(10 * jnp.max(jnp.abs(y)), 1))
+    seen = jnp.where(ratio > 0, ratio, jnp.minimum(10 * largest / unit, 1))
     least = jnp.where(length < 1, 1, jnp.where(is_first, 0.1, 0.25).astype(s.dtype))
     shrinks = is_first & (ratio > 1)
     factor = jnp.where(shrinks, ratio, jnp.clip(seen, least, 1))
-    axes, y, ratio = axes / jnp.sqrt(factor), y / factor, ratio / factor
+    ratio /= factor
 
     # The Lagrangian need not be convex, so Powell 1978 blends y with what the model expected. If
     # the step had to be shortened, a model that stiff stands in, or the next would be longer yet.
-    stiffness = jnp.where(shrinks, 1, length**-0.5)
+    stiffness = jnp.where(shrinks, 1, lax.rsqrt(length))
     damps = ratio < _LEAST_CURVATURE * stiffness
-    share = (1 - _LEAST_CURVATURE) / (1 - jnp.where(damps, ratio / stiffness, _LEAST_CURVATURE))
-    y = jnp.where(damps, share * y + (1 - share) * stiffness * s, y)
+    share = jnp.where(damps, (1 - _LEAST_CURVATURE) / (1 - ratio / stiffness), 1)
+    y = share / factor * y + (1 - share) * stiffness * s
+    ratio = jnp.where(damps, _LEAST_CURVATURE * stiffness, ratio)
 
-    curvature = jnp.sum(s * y)
-    v = s / jnp.sqrt(curvature * jnp.sum(s * s)) - y / curvature
-    return axes + v[:, None] * combine(s, axes)[None]
+    v = (s * lax.rsqrt(ratio) - y / ratio) / square
+    return (axes + v[:, None] * combine(s, axes)[None]) * lax.rsqrt(factor)

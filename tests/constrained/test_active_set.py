@@ -4,11 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstoch.core.batch_last import with_batch_last
 from jaxstoch.descent.active_set import Rows, solve
 
 COUNT, ROWS, N = 150, 9, 4
-solve_all = jax.jit(jax.vmap(with_batch_last(solve)))
+solve_all = jax.jit(jax.vmap(solve))
 
 
 def programs(cap):
