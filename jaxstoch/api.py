@@ -52,6 +52,7 @@ def minimize(
     max_evals: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     target: ArrayLike | None = None,
+    check: bool = True,
     history: bool = False,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -81,6 +82,8 @@ def minimize(
         max_evals: A hard cap on evaluations.
         max_steps: A cap on steps.
         target: Stop at a value this low.
+        check: Examine a claim of convergence before reporting `CONVERGED`. With `False` the status
+            is the optimizer's own verdict, which may be wrong, and the first call compiles sooner.
         history: Record the steps in `Result.history`.
         mesh: Devices over which to spread the evaluation of each population.
         progress: Show a bar. `None` shows one on a terminal or in a notebook, after a moment.
@@ -117,6 +120,7 @@ def multistart(
     max_evals: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     target: ArrayLike | None = None,
+    check: bool = True,
     history: bool = False,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
@@ -263,17 +267,18 @@ def _run(
             "out, or call from plain Python: the loop is compiled all the same."
         )
 
-    if not traced:
+    if traced:
+        config = config.with_reachable_stages(bounds.layout)
+    else:
         mesh = safe_mesh(mesh, config, x, bounds.layout)
-    runner, start = Runner(config.replace(mesh=mesh), mesh), Start(key, x, bounds, earlier=earlier)
+    config = config.for_devices(mesh, stacked, is_watched=callback is not None)
+    runner, start = Runner(config, mesh), Start(key, x, bounds, earlier=earlier)
     if stacked:
         count, points = read_starts(starts, bounds)
-        runner = BatchRunner.of(config, mesh, count, chunk_size, len(x), host=not traced)
-        runner = runner if callback is None and not on_host else runner.replace(stride=1)
+        runner = BatchRunner.of(config, mesh, count, chunk_size)
         start = start._replace(points=points)
         memory.check_block(runner, bounds.layout, lambda: runner.create(start, 0))
     if traced:
-        runner = runner.replace(stages=config.reachable_stages(bounds.layout))
         differentiable = functools.partial(solve_differentiably, _solve_with_aux)
         result = placement.call_traced(differentiable, (runner, start), mesh)
         return result_with_held(result, bounds.held)

@@ -18,6 +18,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 
+from jaxstoch.core import xla
+
+# Most users have one device. The other three are for the tests that name a mesh.
+xla.on_one_cpu = lambda: xla.on_cpu()
+
 
 @pytest.fixture(autouse=True, scope="module")
 def free_compiled_code():

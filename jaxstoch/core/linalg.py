@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core.xla import no_inline, with_batched_form
+from jaxstoch.core.xla import for_cpu, no_inline, with_batched_form
 
 Product = Callable[[Array, Array], Array]
 
@@ -94,7 +94,7 @@ def _written_out(a: Array, b: Array) -> Array:
 
 
 def _on_cpu(product: Product) -> Product:
-    return functools.partial(lax.platform_dependent, cpu=product, default=_product)
+    return for_cpu(product, _product)
 
 
 def _either(alone: Product, in_batches: Product) -> Product:

@@ -82,6 +82,14 @@ def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
     )
 
 
+def when(condition: jax.Array, change: Callable[[T], T], tree: T) -> T:
+    """`change(tree)` if the condition holds. Unlike `select`, one run skips the work if not.
+
+    It also compiles sooner, as XLA would repeat the condition's arithmetic for every leaf.
+    """
+    return jax.lax.cond(condition, change, lambda tree: tree, tree)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
     return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core.xla import UNCHECKED
+from jaxstoch.core.xla import UNCHECKED, for_cpu
 
 # Up to this many values, comparing all pairs is faster than sorting them.
 _PAIRWISE = 128
@@ -14,9 +14,7 @@ def ranks(values: Array) -> Array:
     """The place of each value, 0 for the lowest. Ties go to the earlier one."""
     if len(values) <= _PAIRWISE:
         return _count_ahead(values[None])[0]
-    return lax.platform_dependent(
-        values, cpu=_merged, default=lambda v: _invert(jnp.argsort(v).astype(jnp.int32))
-    )
+    return for_cpu(_merged, lambda v: _invert(jnp.argsort(v).astype(jnp.int32)))(values)
 
 
 def order(values: Array) -> Array:

@@ -5,9 +5,11 @@ more slowly.
 """
 
 import contextlib
+import enum
 import functools
 import importlib
 import inspect
+import math
 import re
 import threading
 import weakref
@@ -33,6 +35,10 @@ def _find(module: str, name: str) -> Any:
         return None
 
 
+# Importing this adds a setting to the key of every `jit`, so it must not wait for the first trace.
+_find("jax.extend.core", "Jaxpr")
+
+
 def is_tracer(value: Any) -> bool:
     """Whether `value` stands for an array whose entries cannot be read."""
     if tracer := _find("jax.core", "Tracer"):
@@ -54,11 +60,23 @@ def _fast_compile() -> dict[str, Any]:
 FAST_COMPILE = _fast_compile()
 """Options of `jax.jit` for XLA's older CPU code generator, which JAX 0.10 still has. It compiles
 in a third of the time, and its large kernels are slower."""
-UNOPTIMIZED = {
-    "compiler_options": FAST_COMPILE.get("compiler_options", {})
-    | {"xla_backend_optimization_level": 0}
-}
-"""Options that leave out LLVM's passes too, and so halve the time again."""
+
+
+class Effort(enum.IntEnum):
+    """How hard XLA's CPU compiler works. Most programs of a small search hardly run at all."""
+
+    LEAST = 0
+    """Without LLVM's passes, which halves the time to compile. It rounds differently."""
+    QUICK = 1
+    """`FAST_COMPILE`."""
+    FULL = 2
+
+
+def at_each_effort(fn: Callable[..., Any], **options: Any) -> dict[Effort, Any]:
+    """`jax.jit(fn, **options)`, for each effort."""
+    quick = FAST_COMPILE.get("compiler_options", {})
+    chosen: Any = quick | {"xla_backend_optimization_level": 0}, quick, {}
+    return {each: jax.jit(fn, **options, compiler_options=chosen[each] or None) for each in Effort}
 
 
 def compile_in_background(program: Any, *args: Any) -> None:
@@ -105,12 +123,59 @@ def no_inline(fn: Callable[..., T]) -> Callable[..., T]:
     """
     compiled = jax.jit(fn)
 
-    def on_cpu(*args: Any) -> T:
+    def as_a_call(*args: Any) -> T:
         if annotate := _find("jax.experimental.xla_metadata", "set_xla_metadata"):
             return annotate(compiled(*args), inlineable="false")
         return lax.optimization_barrier(compiled(*args))
 
-    return lambda *args: lax.platform_dependent(*args, cpu=on_cpu, default=compiled)
+    return for_cpu(as_a_call, compiled)
+
+
+def for_cpu(special: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
+    """`special` on a CPU, and the equivalent `plain` elsewhere. A CPU alone traces just one."""
+    return lambda *args: (
+        special(*args) if on_cpu() else lax.platform_dependent(*args, cpu=special, default=plain)
+    )
+
+
+JOINS_KERNELS = getattr(jax, "__version_info__", (0,)) >= (0, 12)
+"""Whether XLA's CPU compiler makes one kernel of a whole loop over small arrays. Calling some
+dozens of kernels a step takes five times as long as their arithmetic."""
+
+
+def in_separate_kernels(count: Array) -> Array:
+    """`count`, by way of a sort, which keeps XLA from making one kernel of the loop around it.
+
+    The loops within then compile side by side, in two thirds of the time on two cores.
+    """
+    return lax.sort(jnp.stack([count, count]))[0] if JOINS_KERNELS and on_cpu() else count
+
+
+def calls_libraries(program: Any, *args: Any) -> bool:
+    """Whether XLA leaves some operation of a jitted program to a library, which no kernel calls."""
+    return not reads_jaxprs() or _calls_libraries(program.trace(*args).jaxpr)
+
+
+_LIBRARIES = "cholesky conv_general_dilated eigh fft lu qr sort svd triangular_solve"
+_LIBRARY_SIZE = 4096
+"""A reduction of this many numbers goes to one too."""
+
+
+def _calls_libraries(jaxpr: Any) -> bool:
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        name, shapes = equation.primitive.name, [atom.aval.shape for atom in equation.invars]
+        if name.startswith("reduce_"):
+            found = math.prod(shapes[0]) >= _LIBRARY_SIZE
+        elif name == "dot_general":  # Of two matrices.
+            found = all(sum(length > 1 for length in shape) > 1 for shape in shapes)
+        elif name.startswith("scatter"):  # At several places.
+            found = math.prod(shapes[1][:-1]) > 1
+        else:
+            found = name in _LIBRARIES.split() and math.prod(shapes[0]) > 2
+        bodies = filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))
+        if found or any(map(_calls_libraries, bodies)):
+            return True
+    return False
 
 
 def with_batched_form(alone: Function, batched: Function) -> Function:
@@ -133,27 +198,6 @@ def with_batching_rule(alone: Function, rule: Callable[..., Any]) -> Function:
         return function(*args)
 
     return call  # type: ignore[return-value]
-
-
-def all_mapped(count: int, mapped: Any, tree: T) -> T:
-    """Within a batching rule: `tree`, with the batch's axis on the leaves that lack it."""
-
-    def stacked(a: Array, has_batch: bool) -> Array:
-        return a if has_batch else jnp.broadcast_to(a, (count, *jnp.shape(a)))
-
-    return jax.tree.map(stacked, tree, mapped)
-
-
-def mapped_alike(tree: T) -> T:
-    """`tree`, all of whose leaves are mapped under `vmap` if any is.
-
-    JAX otherwise finds out that a loop's carry is, by tracing its body again and again.
-    """
-
-    def rule(count: int, mapped: Any, tree: T) -> tuple[T, Any]:
-        return all_mapped(count, mapped[0], tree), jax.tree.map(lambda _: True, tree)
-
-    return with_batching_rule(lambda tree: tree, rule)(tree)
 
 
 def refuse_when_used(tangent: Array, message: str) -> Array:
@@ -216,6 +260,11 @@ def jit_blocking(fn: Function, **options: Any) -> Function:
 def on_cpu() -> bool:
     """Whether JAX's default device is a CPU."""
     return jax.default_backend() == "cpu"
+
+
+def on_one_cpu() -> bool:
+    """Whether that CPU is the only device, so that no traced array can be spread over several."""
+    return on_cpu() and jax.device_count() == 1
 
 
 def stream(number: int) -> contextlib.AbstractContextManager[Any]:

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks
-from jaxstoch.core.batch_last import with_batch_last
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, select
@@ -104,7 +103,7 @@ class SQP(Optimizer[SQPState]):
     def update(
         self, method: SQPState, draft: None, told: Evaluations, space: Space
     ) -> tuple[SQPState, Array]:
-        return (_small_update if space.n <= subproblem.SMALL else _update)(method, told, space)
+        return _update(method, told, space)
 
     def estimate(self, method: SQPState, space: Space) -> Array:
         return method.estimate
@@ -168,9 +167,6 @@ def _update(method: SQPState, told: Evaluations, space: Space) -> tuple[SQPState
         searching = select(corrects & promising, correcting, searching)
     planned, status = _begin_search(method, before, plan, halts, space)
     return select(moves | halts, planned, searching), first_of((moves | halts, status))
-
-
-_small_update = with_batch_last(_update)
 
 
 def _read(told: Evaluations, before: Point, space: Space) -> tuple[Point, Array]:

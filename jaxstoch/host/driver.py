@@ -5,22 +5,21 @@ import time
 import jax
 import numpy as np
 
-from jaxstoch.core import xla
 from jaxstoch.core.state import with_held
 from jaxstoch.core.status import Status
 from jaxstoch.host import memory
 from jaxstoch.host.checkpoint import Checkpoint
-from jaxstoch.host.engines import CompiledEngine
+from jaxstoch.host.engine import Engine, TiledEngine
 from jaxstoch.host.monitor import HostMonitor
 from jaxstoch.host.python_engine import PythonEngine
-from jaxstoch.run import devices, restarting
+from jaxstoch.run import course, devices, restarting
 from jaxstoch.run.result import Result, result_with_held
-from jaxstoch.run.runner import PHASES, TO_END, TO_RESUME, Runner, Start
+from jaxstoch.run.runner import Progress, Runner, Start
 from jaxstoch.run.state import Run
 
 
 class Driver:
-    """Does for each block what `Runner.solve_block` does, and pauses between segments."""
+    """Does for each block what `course.finish` does, and pauses between segments."""
 
     runs: Run
     """Those of the block under way, as of the last whole step."""
@@ -30,7 +29,8 @@ class Driver:
     ) -> None:
         self.runner, self.start, self.monitor, self.checkpoint = runner, start, monitor, checkpoint
         self.on_host = runner.config.objective.host
-        self.engine = (PythonEngine if self.on_host else CompiledEngine)(runner, len(start.x))
+        kind = PythonEngine if self.on_host else TiledEngine if runner.stacked else Engine
+        self.engine = kind(runner, len(start.x))
         self.block = 0
         self.collected: Result | None = None
         """The results of the blocks before that one."""
@@ -40,16 +40,16 @@ class Driver:
         with self.monitor.listening(runner, defer_interrupts=not self.on_host):
             if stored:
                 self.block, self.collected, self.runs = stored
-                reason = self._finish_block(int(self.engine.progress(self.runs).need))
+                reason = self._finish_block(self.engine.progress(self.runs))
             while not self.block or (self.block < runner.blocks and reason == Status.RUNNING):
-                self.runs, need = self.engine.open(self.start, self.block)
-                reason = self._finish_block(need)
+                self.runs, progress = self.engine.open(self.start, self.block)
+                reason = self._finish_block(progress)
         return self._result()
 
-    def _finish_block(self, need: int) -> Status:
+    def _finish_block(self, progress: Progress) -> Status:
         """Run the block to its end, or until the returned reason to stop."""
         try:
-            reason = self._advance(need)
+            reason = self._advance(int(progress.need))
             self._close(interrupted=reason == Status.INTERRUPTED)
             return reason
         except (Exception, KeyboardInterrupt) as error:
@@ -68,27 +68,28 @@ class Driver:
 
     def _advance(self, need: int) -> Status:
         runner, monitor, ticks = self.runner, self.monitor, 1
-        while need != TO_END:
-            if need not in PHASES:
+        tasks = course.tasks(runner.config, self.runs.state.space)
+        while need < len(tasks):
+            phase, began = tasks[need].phase, time.perf_counter()
+            if phase is None or tasks[need].restart:
                 need, ticks = self._restart(need), 1
                 continue
-            phase, began = PHASES[need], time.perf_counter()
-            ticks += 0 if xla.on_cpu() else -ticks % runner.stride
+            ticks += -ticks % runner.config.stride
             if phase.is_step or self.runs.workspace is None:
                 self.runs = self.engine.prepare(phase, self.runs)
             self.runs, progress = self.engine.advance(phase, self.runs, ticks)
-            if (following := int(progress.need)) not in (need, TO_END):
+            if (following := int(progress.need)) not in (need, len(tasks)):
                 self.runs, ticks = self.runs.replace(workspace=None), 0
             need = following
             seconds = time.perf_counter() - began
             ticks = monitor.next_segment(ticks, seconds, runner.stacked) if ticks else 1
-            monitor.show(progress, block_ended=need == TO_END)
+            monitor.show(progress, block_ended=need == len(tasks))
             if monitor.callback is not None and phase.is_step:
                 # A copy, as the next segment overwrites the state.
                 state = devices.fetched(runner.mesh, self.runs.state)
                 state = jax.tree.map(_copy, runner.first(state, self._left()))
                 monitor.call_back(with_held(state, self.start.bounds.held))
-            if need == TO_END:
+            if need == len(tasks):
                 break
             due = self.checkpoint is not None and self.checkpoint.is_due()
             reason, ticks, due = devices.agree(runner.mesh, [monitor.reason_to_stop(), ticks, due])  # type: ignore[assignment]
@@ -101,11 +102,8 @@ class Driver:
     def _restart(self, need: int) -> int:
         """Enter a stage, or resume the runs that failed verification. Returns the next need."""
         runner, runs = self.runner, self._parked()
-        if need == TO_RESUME:
-            self.runs, progress = self.engine.resume(runs)
-        else:
-            memory.check_block(runner, runs.state.space.layout, lambda: runner.enter(runs, need))
-            self.runs, progress = self.engine.enter(runs, need)
+        memory.check_block(runner, runs.state.space.layout, lambda: runner.restart(need, runs))
+        self.runs, progress = self.engine.restart(need, runs)
         return int(progress.need)
 
     def _parked(self) -> Run:

@@ -18,11 +18,11 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pytree import select
 from jaxstoch.core.stepping.steps import needs_residuals
 from jaxstoch.host.deadlocks import in_turn
-from jaxstoch.host.engines import CompiledEngine, with_progress
+from jaxstoch.host.engine import Engine
 from jaxstoch.host.packing import Packed, pack
 from jaxstoch.host.rounding import RoundingMonitor
 from jaxstoch.problem import host
-from jaxstoch.run import loop
+from jaxstoch.run import turn
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.estimate import FINAL
 from jaxstoch.run.result import Result
@@ -33,7 +33,7 @@ _LONGEST_SEGMENT = 0.1
 """In seconds. An objective may grow slow after the segment was measured out."""
 
 
-class PythonEngine(CompiledEngine):
+class PythonEngine(Engine):
     """Evaluates one batch at a time, and only what is due."""
 
     rounding: RoundingMonitor | None = None
@@ -41,9 +41,8 @@ class PythonEngine(CompiledEngine):
     pending: Packed | None = None
     """Within a segment, the runner and its runs after their last whole step."""
 
-    def open(self, start: Start, block: int) -> tuple[Run, int]:
-        runs, progress = in_turn(_create, self.runner, start, np.int32(block))
-        return runs, int(progress.need)
+    def open(self, start: Start, block: int) -> tuple[Run, Progress]:
+        return in_turn(_create, self.runner, start, np.int32(block))
 
     def advance(self, phase: EvaluationPhase, runs: Run, count: int) -> tuple[Run, Progress]:
         config, layout = self.runner.config, runs.state.space.layout
@@ -138,7 +137,10 @@ def _rows(chosen: np.ndarray, request: Any) -> Any:
     return jax.tree.map(rows, request) if chosen.ndim else request
 
 
-_create = jax.jit(with_progress("create"), **xla.FAST_COMPILE)
+@functools.partial(jax.jit, **xla.FAST_COMPILE)
+def _create(runner: Runner, start: Start, block: Array) -> tuple[Run, Progress]:
+    runs = runner.create(start, block)
+    return runs, runner.progress(runs)
 
 
 @functools.partial(jax.jit, static_argnums=1, **xla.FAST_COMPILE)
@@ -171,7 +173,7 @@ def _tell_and_ask(
     phase: EvaluationPhase, pending: Packed, values: Array, residuals: Any, constraints: Any
 ) -> tuple[Packed, Packed]:
     def one(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
-        new = loop.tell(phase, config, run, draft, told, due)
+        new = turn.tell(phase, config, run, draft, told, due)
         return select(due, new, run.replace(history=new.history))
 
     runner, runs, due, points, draft = pending.unpack()

@@ -2,19 +2,26 @@
 
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, xla
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Node, is_traced, static
 from jaxstoch.problem.constraints import Constraints
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective
 from jaxstoch.problem.space import MAX_COUNT, Space
+from jaxstoch.problem.tracing import TracedFunction
 from jaxstoch.restarts.schedule import RestartSchedule
+
+_STRIDE = 8
+"""The host must wait for an accelerator at every test of a loop."""
+_CHEAP = 200_000
+"""As much `work_of` as some tens of microseconds allow."""
 
 
 class RunConfig(Node):
@@ -29,6 +36,8 @@ class RunConfig(Node):
     """Whether the limits are the user's."""
     target: Array
     """NaN, which no value reaches, if there is none."""
+    check: bool = static()
+    """Whether a claim of convergence is checked."""
     history: bool = static()
     records_axes: bool = static()
     """Whether the history holds the principal axes, which cost too much for many runs."""
@@ -36,6 +45,12 @@ class RunConfig(Node):
     """The evaluations of the first step."""
     mesh: Mesh | None = static(None)
     """The devices over which each population is spread. A multistart spreads its runs instead."""
+    stages: tuple[int, ...] | None = static(None)
+    """The restart stages that the limits allow a run to reach, if that is known."""
+    on_one_cpu: bool = static(False)
+    """Whether all the runs under a `vmap` are known to be on one CPU device."""
+    stride: int = static(1)
+    """The steps that a batch of runs takes between two tests of its loop."""
 
     @classmethod
     def of(
@@ -48,9 +63,11 @@ class RunConfig(Node):
         max_evals: Any,
         max_steps: Any,
         target: Any,
+        check: bool,
         history: bool,
         records_axes: bool,
     ) -> "RunConfig":
+        checks.flag("check", check)
         checks.flag("history", history)
         checks.number("max_evals", max_evals, at_least=1, finite=False)
         checks.number("max_steps", max_steps, at_least=1, finite=False)
@@ -67,7 +84,9 @@ class RunConfig(Node):
         noisy = objective.stochastic or optimizer.noisy
         outline = Space.outline(layout, noisy, sizes, objective.residuals)
         batch = optimizer.stages(outline)[optimizer.first_stage(outline)].batch(layout.size)
-        config = cls(optimizer, objective, constraints, *limits, history, records_axes, batch)  # type: ignore[arg-type]
+        # With the user's own `transition`, only that knows which points are neighbours.
+        options = check and not optimizer.keeps_integers, history, records_axes, batch
+        config = cls(optimizer, objective, constraints, *limits, *options)  # type: ignore[arg-type]
         least = batch + config.evaluates_start + config.evaluates_estimate
         if max_evals is not None and not is_traced(max_evals) and max_evals < least:
             raise ValueError(
@@ -76,14 +95,32 @@ class RunConfig(Node):
             )
         return config
 
-    def reachable_stages(self, layout: Layout) -> tuple[int, ...] | None:
-        """The restart stages that the limits allow; `None` if those are traced."""
+    def with_reachable_stages(self, layout: Layout) -> "RunConfig":
+        """For a traced call, which compiles all the stages that it may need."""
         if not self.schedule or is_traced((self.max_evals, self.max_steps)):
-            return None
+            return self
         sizes = self.constraints.sizes if self.constraints else None
         outline = Space.outline(layout, self.noisy, sizes, self.objective.residuals)
-        budget = int(_budget(np, self.max_evals, self.max_steps, self.batch))
-        return self.schedule.reachable_stages(outline.replace(budget=budget), int(self.max_evals))
+        outline = outline.replace(
+            budget=int(_budget(np, self.max_evals, self.max_steps, self.batch))
+        )
+        return self.replace(stages=self.schedule.reachable_stages(outline, int(self.max_evals)))
+
+    def for_devices(self, mesh: Mesh | None, stacked: bool, is_watched: bool) -> "RunConfig":
+        """With the mesh of one run, and the way in which a batch of runs is to go."""
+        on_one_cpu = xla.on_cpu() if stacked else mesh is None and xla.on_one_cpu()
+        strides = stacked and not (xla.on_cpu() or is_watched or self.objective.host)
+        stride = _STRIDE if strides else 1
+        return self.replace(mesh=None if stacked else mesh, on_one_cpu=on_one_cpu, stride=stride)
+
+    def is_cheap(self, points: float) -> bool:
+        """Whether the user's functions take so little time at this many points that ours shows.
+
+        Only then is a program compiled in any special way, which might slow those functions.
+        """
+        parts = jax.tree.leaves((self.objective, self.constraints), is_leaf=_is_function)
+        work = sum(part.program.work for part in parts if _is_function(part))
+        return not self.objective.host and points * work <= _CHEAP
 
     @property
     def schedule(self) -> RestartSchedule | None:
@@ -121,6 +158,10 @@ class RunConfig(Node):
     def budget(self) -> Array:
         """About how many evaluations both limits allow."""
         return _budget(jnp, self.max_evals, self.max_steps, self.batch)
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, TracedFunction)
 
 
 def _budget(xp: Any, max_evals: Any, max_steps: Any, batch: int) -> Any:

@@ -65,4 +65,4 @@ def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -
     return run.replace(state=record(run.state, told), workspace=workspace)
 
 
-FINAL = EvaluationPhase(_is_due, _ask, _tell, _workspace)
+FINAL = EvaluationPhase(_is_due, _ask, _tell, _workspace, repeats=lambda config: config.noisy)

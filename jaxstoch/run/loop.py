@@ -1,116 +1,120 @@
-"""The loop of one run: ask, evaluate, tell."""
+"""The loop that repeats a phase, for one run and under `vmap`."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxstoch.core import sampling, warm_starts
-from jaxstoch.core.evaluations import Evaluations, nan_to_inf
-from jaxstoch.core.state import State, record
-from jaxstoch.core.status import Status, has
-from jaxstoch.core.stepping import steps
-from jaxstoch.problem.bounds import Bounds
-from jaxstoch.problem.objective import held_by
-from jaxstoch.run import history, limits, noise, restarting
+from jaxstoch.core import xla
+from jaxstoch.core.pytree import PyTree, select, when
+from jaxstoch.problem.space import MAX_COUNT, Space
+from jaxstoch.run import restarting
 from jaxstoch.run.config import RunConfig
-from jaxstoch.run.devices import evaluate_across
 from jaxstoch.run.state import EvaluationPhase, Run
-from jaxstoch.wrappers.check import verdict
+from jaxstoch.run.turn import perform
+
+T = TypeVar("T")
+
+Fixed = tuple[RunConfig, Space, Array | None]
+"""What no turn changes: the call, the space, and when on the phase's clock to pause."""
 
 
-def new_run(
-    config: RunConfig, key: Array, x: Array, bounds: Bounds, earlier: State | None = None
-) -> Run:
-    """A run that has evaluated nothing."""
-    init_key, loop_key = sampling.split(key)
-    sizes = config.constraints.sizes if config.constraints else None
-    known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
-    known["least_squares"] = config.objective.residuals
-    state = steps.begin(config.optimizer, init_key, x, bounds, **known)
-    if earlier is not None:
-        state = warm_starts.continued(config.optimizer, init_key, earlier, state, bounds)
-    return Run(
-        key=jax.random.key_data(loop_key),
-        state=state,
-        history=history.begin(config, state),
-        start_x=state.x,
-        start_value=state.best_value,
-        level=state.best_value if config.noisy else None,
-        verification=verdict.begin(state),
-    )
+def advance(phase: EvaluationPhase, config: RunConfig, run: Run, ticks: Array | None = None) -> Run:
+    """Go on with `phase` while it is due, for at most `ticks` of its clock."""
+    run, space = phase.prepare(config, run), run.state.space
+    now = phase.clock(run)
+    fixed = config, space, None if ticks is None else now + jnp.minimum(ticks, MAX_COUNT - now)
+    # The loop carries only what the phase changes.
+    moving = run.with_state(space=None)
+    if not phase.is_step:
+        moving = restarting.without_inner_state(config, moving.replace(history=None))
+    if phase.repeats(config):
+        alone, together = functools.partial(_alone, phase), functools.partial(_in_lockstep, phase)
+        moved = xla.with_batching_rule(alone, together)(fixed, moving)
+    else:
+        due = _is_due(phase, fixed, moving)
+        moved = when(due, lambda run: _turn(phase, fixed, run, due), moving)
+    if not phase.is_step:
+        moved = moved.replace(history=run.history).with_state(method=run.state.method)
+    return moved.replace(key=run.key).with_state(space=space)
 
 
-def perform(phase: EvaluationPhase, config: RunConfig, run: Run, due: Array) -> Run:
-    """Ask, evaluate and tell once, with an objective that JAX calls."""
-    key, points, draft = phase.ask(config, run)
-    layout = run.state.space.layout
-    if config.objective.host:
-        due &= phase.is_due(config, run)  # Under `vmap`, a loop goes on for runs that have ended.
-    residuals = phase.is_step and steps.needs_residuals(config.optimizer, run.state)
-    mesh, derivatives = config.mesh if phase.is_step else None, phase.derivatives(config)
-    told = evaluate_across(mesh, config.objective, key, points, layout, derivatives, due, residuals)
-    if config.objective.host:
-        # JAX drops a callback whose value is unused. This keeps every call that is counted.
-        skipped = ~due & (told.values[0] == 0)
-        run = run.with_state(evals=run.state.evals - skipped.astype(jnp.int32) * len(points))
-    return tell(phase, config, run, draft, told, due)
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _is_due(phase: EvaluationPhase, fixed: Fixed, run: Run) -> Array:
+    config, space, pause = fixed
+    due = phase.is_due(config, run.with_state(space=space))
+    return due if pause is None else due & (phase.clock(run) < pause)
 
 
-def tell(
-    phase: EvaluationPhase, config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array
-) -> Run:
-    """What follows the evaluation of the objective."""
-    if config.constraints:
-        told = config.constraints.add_to(told, run.state.space.layout, due)
-    return phase.tell(config, run, draft, nan_to_inf(told), due)
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _turn(phase: EvaluationPhase, fixed: Fixed, run: Run, due: Array) -> Run:
+    config, space, _ = fixed
+    return perform(phase, config, run.with_state(space=space), due).with_state(space=None)
 
 
-def _start_is_due(config: RunConfig, run: Run) -> Array:
-    return (run.state.evals == 0) & ~has(run.state.status, Status.INTERRUPTED)
+def _alone(phase: EvaluationPhase, fixed: Fixed, run: Run) -> Run:
+    is_due = functools.partial(_is_due, phase, fixed)
+    return lax.while_loop(is_due, lambda run: _turn(phase, fixed, run, np.True_), run)
 
 
-def _ask_start(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
-    return run.key_for(-1), run.state.x[None], None
+def _in_lockstep(
+    phase: EvaluationPhase, count: int, mapped: list[PyTree], fixed: Fixed, runs: Run
+) -> tuple[Run, PyTree]:
+    """All runs take their turns together, and those that have ended stand still.
+
+    JAX's own rule would copy the history at every turn, and test the loop after each.
+    """
+    axes, own = jax.tree.map(lambda each: 0 if each else None, mapped)
+    runs = jax.vmap(lambda run: run, (own,), axis_size=count)(runs)
+
+    def turn(fixed: Fixed, run: Run) -> Run:
+        due = _is_due(phase, fixed, run)
+        new = _turn(phase, fixed, run, due)
+        return select(due, new, run.replace(history=new.history))
+
+    def stride(runs: Run) -> Run:
+        turns = jax.vmap(turn, (axes, 0))
+        if (length := fixed[0].stride) == 1:
+            return turns(fixed, runs)
+        return lax.scan(lambda runs, _: (turns(fixed, runs), None), runs, length=length)[0]
+
+    is_due = jax.vmap(functools.partial(_is_due, phase), (axes, 0))
+    runs = lax.while_loop(lambda runs: jnp.any(is_due(fixed, runs)), stride, runs)
+    return runs, jax.tree.map(lambda _: True, runs)
 
 
-def _tell_start(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -> Run:
-    return run.replace(state=record(run.state, told), start_value=told.values[0])
+def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn(config, ...)`, whose runs under `vmap` go one after another where that is quicker.
 
+    On a CPU, the few numbers of a small run stay in registers, and no run waits for a slower one.
+    So a batch of runs of BFGS, Levenberg-Marquardt or SQP takes half the time or less, and
+    compiles in two thirds. A costly objective may gain more from the batch, and so keeps it.
+    """
+    alone = jax.jit(fn)
 
-def _step_is_due(config: RunConfig, run: Run) -> Array:
-    batch, in_stage = restarting.current_batch(config, run)
-    return in_stage & limits.allow_step(config, run, batch)
+    def rule(count: int, mapped: list[PyTree], *args: Any) -> tuple[T, PyTree]:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(mapped)
 
+        def of_run(own: list[Array]) -> tuple[Any, ...]:
+            given = iter(own)
+            pairs = zip(leaves, flags, strict=True)
+            return jax.tree.unflatten(structure, [next(given) if f else leaf for leaf, f in pairs])
 
-def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
-    key = run.key_for(run.state.steps)
-    space = run.state.space.replace(held=held_by(config.objective))
-    given = config.objective, config.optimizer, key, run.state.method, space, config.mesh
-    return key, *steps.propose_for(*given)
+        rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        first = of_run([jnp.zeros_like(row, shape=row.shape[1:]) for row in rows])
+        # Kernels that are called one by one cost a population more than the batch would.
+        if args[0].batch == 1 or not xla.calls_libraries(alone, *first):
+            found = lax.map(lambda own: call(*of_run(own)), rows)
+        else:
+            found = jax.vmap(lambda own: alone(*of_run(own)))(rows)
+        return found, jax.tree.map(lambda _: True, found)
 
+    def call(config: RunConfig, *args: Any) -> T:
+        special = xla.JOINS_KERNELS and config.on_one_cpu and config.is_cheap(config.batch)
+        return (xla.with_batching_rule(alone, rule) if special else fn)(config, *args)
 
-def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
-    state = steps.update(config.optimizer, run.state, draft, told)
-    certified = config.optimizer.is_certified(state.method)
-    if not config.evaluates_start:
-        first = run.state.steps == 0
-        run = run.replace(start_value=jnp.where(first, told.values[0], run.start_value))
-    return run.replace(
-        state=state,
-        history=history.record(config, run.history, state, told, due),
-        level=noise.track_level(run.level, told),
-        verification=verdict.reopened(run.verification, certified),
-    )
-
-
-START = EvaluationPhase(_start_is_due, _ask_start, _tell_start)
-STEP = EvaluationPhase(
-    _step_is_due,
-    _ask_step,
-    _tell_step,
-    derivatives=lambda config: config.optimizer.derivatives,
-    is_step=True,
-    regroups=True,
-)
+    return call

@@ -6,11 +6,10 @@ from jax import Array
 
 from jaxstoch.core.evaluations import infeasibility
 from jaxstoch.core.status import Status, first_of, has
-from jaxstoch.run import estimate, history, noise, restarting
+from jaxstoch.run import checking, estimate, history, noise, restarting
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.result import Result
 from jaxstoch.run.state import Run
-from jaxstoch.wrappers.check import verdict as verification
 
 
 def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
@@ -19,7 +18,7 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
     x, value, violation = estimate.answer(config, run)
 
     verdict = jnp.where(interrupted, state.status, restarting.verdict(config, run))
-    verdict, doubt = verification.judge(config, run, verdict)
+    verdict, doubt = checking.judge(config, run, verdict)
     if config.noisy:
         verdict = noise.judge(config, run, run.workspace.values, value, verdict)
     hit, running = value <= config.target, has(verdict, Status.RUNNING)

@@ -10,27 +10,25 @@ from jaxstoch.run.config import RunConfig
 from jaxstoch.run.state import Run
 
 
-def current_batch(config: RunConfig, run: Run) -> tuple[Array | int, Array | bool]:
+def current_batch(config: RunConfig, run: Run) -> tuple[int, Array | bool]:
     """The evaluations of the run's next step, and whether the stage now compiled can take it."""
     if not config.schedule:
         return config.batch, True
-    method = run.state.method
+    method, space = run.state.method, run.state.space
     in_stage = (method.next_stage == STAY) & (method.current.stage == method.stage)
-    return _batches(config, run)[method.current.stage], in_stage
+    return config.schedule.current_stage(method, space).batch(space.n), in_stage
 
 
-def next_stage(config: RunConfig, run: Run) -> Array:
-    """The stage that the run waits to enter, or `STAY`."""
-    if not config.schedule:
-        return jnp.int32(STAY)
-    stage = run.state.method.next_stage
-    return jnp.where(limits.allow_step(config, run, _batches(config, run)[stage]), stage, STAY)
+def waits_for(config: RunConfig, run: Run, stage: int) -> Array:
+    """Whether the run is to enter `stage` next."""
+    space = run.state.space
+    batch = config.optimizer.stages(space)[stage].batch(space.n)
+    return (run.state.method.next_stage == stage) & limits.allow_step(config, run, batch)
 
 
 def enter(config: RunConfig, run: Run, stage: int) -> Run:
     """Give a parked run the form of `stage`, and restart it if it waits for that stage."""
-    if not config.schedule:
-        return run
+    assert config.schedule
     return run.with_state(method=config.schedule.enter(run.state.method, run.state.space, stage))
 
 
@@ -74,8 +72,3 @@ def stage_names(config: RunConfig, run: Run) -> tuple[str, ...]:
     schedule, space = config.schedule, run.state.space
     count = len(schedule.stages(space)) if schedule else 0
     return tuple(schedule.describe(stage, space) for stage in range(count) if schedule)
-
-
-def _batches(config: RunConfig, run: Run) -> Array:
-    space = run.state.space
-    return jnp.array([stage.batch(space.n) for stage in config.optimizer.stages(space)], jnp.int32)

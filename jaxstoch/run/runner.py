@@ -1,4 +1,4 @@
-"""The order of a run's phases, and the compiled parts of `minimize`."""
+"""The compiled parts of a call: here of `minimize`, and in `BatchRunner` of `multistart`."""
 
 import functools
 from collections.abc import Callable
@@ -6,34 +6,19 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
-from jaxstoch.core import xla
 from jaxstoch.core.pytree import Node, static
 from jaxstoch.core.state import State
-from jaxstoch.core.status import first_of
 from jaxstoch.problem.bounds import Bounds
-from jaxstoch.problem.space import MAX_COUNT
-from jaxstoch.restarts.schedule import STAY
-from jaxstoch.run import devices, loop, regrouping, restarting
+from jaxstoch.run import course, devices, loop, turn
 from jaxstoch.run.config import RunConfig
-from jaxstoch.run.estimate import FINAL
-from jaxstoch.run.loop import START, STEP
-from jaxstoch.run.outcome import conclude
 from jaxstoch.run.result import Result
 from jaxstoch.run.state import EvaluationPhase, Run
-from jaxstoch.wrappers.check import verdict
-from jaxstoch.wrappers.check.kinks import SEARCH_KINK
-from jaxstoch.wrappers.check.probing import PROBE
 
 T = TypeVar("T")
-
-# What a run can need next. Of several runs' needs the least comes first, and the numbers from 0 up
-# are the restart stages to enter.
-TO_START, TO_STEP = -3, -2
-TO_PROBE, TO_SEARCH_KINK, TO_RESUME, TO_END = range(MAX_COUNT - 3, MAX_COUNT + 1)
-PHASES = {TO_START: START, TO_STEP: STEP, TO_PROBE: PROBE, TO_SEARCH_KINK: SEARCH_KINK}
 
 
 class Start(NamedTuple):
@@ -52,25 +37,13 @@ class Progress(NamedTuple):
     """What the host needs to know between two segments."""
 
     need: Array
+    """The first task that any run needs: see `course.need`."""
     best_value: Array
     evals: Array
 
 
-def _need(config: RunConfig, run: Run) -> Array:
-    stage = restarting.next_stage(config, run)
-    return first_of(
-        (config.evaluates_start & START.is_due(config, run), TO_START),
-        (STEP.is_due(config, run), TO_STEP),
-        (stage != STAY, stage),
-        (PROBE.is_due(config, run), TO_PROBE),
-        (SEARCH_KINK.is_due(config, run), TO_SEARCH_KINK),
-        (verdict.can_resume(config, run), TO_RESUME),
-        (True, TO_END),
-    )
-
-
 class Runner(Node):
-    """Takes one run through its phases. `BatchRunner` overrides what differs for stacked runs."""
+    """Applies the functions of one run to the runs of a call."""
 
     config: RunConfig
     mesh: Mesh | None = static()
@@ -78,12 +51,6 @@ class Runner(Node):
     """How many runs the call has."""
     size: int = static(1)
     """How many are in a block: the runs that are in memory together."""
-    tile: int = static(1)
-    """How many step together."""
-    stride: int = static(1)
-    """How many steps they take on an accelerator before they are asked whether to go on."""
-    stages: tuple[int, ...] | None = static(None)
-    """For `solve`, the restart stages that the limits allow a run to reach, if that is known."""
 
     stacked = False
 
@@ -102,25 +69,7 @@ class Runner(Node):
 
     def create(self, start: Start, block: Array | int) -> Run:
         """The runs of a block, before any evaluation."""
-        return devices.gathered(self.mesh, loop.new_run(self.config, *start[:3], start.earlier))
-
-    def iterate(self, phase: EvaluationPhase, runs: Run, until: Array) -> Run:
-        """Repeat `phase` for each run, while it is due and its clock is short of `until`."""
-
-        def is_due(config: RunConfig, until: Array, run: Run) -> Array:
-            return phase.is_due(config, run) & (phase.clock(run) < until)
-
-        def step(config: RunConfig, run: Run) -> Run:
-            return loop.perform(phase, config, run, jnp.bool_(True))
-
-        # Runs with derivatives differ most in length, and their steps are worth the regrouping.
-        if phase.is_step and self.config.optimizer.derivatives:
-            return regrouping.iterate(is_due, step, self.config, until, runs)
-        return lax.while_loop(
-            functools.partial(is_due, self.config, until),
-            functools.partial(step, self.config),
-            runs,
-        )
+        return devices.gathered(self.mesh, turn.new_run(self.config, *start[:3], start.earlier))
 
     def collect(self, earlier: Result | None, results: Result, block: Array | int) -> Result:
         """Join the results of a block to those of the blocks before it."""
@@ -132,66 +81,39 @@ class Runner(Node):
 
     def solve(self, start: Start) -> Result:
         """The whole call, with no help from the host."""
-        return self.solve_block(start, 0)
+        return _solve_alone(self.config, start)
 
-    # The rest serves one run and many alike.
+    # The segments that the host asks for.
 
-    def open(self, start: Start, block: Array | int) -> Run:
-        """`create`, with each start evaluated unless the first step will do that."""
-        runs = self.create(start, block)
-        return self.advance(START, runs) if self.config.evaluates_start else runs
+    def advance(self, phase: EvaluationPhase, runs: Run, ticks: ArrayLike) -> Run:
+        """Go on with `phase` for up to `ticks` of its clock, which may differ from run to run."""
+        return self.map(
+            _advancing(phase), runs, jnp.broadcast_to(ticks, jnp.shape(runs.state.evals))
+        )
 
-    def advance(self, phase: EvaluationPhase, runs: Run, count: Any = MAX_COUNT) -> Run:
-        """Go on with `phase` for up to `count` ticks of its clock."""
-        runs = xla.mapped_alike(self.map(phase.prepare, runs))
-        until = phase.clock(runs) + jnp.minimum(count, MAX_COUNT - phase.clock(runs))
-        if phase.is_step:
-            return self.iterate(phase, runs, until)
-        # The large parts of a run stay out of the loop, which would copy them.
-        light = restarting.without_inner_state(self.config, runs.replace(history=None))
-        light = self.iterate(phase, light, until)
-        return light.replace(history=runs.history).with_state(method=runs.state.method)
+    def restart(self, task: int, runs: Run) -> Run:
+        """Apply the `restart` of the task with this number."""
+        restart = course.tasks(self.config, runs.state.space)[task].restart
+        assert restart
+        return self.map(restart, runs)
 
     def progress(self, runs: Run) -> Progress:
-        state, need = runs.state, jnp.min(self.map(_need, runs))
+        state, need = runs.state, jnp.min(self.map(course.need, runs))
         found = Progress(need, jnp.min(state.best_value), jnp.sum(state.evals.astype(float)))
         return devices.gathered(self.mesh, found)
 
-    def enter(self, runs: Run, stage: int) -> Run:
-        return self.map(functools.partial(restarting.enter, stage=stage), runs)
-
-    def resume(self, runs: Run) -> Run:
-        return self.map(verdict.resume, runs)
-
     def close(self, runs: Run, interrupted: Array) -> Result:
-        """Evaluate the final estimates of parked runs, unless the host has, and conclude."""
-        if self.config.evaluates_estimate and runs.workspace is None:
-            runs = self.advance(FINAL, runs)
-        return self.map(conclude, runs, shared=(interrupted,))
+        return self.map(course.close, runs, shared=(interrupted,))
 
-    def solve_block(self, start: Start, block: Array | int) -> Result:
-        runs = self.open(start, block)
-        stages = set(self.stages or range(len(self.config.optimizer.stages(runs.state.space))))
-        if self.config.schedule:
-            stages.add(runs.state.method.stage)  # That of a warm start may be any.
 
-        def one_pass(runs: Run) -> Run:
-            # A stage that no run waits for takes no step.
-            for stage in sorted(stages):
-                runs = restarting.park(self.config, self.advance(STEP, self.enter(runs, stage)))
-            if not verdict.applies(self.config):
-                return runs
-            runs = self.advance(PROBE, runs).replace(workspace=None)
-            if verdict.searches_kinks(self.config, runs.state):
-                runs = self.advance(SEARCH_KINK, runs).replace(workspace=None)
-            return self.resume(runs)
+@loop.one_by_one
+def _solve_alone(config: RunConfig, start: Start) -> Result:
+    return course.finish(config, Runner(config, config.mesh).create(start, 0))
 
-        def unfinished(runs: Run) -> Array:
-            return self.progress(runs).need != TO_END
 
-        # The first stage is also entered inside the loop, so that it compiles only once.
-        runs = xla.mapped_alike(restarting.rewind(self.config, runs))
-        return self.close(lax.while_loop(unfinished, one_pass, runs), jnp.bool_(False))
+@functools.cache
+def _advancing(phase: EvaluationPhase) -> Callable[..., Run]:
+    return loop.one_by_one(functools.partial(loop.advance, phase))
 
 
 solve = jax.jit(lambda runner, start: runner.solve(start))

@@ -56,8 +56,8 @@ class EvaluationPhase(NamedTuple):
     derivatives: Callable[[RunConfig], int] = lambda config: 0
     is_step: bool = False
     """If not, it uses neither the algorithm's own state nor the history."""
-    regroups: bool = False
-    """Whether its length differs so much between runs that a batch drops those that are done."""
+    repeats: Callable[[RunConfig], bool] = lambda config: True
+    """If not, it evaluates at most one batch."""
 
     def prepare(self, config: RunConfig, run: Run) -> Run:
         ready = run.workspace is not None

@@ -1,98 +1,84 @@
-"""What a call compiles, and with what effort. How long that takes is in the benchmarks."""
+"""What a call compiles. How long that takes is in the benchmarks."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch import api
 from jaxstoch.core import xla
 from jaxstoch.functions import rastrigin, rosenbrock, sphere
-from jaxstoch.host import engines
-from jaxstoch.host.effort import Effort, Efforts
-from jaxstoch.run.batch import tiles
 
 KEY, X = jax.random.key(0), np.zeros(5, np.float32)
 
 
-class Intercepted(Exception):
-    pass
-
-
-def runner_of(monkeypatch, call):
-    """The runner that a call would use."""
-
-    def stop(runner, *_):
-        raise Intercepted(runner)
-
-    monkeypatch.setattr(api, "Driver", stop)
-    monkeypatch.setattr(api, "solve", stop)
-    with pytest.raises(Intercepted) as caught:
-        call()
-    return caught.value.args[0]
-
-
 def simulated(x):
-    return jax.lax.scan(lambda y, _: (y + jnp.sin(y * x), None), x, length=2000)[0].sum()
+    return jax.lax.scan(lambda y, _: (y + jnp.sin(y * x), None), x, length=20_000)[0].sum()
 
 
 def looped(x):
     return jax.lax.while_loop(lambda y: y < 9, lambda y: y + 1 + x @ x, 0.0)
 
 
-@pytest.mark.parametrize("f", [simulated, looped, lambda x: jnp.sum(np.ones((20_000, 5)) @ x)])
-def test_a_costly_function_gets_the_full_effort(f, monkeypatch):
-    def efforts(f, **options):
-        chosen = Efforts(runner_of(monkeypatch, lambda: js.minimize(KEY, f, X, **options)), 5)
-        return chosen.steps(8), chosen.verification()
+def batch_of(f, optimizer, count=7, **options):
+    def solve(x):
+        result = js.minimize(KEY, f, x, optimizer, **options)
+        return result.params, result.evals, result.status, result.history
 
-    assert efforts(f) == efforts(sphere, inequality=f) == (Effort.FULL, Effort.FULL)
-    assert efforts(rosenbrock) == (Effort.QUICK, Effort.LEAST)
-
-
-def test_numpy_data_goes_to_the_device_once(monkeypatch):
-    def f(x, data):
-        return jnp.sum(data @ x)
-
-    call = KEY, f, X, js.CMAES()
-    options = {"args": (np.ones((2000, 5)),), "inequality": f}
-    config = runner_of(monkeypatch, lambda: js.minimize(*call, **options)).config
-    assert isinstance(config.objective.args[0], jax.Array)
-    assert config.constraints.inequality.args[0] is config.objective.args[0]
+    starts = np.linspace(-1, 0.5, 5 * count, dtype=np.float32).reshape(count, 5)
+    return jax.jit(jax.vmap(solve)), starts
 
 
-@pytest.mark.parametrize(
-    ("verb", "optimizer", "budget", "stages"),
-    [
-        (js.minimize, None, 200, (0,)),
-        (js.minimize, None, 500, (0, 2)),
-        (js.minimize, None, 3000, (0, 1, 2, 3)),
-        (js.minimize, None, None, (0, 1, 2, 3, 4)),
-        (js.multistart, None, None, (0, 1, 3)),
-        (js.minimize, js.IPOP(js.CMAES()), 100, (0, 1, 2, 3)),
-    ],
-)
-def test_no_stage_beyond_the_budget_is_traced(verb, optimizer, budget, stages, monkeypatch):
-    call = jax.jit(lambda: verb(KEY, sphere, X, optimizer, max_evals=budget))
-    assert runner_of(monkeypatch, call).stages == stages
+@pytest.mark.parametrize("f", [simulated, looped, lambda x: jnp.sum(np.ones((50_000, 5)) @ x)])
+def test_a_costly_function_is_evaluated_for_all_runs_at_once(f, monkeypatch):
+    def is_batched(f, **options):
+        def marked(x):
+            return f(x) + jnp.arctan(x[0])
+
+        solve, starts = batch_of(marked, js.GradientDescent(), check=False, **options)
+        return bool(re.search(r"atan.*tensor<7x", solve.lower(starts).as_text()))
+
+    monkeypatch.setattr(xla, "JOINS_KERNELS", True)
+    assert not is_batched(rosenbrock)
+    assert is_batched(sphere, inequality=lambda x: f(jax.lax.stop_gradient(x)))
+    assert is_batched(lambda x: f(jax.lax.stop_gradient(x)))
+
+
+@pytest.mark.parametrize("optimizer", [js.BFGS(), pytest.param(js.SNES(), marks=pytest.mark.slow)])
+def test_runs_one_by_one_and_in_lockstep_agree(optimizer, monkeypatch):
+    def runs():
+        solve, starts = batch_of(lambda x: sphere(x - 1), optimizer, target=0.1, history=True)
+        return solve(starts)
+
+    monkeypatch.setattr(xla, "JOINS_KERNELS", True)
+    usual = runs()
+    monkeypatch.setattr(xla, "on_one_cpu", lambda: False)
+    chex.assert_trees_all_close(runs(), usual, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_batch_of_batches():
+    solve, starts = batch_of(rosenbrock, js.BFGS(), count=6)
+    nested = jax.vmap(solve)(starts.reshape(2, 3, 5))
+    np.testing.assert_allclose(nested[0].reshape(6, 5), solve(starts)[0], atol=1e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [200, 500, 3000])
-def test_a_run_asks_for_no_stage_that_was_left_out(budget, monkeypatch):
-    call = jax.jit(lambda: js.minimize(KEY, rastrigin, X + 3, max_evals=budget))
-    with monkeypatch.context() as patch:
-        reachable = set(runner_of(patch, call).stages)
-    seen = set()
-    for f in (rastrigin, lambda x: jnp.floor(sphere(x)), lambda x: 0 * x[0]):
-        js.minimize(KEY, f, X + 3, max_evals=budget, callback=lambda s: seen.add(s.method.stage))
-    assert seen <= reachable and (budget == 200 or len(seen) > 1)
+def test_a_traced_run_lacks_no_stage_that_it_needs(budget):
+    def f(x, rough):
+        return jnp.where(rough, rastrigin(x), jnp.floor(sphere(x)))
+
+    traced = jax.jit(lambda rough: js.minimize(KEY, f, X + 3, args=(rough,), max_evals=budget))
+    for result in map(traced, (True, False)):
+        assert result.status != js.Status.BUDGET or result.evals > budget - 70
 
 
 @pytest.mark.slow
@@ -129,7 +115,7 @@ def test_on_an_accelerator_the_default_begins_with_a_population(monkeypatch):
     assert result.success and result.value < 1e-6
 
 
-def test_strides_of_steps_change_no_result(monkeypatch):
+def test_an_accelerator_s_strides_of_steps_change_no_result(monkeypatch):
     def runs():
         call = KEY, sphere, X + 1, js.SNES()
         found = js.multistart(*call, starts=3, target=0.1, max_steps=21, history=True).runs
@@ -137,12 +123,8 @@ def test_strides_of_steps_change_no_result(monkeypatch):
 
     usual = runs()
     assert len(set(usual[0].tolist())) > 1
-    monkeypatch.setattr(
-        tiles, "_with_ended_aside", lambda step, due, runs: tiles._in_strides(step, due, 8, runs)
-    )
-    jax.clear_caches()
-    for found, expected in zip(runs(), usual, strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-4)
+    monkeypatch.setattr(xla, "on_cpu", lambda: False)
+    chex.assert_trees_all_close(runs(), usual, rtol=1e-4)
 
 
 def test_later_phases_compile_in_another_thread_and_only_once():
@@ -158,7 +140,25 @@ def test_later_phases_compile_in_another_thread_and_only_once():
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert len(threads) == 2 and set(threads) != {threading.main_thread()}
-    assert engines._this_thread.met_new_problem
+
+
+FRESH = """
+import jax, jaxstoch as js
+
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
+key, opt = jax.random.key(0), js.RandomSearch()
+solve = jax.jit(lambda x: js.minimize(key, js.functions.sphere, x, opt, check=False).value)
+solve(1.0)
+before = len(compiled)
+solve(2.0)
+print(before, len(compiled) - before)
+"""
+
+
+def test_the_first_jitted_call_of_a_script_compiles_once():
+    first, second = map(int, subprocess.check_output([sys.executable, "-c", FRESH]).split())
+    assert first > 0 == second
 
 
 CACHED = """

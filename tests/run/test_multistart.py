@@ -10,8 +10,7 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.functions import rastrigin
-from jaxstoch.host import cores
-from jaxstoch.run.batch import tiles
+from jaxstoch.host import deadlocks
 
 KEY, X, OPT = jax.random.key(0), np.full(2, 3.0), js.CMAES(0.3)
 
@@ -65,10 +64,8 @@ def test_a_run_is_minimize_with_its_own_key_whatever_the_others_do():
 @pytest.mark.slow
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     results = []
-    monkeypatch.setattr(tiles, "tile_size", lambda *_, **__: 2)
-    monkeypatch.setattr(cores, "_SLICE_BYTES", 1)  # Two slices, which overlap.
     for count in (1, 3):
-        monkeypatch.setattr(cores, "count", lambda *_, count=count: count)
+        monkeypatch.setattr(deadlocks, "available_cores", lambda count=count: count)
         results.append(run(starts=101, history=True, max_steps=70).runs)
     chex.assert_trees_all_equal(*results)
     assert len(set(results[0].steps.tolist())) > 10

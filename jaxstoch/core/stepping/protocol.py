@@ -10,9 +10,11 @@ from jaxstoch.core.pytree import PyTree
 
 def require(owner: str, what: str, found: PyTree, like: PyTree) -> None:
     """Raise unless `found` has the structure, shapes and dtypes of `like`."""
+    found, like = jax.tree.map(_form, (found, like))
+    if jax.tree.flatten(found) == jax.tree.flatten(like):
+        return
     import chex  # It takes as long to import as all of this package.
 
-    found, like = jax.tree.map(_form, (found, like))
     try:
         chex.assert_trees_all_equal_structs(found, like)
         chex.assert_trees_all_equal_shapes(found, like)

@@ -9,10 +9,23 @@ from jax import Array
 from jaxstoch.core.evaluations import Duals, Evaluations, beats
 from jaxstoch.core.state import State
 from jaxstoch.problem.space import Space
-from jaxstoch.run.config import RunConfig
-from jaxstoch.run.state import Run
 from jaxstoch.wrappers.check.significance import Thresholds, length_to, near_zero
 from jaxstoch.wrappers.lagrangian import merits
+
+
+class Claim(NamedTuple):
+    """What the check knows of the run whose convergence it examines."""
+
+    state: State
+    start_value: Array
+    has_gradient: bool
+    has_exact_slopes: bool
+    """Whether those of the constraints, if there are any, can stand in for probes."""
+    stochastic: bool
+
+    @property
+    def space(self) -> Space:
+        return self.state.space
 
 
 class Center(NamedTuple):
@@ -29,17 +42,16 @@ class Center(NamedTuple):
     lowest: Array
 
     @classmethod
-    def at(cls, x: Array, config: RunConfig, run: Run) -> "Center":
+    def at(cls, x: Array, duals: Duals | None, space: Space) -> "Center":
         inf = jnp.full((), np.inf, x.dtype)
-        duals = config.optimizer.duals(run.state.method)
-        return cls(x, inf, duals, jnp.zeros_like(inf), near_zero(x, run.state.space), x, inf)
+        return cls(x, inf, duals, jnp.zeros_like(inf), near_zero(x, space), x, inf)
 
     def merits(self, told: Evaluations, space: Space) -> Evaluations:
         return told if self.duals is None else merits(self.duals, told, space)
 
-    def thresholds(self, direction: Array, run: Run) -> Thresholds:
-        space = run.state.space
-        fall = jnp.nan_to_num(jnp.abs(run.start_value - self.value), nan=np.inf, posinf=np.inf)
+    def thresholds(self, direction: Array, claim: Claim) -> Thresholds:
+        space = claim.space
+        fall = jnp.nan_to_num(jnp.abs(claim.start_value - self.value), nan=np.inf, posinf=np.inf)
         accuracy = space.eps**0.4
         shortest = length_to(8 * space.eps * jnp.abs(self.x), direction)
         short = length_to(accuracy * jnp.abs(self.x) + self.negligible, direction)
@@ -53,8 +65,3 @@ class Center(NamedTuple):
     def noting(self, x: Array, value: Array) -> "Center":
         lowest_x = jnp.where(value < self.lowest, x, self.lowest_x)
         return self._replace(lowest_x=lowest_x, lowest=jnp.minimum(value, self.lowest))
-
-
-def key_of_probes(run: Run) -> Array:
-    """One key for all, so that a stochastic objective is examined as one function."""
-    return run.key_for(-(2**30))

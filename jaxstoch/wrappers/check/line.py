@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxstoch.core.pytree import select
 from jaxstoch.core.status import first_of
-from jaxstoch.core.xla import no_inline
 from jaxstoch.wrappers.check.significance import Thresholds
 
 # What the next probe is for: to find a rise, the edge of a level stretch or the parabola's vertex,
@@ -89,24 +87,26 @@ def begin(extent: Extent) -> LineProbe:
     return LineProbe(jnp.int32(LENGTHEN), length, no, pair, pair, pair, pair[0], zero, zero, no)
 
 
-@no_inline  # Or XLA copies all of this into each of its many users, which doubles compilation.
 def advance(probe: LineProbe, rise: Array, extent: Extent, thresholds: Thresholds) -> LineProbe:
     """Take in the value at `probe.length`. After a way down, `rises[0]` is the lowest found."""
     following = probe.stage == FOLLOW
     descends = jnp.where(
         following, rise < probe.rises[0], thresholds.refuted_by(-rise, probe.length)
     )
-    followed = probe._replace(
-        stage=jnp.where(descends, np.int32(FOLLOW), np.int32(DONE)),
-        length=3 * probe.length,
-        rises=jnp.full_like(probe.rises, rise),
+
+    def followed() -> LineProbe:
+        stage = jnp.where(descends, np.int32(FOLLOW), np.int32(DONE))
+        rises = jnp.full_like(probe.rises, rise)
+        return probe._replace(stage=stage, length=3 * probe.length, rises=rises)
+
+    return lax.switch(
+        first_of((descends | following, 2), (probe.stage == INTERPOLATE, 1)),
+        [
+            lambda: _sought(probe, rise, extent, thresholds),
+            lambda: _interpolated(probe, rise, thresholds),
+            followed,
+        ],
     )
-    otherwise = select(
-        probe.stage == INTERPOLATE,
-        _interpolated(probe, rise, thresholds),
-        _sought(probe, rise, extent, thresholds),
-    )
-    return select(descends | following, followed, otherwise)
 
 
 def _sought(probe: LineProbe, rise: Array, extent: Extent, thresholds: Thresholds) -> LineProbe:

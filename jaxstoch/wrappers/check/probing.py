@@ -1,24 +1,20 @@
-"""The phase that looks for a way down from the point that a run would return."""
+"""Looks for a way down from the point that a run would return."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.batch_last import with_batch_last
-from jaxstoch.core.evaluations import Evaluations, beats
-from jaxstoch.core.pytree import select
-from jaxstoch.core.state import record
-from jaxstoch.core.status import Doubt, first_of, has
+from jaxstoch.core.evaluations import Duals, Evaluations, beats
+from jaxstoch.core.pytree import select, when
+from jaxstoch.core.status import Doubt, first_of
 from jaxstoch.core.stepping import steps
 from jaxstoch.problem.space import Space
-from jaxstoch.run import limits
-from jaxstoch.run.config import RunConfig
-from jaxstoch.run.state import EvaluationPhase, Run
-from jaxstoch.wrappers.check import directions, line, neighbours, tangents, verdict
-from jaxstoch.wrappers.check.center import Center, key_of_probes
+from jaxstoch.wrappers.check import directions, line, neighbours, tangents
+from jaxstoch.wrappers.check.center import Center, Claim
 from jaxstoch.wrappers.check.differences import ByDifferences
 from jaxstoch.wrappers.check.significance import (
     Thresholds,
@@ -32,17 +28,17 @@ from jaxstoch.wrappers.check.survey import Survey
 # the survey, a discrete neighbour, or a line.
 _ESTIMATE, _BEST, _SURVEY, _NEIGHBOURS, _LINES = range(5)
 
+Outcome = tuple[Array, Array | None]
+"""The objective's own value at a point, and the violation."""
 WithoutGradients = directions.ByValues | ByDifferences
 Directions = WithoutGradients | directions.ByGradients | directions.Krylov
 
 
 class Probing(NamedTuple):
-    """The workspace of `PROBE`."""
-
     stage: Array
     center: Center
-    objective: tuple[Array, Array | None]
-    """The objective's own value at the center, and the violation."""
+    objective: Outcome
+    """At the center."""
     grad: Array | None
     survey: Survey
     neighbours: Array
@@ -63,10 +59,18 @@ class Probing(NamedTuple):
     """The coordinate along which each was seen, or −1."""
 
 
-def _workspace(config: RunConfig, run: Run) -> Probing:
-    state, no, none = run.state, jnp.bool_(False), jnp.int32(-1)
-    center = Center.at(state.x, config, run)
-    grad = jnp.zeros_like(state.x) if config.optimizer.derivatives else None
+class Line(NamedTuple):
+    """The present direction, turned away from the nearer bound."""
+
+    direction: Array
+    extent: line.Extent
+    probe: line.LineProbe
+
+
+def begin(claim: Claim, duals: Duals | None) -> Probing:
+    state, no, none = claim.state, jnp.bool_(False), jnp.int32(-1)
+    center = Center.at(state.x, duals, state.space)
+    grad = jnp.zeros_like(state.x) if claim.has_gradient else None
     zero = center.noise
     return Probing(
         stage=jnp.int32(_ESTIMATE),
@@ -99,10 +103,6 @@ def _first_directions(x: Array, sizes: Array, grad: Array | None, space: Space) 
     return directions.Krylov.begin(sizes, jnp.where(held | ~jnp.isfinite(grad), 0, grad), space)
 
 
-def _is_due(config: RunConfig, run: Run) -> Array:
-    return verdict.is_unexamined(config, run) & limits.allow_probes(config, run, 1)
-
-
 def _sizes(center: Center, grad: Array | None, space: Space) -> Array:
     """The first probe of each axis: the length that balances rounding against truncation."""
     own = jnp.abs(center.x)
@@ -113,14 +113,11 @@ def _sizes(center: Center, grad: Array | None, space: Space) -> Array:
     return space.eps ** (1 / 3) * jnp.where(own > center.negligible, own, zero)
 
 
-def _uses_tangents(config: RunConfig, space: Space) -> bool:
-    optimizer = config.optimizer
-    exact = optimizer.derivatives > 0 and not config.objective.stochastic
-    return exact and optimizer.handles_constraints and space.n <= directions.MOST_CONJUGATE
+def _uses_tangents(claim: Claim) -> bool:
+    return claim.has_exact_slopes and claim.space.n <= directions.MOST_CONJUGATE
 
 
-def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LineProbe]:
-    """The present direction, turned away from the nearer bound, with its extent and its probe."""
+def _laid(work: Probing, space: Space) -> Line:
     x, direction = work.center.x, work.directions.direction
     # Uphill may lie the wall of a penalty, whose curvature would hide the slope.
     downhill = work.grad is not None and work.center.duals is not None
@@ -142,13 +139,13 @@ def _laid(work: Probing, space: Space) -> tuple[Array, line.Extent, line.LinePro
         room = jnp.minimum(room, jnp.where(turns, sides[::-1], sides))
     first = jnp.where(is_axis, 1, jnp.minimum(1, space.eps**0.25 * whole))
     extent = line.Extent(first, whole, room, is_axis)
-    return direction, extent, select(work.is_new, line.begin(extent), work.line)
+    return Line(direction, extent, when(work.is_new, lambda _: line.begin(extent), work.line))
 
 
-def _ask(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
-    work, space = run.workspace, run.state.space
-    x, (direction, _, probe) = work.center.x, _laid(work, space)
-    move = jnp.where(direction != 0, probe.length * direction, 0)
+def ask(work: Probing, space: Space) -> tuple[Array, Line]:
+    """A batch of one point, and the line that is being probed."""
+    x, laid = work.center.x, _laid(work, space)
+    move = jnp.where(laid.direction != 0, laid.probe.length * laid.direction, 0)
     if isinstance(work.directions, WithoutGradients):
         move = jnp.where(work.directions.is_crossing, work.directions.crossing(), move)
     point = jnp.where(work.stage == _SURVEY, work.survey.point(work.center, space), x)
@@ -156,74 +153,70 @@ def _ask(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
     if space.layout.discrete:
         other = neighbours.neighbour(x, work.neighbours[0], space)
         point = jnp.where(work.stage == _NEIGHBOURS, other, point)
-    return key_of_probes(run), steps.clipped(space, point[None]), None
+    return steps.clipped(space, point[None]), laid
 
 
-def _tell(config: RunConfig, run: Run, _: None, told: Evaluations, due: Array) -> Run:
-    run = run.replace(state=record(run.state, told))
-    work, space = run.workspace, run.state.space
-    merit = jax.tree.map(lambda a: a[0], work.center.merits(told, space))
+def tell(work: Probing, laid: Line, told: Evaluations, claim: Claim) -> Probing:
+    """Take in the evaluation, which `claim.state` has already recorded."""
+    merit, stage = jax.tree.map(lambda a: a[0], work.center.merits(told, claim.space)), work.stage
     objective = told.values[0], None if told.violations is None else told.violations[0]
+    work = when(stage <= _BEST, lambda work: _centered(work, merit, objective, told, claim), work)
+    work = when(stage == _SURVEY, lambda work: _surveyed(work, merit.values, claim), work)
+    if claim.space.layout.discrete:
+        poll = functools.partial(_polled, x=merit.points, objective=objective, space=claim.space)
+        work = when(stage == _NEIGHBOURS, poll, work)
+    on_line = stage == _LINES
+    if isinstance(work.directions, WithoutGradients):
+        crosses, rise = on_line & work.directions.is_crossing, merit.values - work.center.value
+        on_line &= ~crosses
+        work = work._replace(directions=when(crosses, lambda d: d.crossed(rise), work.directions))
+    return when(on_line, lambda work: _probed(work, laid, merit, claim), work)
 
-    centered = _centered(config, run, merit, objective)
-    if _uses_tangents(config, space):
-        centered = select(centered.stage == _SURVEY, _on_tangents(run, centered, told), centered)
-    new = select(work.stage <= _BEST, centered, _surveyed(config, run, merit))
-    if space.layout.discrete:
-        new = select(work.stage == _NEIGHBOURS, _polled(run, merit, objective), new)
-    new = select(work.stage == _LINES, _probed(run, merit), new)
 
-    following = (new.line.stage == line.FOLLOW) & ~new.is_new
-    descended = new.descended & ~following & (new.stage != _NEIGHBOURS)
-    finished = (new.stage == _LINES) & new.directions.is_over(space)
-    if not space.layout.continuous:
-        finished = new.stage == _LINES
-    level = ~new.sloped & (new.grad is None) & jnp.any(space.free)
+def finding(work: Probing, space: Space) -> tuple[Array, Array]:
+    """The `Doubt` that the probes so far leave, and the coordinate that it is about, or −1."""
+    following = (work.line.stage == line.FOLLOW) & ~work.is_new
+    finished = work.stage == _LINES
+    if space.layout.continuous:
+        finished &= work.directions.is_over(space)
+    by_values = work.grad is None
     doubt = first_of(
-        (descended, Doubt.WAY_DOWN),
+        (work.descended & ~following & (work.stage != _NEIGHBOURS), Doubt.WAY_DOWN),
         (~finished, Doubt.UNEXAMINED),
-        (new.survey.is_noise(new.highest, new.center, space) & (new.grad is None), Doubt.NOISE),
-        ((new.plateau >= 0) | level, Doubt.PLATEAU),
-        (new.kink >= 0, Doubt.KINK),
+        (by_values and work.survey.is_noise(work.highest, work.center, space), Doubt.NOISE),
+        ((work.plateau >= 0) | (by_values and ~work.sloped & jnp.any(space.free)), Doubt.PLATEAU),
+        (by_values and work.kink >= 0, Doubt.KINK),
     )
-    where = jnp.where(new.plateau >= 0, new.plateau, new.kink)
-    if config.constraints and not config.noisy:
-        # The run returns the center, not a point that is lower only by using up the tolerance.
-        # As its best point, it need not be evaluated again.
-        state, (value, violation) = run.state, new.objective
-        stands = has(doubt, Doubt.NONE) & ~new.center.is_beaten(value, violation, state)
-        best = state.replace(best_x=new.center.x, best_value=value, best_violation=violation)
-        run = run.replace(state=select(stands, best, state))
-    return verdict.found(config, run.replace(workspace=new), doubt, where, new.center)
+    return doubt, jnp.where(work.plateau >= 0, work.plateau, work.kink)
 
 
 def _centered(
-    config: RunConfig, run: Run, merit: Evaluations, objective: tuple[Array, Array | None]
+    work: Probing, merit: Evaluations, objective: Outcome, told: Evaluations, claim: Claim
 ) -> Probing:
     """After evaluating the estimate or the best point."""
-    work, state = run.workspace, run.state
-    tiny = jnp.where(directions.is_real(state.space), near_zero(work.center.x, state.space), 0)
+    state, space = claim.state, claim.space
+    tiny = jnp.where(directions.is_real(space), near_zero(work.center.x, space), 0)
     center = work.center._replace(value=merit.values, lowest=merit.values, negligible=tiny)
+    beaten = (
+        center.is_beaten(*objective, state) & (work.stage == _ESTIMATE) & (not claim.stochastic)
+    )
+    center = center._replace(lowest_x=jnp.where(beaten, state.best_x, center.lowest_x))
     work = work._replace(
         stage=jnp.int32(_SURVEY), center=center, objective=objective, grad=merit.grads
     )
-    if config.objective.stochastic:
-        return work
-    beaten = center.is_beaten(*objective, state) & (run.workspace.stage == _ESTIMATE)
-    if config.constraints:
+    if _uses_tangents(claim):
+        work = _on_tangents(work, told, claim)
+    if space.constraints:
         # The multipliers belong to the estimate, so they can vouch for no other point.
-        moved = work._replace(center=center._replace(lowest_x=state.best_x), descended=beaten)
-    else:
-        center = center._replace(x=state.best_x, lowest_x=state.best_x)
-        moved = work._replace(stage=jnp.int32(_BEST), center=center)
-    return select(beaten, moved, work)
+        return work._replace(descended=beaten)
+    center = work.center._replace(x=center.lowest_x)
+    return work._replace(stage=jnp.where(beaten, _BEST, work.stage), center=center)
 
 
-@with_batch_last
-def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
-    """After `_centered`: with the directions that the slopes leave open, and their noise."""
+def _on_tangents(work: Probing, told: Evaluations, claim: Claim) -> Probing:
+    """With the directions that the slopes at the center leave open, and their noise."""
     assert work.grad is not None
-    center, space = work.center, run.state.space
+    center, space = work.center, claim.space
     jitter = 2 * tangents.rounding(told, center.duals, space)
     center = center._replace(noise=noise_level(center.value, jitter, space))
     rows = tangents.open_directions(
@@ -231,7 +224,7 @@ def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
         work.grad,
         center.duals,
         _sizes(center, work.grad, space),
-        lambda direction: center.thresholds(direction, run),
+        lambda direction: center.thresholds(direction, claim),
         space,
     )
     remaining = directions.ByGradients.among(rows, jnp.int32(0))
@@ -240,12 +233,12 @@ def _on_tangents(run: Run, work: Probing, told: Evaluations) -> Probing:
     return work._replace(stage=stage, center=center, survey=survey, directions=remaining)
 
 
-def _surveyed(config: RunConfig, run: Run, merit: Evaluations) -> Probing:
-    work, space = run.workspace, run.state.space
-    survey, center = work.survey.advance(merit.values - work.center.value, work.center, space)
+def _surveyed(work: Probing, value: Array, claim: Claim) -> Probing:
+    space = claim.space
+    survey, center = work.survey.advance(value - work.center.value, work.center, space)
     after = _NEIGHBOURS if space.layout.discrete else _LINES
     begun = _first_directions(center.x, _sizes(center, work.grad, space), work.grad, space)
-    if _uses_tangents(config, space):
+    if _uses_tangents(claim):
         # The tangents stand, unless they were laid out with too long a probe for some coordinate.
         stand = jnp.all(center.negligible == work.center.negligible)
         begun = select(stand, work.directions, begun)
@@ -259,76 +252,75 @@ def _surveyed(config: RunConfig, run: Run, merit: Evaluations) -> Probing:
     )
 
 
-def _polled(run: Run, merit: Evaluations, objective: tuple[Array, Array | None]) -> Probing:
+def _polled(work: Probing, x: Array, objective: Outcome, space: Space) -> Probing:
     """After a discrete neighbour. The center moves to any that is better, until none is."""
-    work, x = run.workspace, merit.points
-    held: tuple[Array, Array | None] = work.objective
-    better = beats(*objective, *held)
+    better = beats(*objective, *work.objective)
     tried, in_vain = work.neighbours[0] + 1, jnp.where(better, 0, work.neighbours[1] + 1)
     moved = work._replace(center=work.center._replace(x=x, lowest_x=x), objective=objective)
-    over = in_vain >= neighbours.count(run.state.space.layout)
+    over = in_vain >= neighbours.count(space.layout)
     return select(better, moved, work)._replace(
         stage=first_of((over, _LINES), (True, _NEIGHBOURS)),
         neighbours=jnp.stack([tried, in_vain]),
         descended=work.descended | better,
-        sloped=work.sloped | beats(*held, *objective),
+        sloped=work.sloped | beats(*work.objective, *objective),
     )
 
 
-def _probed(run: Run, merit: Evaluations) -> Probing:
-    """After a point on a line, or one for the conjugation."""
-    work, space = run.workspace, run.state.space
-    center, (direction, extent, before) = work.center, _laid(work, space)
-    rise, thresholds = merit.values - center.value, center.thresholds(direction, run)
+def _probed(work: Probing, laid: Line, merit: Evaluations, claim: Claim) -> Probing:
+    """After a point on a line."""
+    center, space, (direction, extent, before) = work.center, claim.space, laid
+    rise, thresholds = merit.values - center.value, center.thresholds(direction, claim)
     probe = line.advance(before, rise, extent, thresholds)
     curved = jnp.all(probe.has_risen(center.noise) | probe.one_sided) & jnp.isfinite(rise)
-    change, descends = None, probe.stage == line.FOLLOW
+    change: Any = None
+    descends = probe.stage == line.FOLLOW
     skips = ~(extent.room[0] > 0) | ~jnp.any(direction != 0)
     if work.grad is not None:
+        assert merit.grads is not None and work.change is not None
         change = jnp.where(work.is_new, merit.grads - work.grad, work.change)
         slope, bend = (
             jnp.sum(jnp.where(direction != 0, g, 0) * direction) for g in (work.grad, change)
         )
         held = extent.room[1] < before.length / 4
-        settled = (
-            work.is_new
-            & ~descends
-            & _is_settled(slope, bend / before.length, rise, extent, thresholds)
-        )
+        settled = _is_settled(slope, bend / before.length, rise, extent, thresholds)
+        settled &= work.is_new & ~descends
         probe = probe._replace(ends=jnp.where(settled, held.astype(space.dtype), probe.ends))
         curved, skips = bend > 0, skips | settled
 
-    ends = skips | (probe.stage == line.DONE)
-    judged, coordinate = (
-        ends & ~skips,
-        jnp.argmax(jnp.abs(direction) / space.size).astype(jnp.int32),
-    )
-    turned = work.directions.turn(
-        direction, probe, curved, change, _sizes(center, work.grad, space), space
-    )
-    kinked = judged & probe.kinked & (work.grad is None)
-    probed = work._replace(
-        center=center.noting(merit.points, merit.values),
-        directions=select(ends, turned, work.directions),
-        line=probe,
-        is_new=ends,
-        change=change,
-        descended=work.descended | descends,
-        sloped=work.sloped | (judged & probe.is_sloped(extent, center.noise)),
-        highest=jnp.maximum(work.highest, jnp.where(rise < np.inf, rise, 0)),
-        kink=jnp.where(kinked, coordinate, work.kink),
-        plateau=jnp.where(
-            judged & probe.is_plateau(extent, center.noise), coordinate, work.plateau
-        ),
-    )
-    if not isinstance(work.directions, WithoutGradients):
-        # Where gradients leave a line open, values decide, and their noise must be known.
-        surveys = ~skips & ~work.survey.has_measured_noise
-        waiting = select(descends, work, probed)
-        waiting = waiting._replace(stage=jnp.int32(_SURVEY), survey=Survey.begin(space))
-        return select(surveys, waiting, probed)
-    crossed = work._replace(directions=work.directions.crossed(rise))
-    return select(work.directions.is_crossing, crossed, probed)
+    def judged(work: Probing) -> Probing:
+        coordinate = jnp.argmax(jnp.abs(direction) / space.size).astype(jnp.int32)
+        plateau = jnp.where(probe.is_plateau(extent, center.noise), coordinate, work.plateau)
+        if work.grad is not None:
+            return work._replace(plateau=plateau)
+        return work._replace(
+            plateau=plateau,
+            sloped=work.sloped | probe.is_sloped(extent, center.noise),
+            kink=jnp.where(probe.kinked, coordinate, work.kink),
+        )
+
+    def turned(work: Probing) -> Probing:
+        sizes = _sizes(center, work.grad, space)
+        following = work.directions.turn(direction, probe, curved, change, sizes, space)
+        return when(~skips, judged, work._replace(directions=following))
+
+    def taken(work: Probing) -> Probing:
+        work = work._replace(
+            center=center.noting(merit.points, merit.values),
+            line=probe,
+            is_new=skips | (probe.stage == line.DONE),
+            change=change,
+            descended=work.descended | descends,
+        )
+        return when(work.is_new, turned, work)
+
+    if work.grad is None:
+        highest = jnp.maximum(work.highest, jnp.where(rise < np.inf, rise, 0))
+        return taken(work._replace(highest=highest))
+    # Where gradients leave a line open, values decide, and their noise must be known.
+    surveys = ~skips & ~work.survey.has_measured_noise
+    work = when(~(surveys & descends), taken, work)
+    waiting = {"stage": jnp.int32(_SURVEY), "survey": Survey.begin(space)}
+    return when(surveys, lambda work: work._replace(**waiting), work)
 
 
 def _is_settled(
@@ -345,13 +337,3 @@ def _is_settled(
         & (gain < np.inf)
         & ~thresholds.refuted_by(gain, newton)
     )
-
-
-PROBE = EvaluationPhase(
-    _is_due,
-    _ask,
-    _tell,
-    _workspace,
-    derivatives=lambda config: min(config.optimizer.derivatives, 1),
-    regroups=True,
-)

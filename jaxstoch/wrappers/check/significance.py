@@ -20,7 +20,7 @@ class Thresholds(NamedTuple):
     short: Array
     """The length within which a minimum counts as located."""
 
-    def refuted_by(self, gain: Array, length: Array) -> Array:
+    def refuted_by(self, gain: Array, length: Array | float) -> Array:
         length = jnp.abs(length)
         large = (gain > self.large_gain) & (length > self.shortest)
         return (gain > self.noise) & (large | (length > self.short))
