@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 
 # Each test process would otherwise compile JAX's sources anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -12,10 +13,10 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/lennard_jones.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow"
+	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
+test-slow: $(VENV)/.has-dev $(VENV)/.has-gym
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -25,12 +26,10 @@ lint: $(VENV)/.has-dev
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
 
-# The tests that need no peer, and so install on any Python and JAX.
+# Quick tests that need no peer, and so install with any versions that PINS names.
 contract: $(VENV)/.has-base
 	$(BIN)/pip install -q pytest pytest-xdist $(PINS)
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 tests/contract $(ONLY)
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow" tests/core \
-		$(addprefix tests/run/test_,minimize.py multistart.py stored.py)
+	$(PYTEST) -m "not slow" $(ONLY) tests/contract $(addprefix tests/run/test_,minimize.py multistart.py stored.py)
 
 # NVIDIA's compiler gets an environment of its own, where JAX finds it.
 gpu-check:

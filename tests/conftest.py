@@ -1,19 +1,23 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
-FLAGS = ["--xla_force_host_platform_device_count=4"]
-
-# Nearly all of the suite's time is compilation, and XLA's older CPU code generator, where JAX
-# has it, needs a third of it. CI also runs the contract suite on the default one.
+# Nearly all of the suite's time is compilation. These halve it, and XLA's older CPU code
+# generator, where JAX has it, does so again. Tests that need optimized code start a process.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
-    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0"]
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false"]
+FLAGS += ["--xla_force_host_platform_device_count=4"]
 
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # Idle BLAS threads spin, and starve the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+# Tracing makes many small objects, and Python would search all that JAX keeps after every few.
+gc.set_threshold(100_000, 20, 100)
 
 import jax
 import pytest

@@ -62,10 +62,10 @@ class Engine:
         """One segment of a phase. It uses up `runs`."""
         if phase.is_step:
             return self._advance(phase, runs, np.int32(count))
-        # Parked, the runs of all stages share one program.
-        parked = restarting.park(self.runner.config, runs)
-        parked, progress = self._advance(phase, parked, np.int32(count))
-        return restarting.unpark(self.runner.config, parked, runs), progress
+        # Lightened, the runs of all stages share one program.
+        light = restarting.lightened(self.runner.config, runs)
+        light, progress = self._advance(phase, light, np.int32(count))
+        return restarting.restored(self.runner.config, light, runs), progress
 
     def latest(self, runs: Run) -> Run:
         """After an error in `advance`, the runs as of their last whole step."""
@@ -115,7 +115,8 @@ class Engine:
                 entered = self.restart(stages.index(stage), parked)[0]
                 xla.compile_in_background(*self._call(STEP, entered, zero))
         if config.check:
-            xla.compile_in_background(*self._call(PROBE, self.prepare(PROBE, parked), zero))
+            light = restarting.lightened(config, self.prepare(PROBE, parked))
+            xla.compile_in_background(*self._call(PROBE, light, zero))
 
 
 class TiledEngine(Engine):

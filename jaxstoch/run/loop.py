@@ -29,17 +29,14 @@ def advance(phase: EvaluationPhase, config: RunConfig, run: Run, ticks: Array | 
     now = phase.clock(run)
     fixed = config, space, None if ticks is None else now + jnp.minimum(ticks, MAX_COUNT - now)
     # The loop carries only what the phase changes.
-    moving = run.with_state(space=None)
-    if not phase.is_step:
-        moving = restarting.without_inner_state(config, moving.replace(history=None))
+    moving = (run if phase.is_step else restarting.lightened(config, run)).with_state(space=None)
     if phase.repeats(config):
         alone, together = functools.partial(_alone, phase), functools.partial(_in_lockstep, phase)
         moved = xla.with_batching_rule(alone, together)(fixed, moving)
     else:
         due = _is_due(phase, fixed, moving)
         moved = when(due, lambda run: _turn(phase, fixed, run, due), moving)
-    if not phase.is_step:
-        moved = moved.replace(history=run.history).with_state(method=run.state.method)
+    moved = moved if phase.is_step else restarting.restored(config, moved, run)
     return moved.replace(key=run.key).with_state(space=space)
 
 

@@ -37,17 +37,18 @@ def park(config: RunConfig, run: Run) -> Run:
     return run.with_state(method=run.state.method.parked()) if config.schedule else run
 
 
-def unpark(config: RunConfig, run: Run, before: Run) -> Run:
-    """The inverse of `park`, for a run that has taken no step since it was `before`."""
-    if not config.schedule:
-        return run
-    held = before.state.method
-    return run.with_state(method=run.state.method.replace(inner=held.inner, stage=held.stage))
+def lightened(config: RunConfig, run: Run) -> Run:
+    """Without its large parts, which only steps use: the algorithm's state and the history."""
+    run = park(config, run) if config.schedule else run.with_state(method=None)
+    return run.replace(history=None)
 
 
-def without_inner_state(config: RunConfig, run: Run) -> Run:
-    """Without the state of the algorithm that takes the steps, which is large."""
-    return park(config, run) if config.schedule else run.with_state(method=None)
+def restored(config: RunConfig, light: Run, before: Run) -> Run:
+    """The inverse of `lightened`, for a run that has taken no step since it was `before`."""
+    method = before.state.method
+    if config.schedule:
+        method = light.state.method.replace(inner=method.inner, stage=method.stage)
+    return light.replace(history=before.history).with_state(method=method)
 
 
 def rewind(config: RunConfig, run: Run) -> Run:

@@ -1,3 +1,3 @@
 from tests.contract.subjects import Traits
 
-TRAITS = {"AdaptiveAnnealing": Traits(slow=True), "SimulatedAnnealing": Traits()}
+TRAITS = {"AdaptiveAnnealing": Traits(), "SimulatedAnnealing": Traits()}

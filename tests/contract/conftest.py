@@ -4,13 +4,21 @@ import pytest
 from tests.contract.subjects import from_the_manual, phases_of_auto, subjects
 
 SUBJECTS = subjects() | phases_of_auto() | from_the_manual()
+MAIN = "Auto", "BFGS", "CMAES", "DifferentialEvolution", "LevenbergMarquardt", "NelderMead", "SQP"
+WHOLE_RUN = "test_some_values_not_finite"
 
 
-def marks(name):
-    return [pytest.mark.xdist_group(name), *[pytest.mark.slow] * SUBJECTS[name].slow]
+def pytest_collection_modifyitems(items):
+    """`make test` has the contract of the main optimizers, and of the others one whole run."""
+    for item in items:
+        name = item.callspec.params.get("subject") if hasattr(item, "callspec") else None
+        if name in SUBJECTS and name not in MAIN and item.originalname != WHOLE_RUN:
+            item.add_marker(pytest.mark.slow)
 
 
-@pytest.fixture(scope="package", params=[pytest.param(n, marks=marks(n)) for n in SUBJECTS])
+@pytest.fixture(
+    scope="package", params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in SUBJECTS]
+)
 def subject(request):
     """An optimizer's tests run together in one process, where they share compiled code."""
     yield SUBJECTS[request.param]

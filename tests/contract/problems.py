@@ -113,6 +113,7 @@ def affordable(opt, n, count):
 
 
 def solve(opt, n, start, *, key=KEY, scale=None, max_evals=BUDGET, target=None, **problem):
+    """Beyond two dimensions with no check, which has tests of its own and would compile anew."""
     args = arguments(n, **problem)
     max_evals = max_evals and affordable(opt, n, max_evals)
     lift = _lift(**problem) if opt.needs_residuals else 0
@@ -126,6 +127,7 @@ def solve(opt, n, start, *, key=KEY, scale=None, max_evals=BUDGET, target=None, 
         upper=args[-1],
         scale=None if scale is None else vector(scale, n),
         max_evals=max_evals,
+        check=n <= 2,
         target=None if target is None else target + lift,
     )
     if opt.needs_residuals:

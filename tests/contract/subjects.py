@@ -25,8 +25,6 @@ class Traits:
     linear_memory: bool = True
     exempt: dict[str, str] = dataclasses.field(default_factory=dict)
     """Test names, each with the words in docs/ that explain the exemption."""
-    slow: bool = False
-    """Whether `make test` leaves its contract to `make test-slow`."""
     rough: str = ""
     """The words in docs/ that explain an `accuracy_in_five` above the usual."""
 

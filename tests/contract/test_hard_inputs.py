@@ -71,7 +71,7 @@ def test_one_bad_run_in_a_batch(opt, traits):
     @jax.vmap
     def run(key, poison):
         f = squares(opt, lambda x: (x - 1) * poison)
-        return js.minimize(key, f, np.zeros(traits.n, np.float32), opt, max_evals=1000)
+        return js.minimize(key, f, np.zeros(traits.n, np.float32), opt, max_evals=1000, check=False)
 
     keys = jax.random.split(KEY, 8)
     healthy, mixed = run(keys, np.ones(8)), run(keys, np.r_[np.nan, np.ones(7)])
@@ -130,7 +130,8 @@ def test_many_bounded_coordinates(opt):
     if opt.needs_residuals:
         given, lift = squares(opt, lambda x: (x - center) * jnp.all(jnp.abs(x) <= 1)), floor
     early, late = (
-        js.minimize(KEY, given, start, opt, lower=-1, upper=1, max_evals=evals).value - lift
+        js.minimize(KEY, given, start, opt, lower=-1, upper=1, max_evals=evals, check=False).value
+        - lift
         for evals in (2100, 4200)
     )
     assert -0.01 < late < f(start)

@@ -6,11 +6,11 @@ ONE_VARIABLE = dict.fromkeys(
 
 TRAITS = {
     "Brent": Traits(n=1, accuracy=1e-3, exempt=ONE_VARIABLE),
-    "CoordinateDescent": Traits(slow=True, accuracy=1e-3),
-    "GoldenSection": Traits(slow=True, n=1, accuracy=1e-3, exempt=ONE_VARIABLE),
-    "MADS": Traits(slow=True, accuracy=1e-3),
+    "CoordinateDescent": Traits(accuracy=1e-3),
+    "GoldenSection": Traits(n=1, accuracy=1e-3, exempt=ONE_VARIABLE),
+    "MADS": Traits(accuracy=1e-3),
     "NelderMead": Traits(accuracy=1e-3, linear_memory=False),
-    "Powell": Traits(slow=True, accuracy=1e-3, linear_memory=False),
+    "Powell": Traits(accuracy=1e-3, linear_memory=False),
     "TrustRegion": Traits(
         accuracy=1e-3,
         linear_memory=False,

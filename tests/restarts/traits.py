@@ -10,10 +10,9 @@ TRAITS = {
     "Auto": Traits(accuracy=1e-3),
     "BIPOP": around(js.BIPOP, doublings=1),
     "IPOP": around(js.IPOP, doublings=1),
-    "QuasiNewton": Traits(slow=True, make=QuasiNewton, accuracy=1e-3, linear_memory=False),
-    "DifferenceSQP": Traits(make=DifferenceSQP, accuracy=1e-3, linear_memory=False, slow=True),
+    "QuasiNewton": Traits(make=QuasiNewton, accuracy=1e-3, linear_memory=False),
+    "DifferenceSQP": Traits(make=DifferenceSQP, accuracy=1e-3, linear_memory=False),
     "AxisSearch": Traits(
-        slow=True,
         make=AxisSearch,
         exempt={"test_no_minimum": "gives up after a few lines that gain nothing"},
     ),

@@ -7,7 +7,6 @@ TRAITS = {
     "BayesianOptimization": Traits(
         make=functools.partial(js.BayesianOptimization, memory=32),
         linear_memory=False,
-        slow=True,
         exempt=dict.fromkeys(
             [
                 "test_many_bounded_coordinates",
