@@ -50,17 +50,25 @@ def _threefry(
 
 def _words(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key)
-    if data.shape == (2,):
-        return data[0], data[1]
-    # Wider keys repeat their words, so a plain xor would cancel them.
-    a, b = _threefry(data[0], data[1], data[2])
-    return _threefry(a, b, data[3])
+    if data.shape != (2,):
+        # Wider keys repeat their words, so a plain xor would cancel them.
+        data = _paired(*_threefry(*_threefry(data[0], data[1], data[2]), data[3]))
+    return data[0], data[1]
+
+
+def _paired(a: Array, b: Array) -> Array:
+    """`stack([a, b], axis=-1)`, in a form that keeps one hash out of the kernel of the next.
+
+    XLA sees through a stack. It then repeats the hash of a single key inside a loop over many
+    counters, and for 16 or more of those JAX 0.10's older code generator never finishes.
+    """
+    is_first = lax.broadcasted_iota(jnp.int32, (*a.shape, 2), a.ndim) == 0
+    return jnp.where(is_first, a[..., None], b[..., None])
 
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """A new key for each whole number in `data`, as `jax.random.fold_in` gives."""
-    words = _threefry(*_words(key), jnp.asarray(data).astype(jnp.uint32))
-    return from_words(jnp.stack(words, axis=-1))
+    return from_words(_paired(*_threefry(*_words(key), jnp.asarray(data).astype(jnp.uint32))))
 
 
 def from_words(words: Array) -> Array:
