@@ -88,10 +88,9 @@ class UnitCube:
         """The `values` of flat points."""
         own = self.variables
         positions = x[:, own.coordinate]
-        for part, domain in self.space.layout.domains():
-            if isinstance(domain, Choice):
-                index = jnp.argmax(x[:, part], axis=1).astype(x.dtype)
-                positions = positions.at[:, own.variable[part.start]].set(index)
+        if own.is_choice.any():
+            chosen = self.space.layout.over_options(jnp.argmax, x)[:, own.coordinate]
+            positions = jnp.where(own.is_choice[None], chosen.astype(x.dtype), positions)
         return self._value(positions)
 
     def to_flat(self, u: Array) -> Array:

@@ -103,21 +103,24 @@ class Bounds(Node):
 
     def around(self, x: Array, sigma: ArrayLike | None) -> tuple[Array, Space]:
         """The start within the bounds, and the space for a search from there."""
-        x = jnp.clip(x, self.lower, self.upper)
-        info, width = np.finfo(self.layout.dtype), self.upper - self.lower
-        typical = x if self.typical is None else jnp.clip(self.typical, self.lower, self.upper)
+        x, info = self._clip(x), np.finfo(self.layout.dtype)
+        typical = x if self.typical is None else self._clip(self.typical)
         size, step = sizes.from_start(typical, self.layout)
         step = jnp.where(self.scaled | (step == 0), self.scale, step)
         step = step if sigma is None else self.scale * sigma
         size = jnp.where(self.scaled, self.scale, jnp.where(size > 0, size, step))
 
-        domains = self.layout.mask(Real, Integer, Choice)
-        boxed = (width > 0) & (domains | (width <= _FAR * jnp.maximum(size, step)))
-        if sigma is None:
-            # A third, folded at the ends, covers a domain almost evenly.
-            step = jnp.where(boxed, width * np.where(domains, 1 / 3, 1 / 4).astype(x.dtype), step)
-        size = jnp.where(boxed & (domains | (size > width)), width, size)
-        reach = jnp.abs(jnp.stack([x, step, self.lower, self.upper]))
+        boxed, extents = jnp.zeros(x.shape, bool), [x]
+        if self.bounded:
+            domains, width = self.layout.mask(Real, Integer, Choice), self.upper - self.lower
+            boxed = (width > 0) & (domains | (width <= _FAR * jnp.maximum(size, step)))
+            if sigma is None:
+                # A third, folded at the ends, covers a domain almost evenly.
+                share = np.where(domains, 1 / 3, 1 / 4).astype(x.dtype)
+                step = jnp.where(boxed, width * share, step)
+            size = jnp.where(boxed & (domains | (size > width)), width, size)
+            extents += [self.lower, self.upper]
+        reach = jnp.abs(jnp.stack([step, *extents]))
         reach = jnp.max(reach, where=reach < np.inf, initial=1)
         # Far enough that no real problem gets there; near enough that squares stay finite.
         horizon = jnp.minimum(reach * (1e15 if info.bits == 32 else 1e30), float(info.max) / 64)
@@ -134,6 +137,9 @@ class Bounds(Node):
             self.bounded,
         )
         return x, space.with_step(x, step)
+
+    def _clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper) if self.bounded else jnp.asarray(x)
 
     def is_valid(self, x: Array, sigma: ArrayLike | None) -> Array:
         """What `of` and `check_start` require, for values that were traced and so unchecked."""

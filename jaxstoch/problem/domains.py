@@ -133,10 +133,6 @@ class Integer(_Range):
         whole = jnp.round(jnp.exp(x) if self.log else x).astype(jnp.int32)
         return jnp.clip(whole, self.low, self.high).reshape(x.shape[:-1] + self.shape)
 
-    def gaps(self, center: Array) -> Array:
-        """How far each coordinate must move from `center` to mean another value."""
-        return 0.5 * jnp.exp(-jnp.maximum(center, 0)) if self.log else jnp.full_like(center, 0.5)
-
 
 class Choice:
     """One of several options, which have no order.
@@ -243,9 +239,6 @@ class Choice:
         for i, option in enumerate(self.options):
             options[i] = option
         return options[np.asarray(index)]
-
-    def gaps(self, center: Array) -> Array:
-        return jnp.max(center) - center
 
 
 Domain = Real | Integer | Choice

@@ -1,8 +1,9 @@
 """The map between a user's pytree of parameters and the flat vector that algorithms see."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxstoch.problem import frameworks
 from jaxstoch.problem.domains import Choice, Domain, Integer
 from jaxstoch.problem.held import Frame, Held, partition
 from jaxstoch.problem.leaves import Leaf, precision
+from jaxstoch.problem.splitting import split
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Layout:
     """That of the flat vector: the widest of the leaves, and at least float32."""
     frame: Frame | None = None
     """The held parts, if there are any."""
+    sliced: bool = False
+    """Whether programs take each leaf by a plain slice, whose derivative is a whole vector."""
 
     @classmethod
     def of(cls, params: PyTree) -> "Layout":
@@ -96,12 +100,44 @@ class Layout:
         """Which flat coordinates are the logarithms of their values."""
         return self._per_coordinate([bool(leaf.domain and leaf.domain.log) for leaf in self.leaves])
 
+    # All discrete leaves at once, so that a program does not grow with their number.
+
+    def whole_numbers(self, x: Array) -> Array:
+        """For a flat vector, the value of each `Integer` as an int32. Zero elsewhere."""
+        ends = np.zeros((2, self.size), np.int32)
+        for part, domain in self.domains():
+            if isinstance(domain, Integer):
+                ends[:, part] = [[domain.low], [domain.high]]
+        logs = self.logarithmic() & self.mask(Integer)
+        x = jnp.where(logs, jnp.exp(jnp.where(logs, x, 0)), x) if logs.any() else x
+        return jnp.clip(jnp.round(x).astype(jnp.int32), *ends)
+
+    def over_options(self, reduce: Callable[..., Array], x: Array) -> Array:
+        """At the coordinates of each `Choice`, a reduction over them, such as `jnp.argmax`.
+
+        There must be a `Choice`. At other coordinates the result means nothing.
+        """
+        alike = collections.defaultdict(list)
+        for part, domain in self.domains():
+            if isinstance(domain, Choice):
+                alike[domain.size].append(np.arange(part.start, part.stop, dtype=np.int32))
+        owner = np.zeros(self.size, np.int32)
+        for number, options in enumerate(row for rows in alike.values() for row in rows):
+            owner[options] = number
+        found = [reduce(x[..., np.stack(rows)], axis=-1) for rows in alike.values()]
+        return jnp.concatenate(found, axis=-1)[..., owner]
+
     # From the flat vector to the pytree. Its leading axes lead every array.
 
     def numeric(self, x: Array) -> list[Any]:
         """The searched leaves as arrays, with indices for a `Choice` among objects."""
-        whole = len(self.leaves) == 1
-        return [leaf.decode(x if whole else x[..., leaf.part]) for leaf in self.leaves]
+        if len(self.leaves) == 1:
+            parts: Sequence[Array] = [x]
+        elif self.sliced or not is_traced(x):
+            parts = [x[..., leaf.part] for leaf in self.leaves]
+        else:
+            parts = split(x, tuple(leaf.size for leaf in self.leaves))
+        return [leaf.decode(part) for leaf, part in zip(self.leaves, parts, strict=True)]
 
     def decode(self, x: Array, held: Held = (), options: dict[int, Any] | None = None) -> PyTree:
         """`params` at `x`, with any `options` in place of the leaves of these numbers."""

@@ -1,9 +1,12 @@
 """What a start says of the sizes of the parameters, where the user gave no `scale`."""
 
+import itertools
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.pytree import select
 from jaxstoch.problem.layout import Layout
 
 _LARGE = 32
@@ -11,43 +14,68 @@ _LARGE = 32
 _NETWORK = 200
 """Beyond this many parameters, a large leaf scattered about zero is taken for initial weights.
 Their size was chosen with care, and a step that long in all of them would undo the start."""
+_FEW_BLOCKS = 8
 
 
 def from_start(x: Array, layout: Layout) -> tuple[Array, Array]:
     """Each parameter's size, and a first step that suits it. Zero where the start tells nothing."""
-    sizes, steps, weights = [], [], []
-    for leaf in layout.leaves:
-        part = lax.stop_gradient(x[leaf.part])
-        size, step = _of_entries(jnp.abs(part))
-        if leaf.size >= _LARGE:
-            rms, alike, scattered = _statistics(part)
-            size, step = select(alike, _of_entries(rms[None]), (size, step))
-            if layout.size > _NETWORK:
-                # All these steps together are then as long as three weights.
-                weights.append(jnp.where(alike & scattered, rms * (3 / layout.size**0.5), 0))
-                step = jnp.where(weights[-1] > 0, weights[-1], step)
-        sizes.append(size)
-        steps.append(step)
-    size, step = jnp.concatenate(sizes), jnp.concatenate(steps)
+    x, counts = lax.stop_gradient(x), [leaf.size for leaf in layout.leaves if leaf.size]
+    entries = jnp.abs(x)
+    largest = _over_leaves("max", entries, counts)
+    if max(counts) < _LARGE:
+        return _of_entries(entries, largest)
+
+    rms, alike, scattered = _statistics(x, largest, counts)
+    size, step = _of_entries(jnp.where(alike, rms, entries), jnp.where(alike, rms, largest))
+    if layout.size <= _NETWORK:
+        return size, step
+    # All these steps together are then as long as three weights.
+    weights = jnp.where(alike & scattered, rms * (3 / layout.size**0.5), 0)
     # Zeros beside weights, such as biases, take the step of those.
-    return size, jnp.where(size > 0, step, jnp.max(jnp.stack(weights))) if weights else step
+    return size, jnp.where(size > 0, jnp.where(weights > 0, weights, step), jnp.max(weights))
 
 
-def _statistics(part: Array) -> tuple[Array, Array, Array]:
-    """The root mean square; whether it is typical of the entries; whether they centre on zero."""
-    largest = jnp.max(jnp.abs(part))
-    shares = part / jnp.where(largest > 0, largest, 1)  # Keeps the squares in range.
-    rms = jnp.sqrt(jnp.mean(shares**2))
-    typical, nonzero = (jnp.sum(jnp.abs(shares) > least) for least in (rms / 20, 0))
-    return rms * largest, 2 * typical > nonzero, jnp.abs(jnp.mean(shares)) < rms / 2
+def _statistics(x: Array, largest: Array, counts: list[int]) -> tuple[Array, Array, Array]:
+    """Of each entry's leaf: the root mean square, and two tests.
+
+    They are whether the leaf is large and that size typical of it, and whether it centres on zero.
+    """
+
+    def total(values: Array) -> Array:
+        return _over_leaves("sum", values, counts)
+
+    shares = x / jnp.where(largest > 0, largest, 1)  # Keeps the squares in range.
+    count = total(jnp.ones(x.shape, jnp.int32))
+    rms = jnp.sqrt(total(shares**2) / count.astype(x.dtype))
+    typical, nonzero = (total((jnp.abs(shares) > low).astype(jnp.int32)) for low in (rms / 20, 0))
+    alike = (count >= _LARGE) & (2 * typical > nonzero)
+    return rms * largest, alike, jnp.abs(total(shares) / count.astype(x.dtype)) < rms / 2
 
 
-def _of_entries(entries: Array) -> tuple[Array, Array]:
+def _of_entries(entries: Array, largest: Array) -> tuple[Array, Array]:
     """Each entry's own magnitude, and a quarter of that; but at least 1 among ordinary numbers.
 
     In a start such as (1.3, 0.02, −0.7), the small entry is more likely chance than a unit.
     """
-    largest = jnp.max(entries, initial=0)
     ordinary = (largest > 0.1) & (largest < 100) & (entries > largest / 1000)
     least = ordinary.astype(entries.dtype)
     return jnp.maximum(entries, least), jnp.maximum(entries / 4, least)
+
+
+def _over_leaves(reduction: str, values: Array, counts: list[int]) -> Array:
+    """For each entry, the "max" or "sum" of `values` over its leaf, given the leaves' sizes.
+
+    Neighbours of one size form the rows of a block. Each block adds to the program, so many are
+    left to one scatter, which is slower to run and needs an index for every entry.
+    """
+    blocks = [(len(list(same)), size) for size, same in itertools.groupby(counts)]
+    if len(blocks) > _FEW_BLOCKS:
+        leaf = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        reduce = getattr(jax.ops, f"segment_{reduction}")
+        return reduce(values, leaf, len(counts), indices_are_sorted=True)[leaf]
+    parts = lax.split(values, [rows * size for rows, size in blocks])
+    found = (
+        jnp.repeat(getattr(jnp, reduction)(part.reshape(shape), axis=1), shape[1])
+        for part, shape in zip(parts, blocks, strict=True)
+    )
+    return jnp.concatenate(list(found)).astype(values.dtype)

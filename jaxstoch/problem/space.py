@@ -105,12 +105,14 @@ class Space(Node):
 
     def is_same_point(self, x: Array, other: Array) -> Array:
         """Whether two searches that ended at these points found one minimum."""
-        same = jnp.all((jnp.abs(x - other) <= self.step / 100) | self.layout.mask(Integer, Choice))
-        for part, domain in self.layout.domains():
-            if isinstance(domain, Integer | Choice):
-                one, two = (domain.decode(v[part], self.dtype) for v in (x, other))
-                same &= jnp.all(one == two)
-        return same
+        layout = self.layout
+        same = (jnp.abs(x - other) <= self.step / 100) | layout.mask(Integer, Choice)
+        if layout.mask(Integer).any():
+            same &= layout.whole_numbers(x) == layout.whole_numbers(other)
+        if (choices := layout.mask(Choice)).any():
+            one, two = (layout.over_options(jnp.argmax, v) for v in (x, other))
+            same &= (one == two) | ~choices
+        return jnp.all(same)
 
     def limit_spread(self, center: Array, spread: Array) -> Array:
         """Keep the standard deviations of a distribution around `center` usable.
@@ -134,16 +136,18 @@ class Space(Node):
         converge: the margin of Hamano et al. 2022, "CMA-ES with margin". Zero for real ones.
         """
         deviations = NormalDist().inv_cdf(1 - 1 / (20 * self.n))
-        x, floor = self.fold(center), jnp.zeros_like(center)
-        for part, domain in self.layout.domains():
-            if isinstance(domain, Integer | Choice):
-                floor = floor.at[part].set(domain.gaps(x[part]) / deviations)
-        return floor
+        x = self.fold(center)
+        gaps = jnp.where(self.layout.mask(Integer), self._half_cell(x), 0)
+        if (choices := self.layout.mask(Choice)).any():
+            gaps = jnp.where(choices, self.layout.over_options(jnp.max, x) - x, gaps)
+        return gaps / deviations
 
     def with_step(self, x: Array, step: Array) -> "Space":
         """The space for a search from `x` with another first step."""
         # A step lost in the rounding of x would look like convergence.
         step = jnp.maximum(step, 64 * self.eps * jnp.abs(x))
+        if not self.bounded:
+            return self.replace(step=step)
         width = self.upper - self.lower
         return self.replace(step=jnp.where(width > 0, jnp.minimum(step, width / 3), step))
 
@@ -193,12 +197,16 @@ class Space(Node):
         return jnp.where(below < 1, self.upper - margin * (2 * jnp.sqrt(below) - 1), u)
 
     def _margin(self) -> Array:
-        margin = self.step / 5
+        margin, integers = self.step / 5, self.layout.mask(Integer)
+        if not integers.any():
+            return margin
         # The parabola must stay within the last whole number's cell, or that cell grows wide.
-        for part, domain in self.layout.domains():
-            if isinstance(domain, Integer):
-                margin = margin.at[part].min(domain.gaps(self.upper[part]) / 4)
-        return margin
+        return jnp.where(integers, jnp.minimum(margin, self._half_cell(self.upper) / 4), margin)
+
+    def _half_cell(self, x: Array) -> Array:
+        """How far the coordinate of an `Integer` must move from `x` to mean another value."""
+        logs = self.layout.logarithmic()
+        return 0.5 * jnp.exp(-jnp.maximum(jnp.where(logs, x, 0), 0))
 
 
 def _mirrored(u: Array, low: Array, high: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxstoch.core import xla
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem.equivalence import Token, token_of
 from jaxstoch.problem.snapshot import Snapshot
+from jaxstoch.problem.splitting import split
 from jaxstoch.problem.work import work_of
 
 _MOST_ENTRIES, _MOST_BYTES = 64, 1 << 28
@@ -125,7 +126,8 @@ class TracedFunction(Node):
             trace, arrays, scalars = _trace(source.fn, inputs, lambda _: self.program.has_data)
             shared = [self._shared(*pair, source) for pair in enumerate(arrays + scalars)]
             arrays, scalars = shared[: len(arrays)], shared[len(arrays) :]
-        entries = (scalars[vector][index] for vector, index in trace.places)
+        parts = [split(vector, (1,) * len(vector)) for vector in scalars]
+        entries = (parts[vector][index].reshape(()) for vector, index in trace.places)
         results = xla.run_jaxpr(trace.jaxpr, *arrays, *entries, *jax.tree.leaves(inputs))
         return trace.outputs.unflatten(results)
 

@@ -1,5 +1,6 @@
 """Checks the arguments of `sweep`, and runs it from Python or under a trace."""
 
+import dataclasses
 from typing import Any, cast
 
 import jax
@@ -93,16 +94,18 @@ def _read(
     mesh = devices.read_mesh(mesh, given)
     # An inequality may use a static choice as a Python value, as it may beside a host objective.
     like = given.replace(host=True) if static_leaves(layout) else given
-    constraints = Constraints.of((None, inequality), like, x, layout, held)
+    # A checkpoint holds a digest of these traces, so the way that they decode must not change.
+    sliced = dataclasses.replace(layout, sliced=True)
+    constraints = Constraints.of((None, inequality), like, x, sliced, held)
 
     objective = halving = None
     if training:
         traces = Programs(
-            lambda own: TracedTraining.of(training, given.args, layout, own, held), layout
+            lambda own: TracedTraining.of(training, given.args, sliced, own, held), layout
         )
         halving = Halving(training, traces, parallel, mesh)
     else:
-        objective = _programs(given, layout, min(parallel, trials), held)
+        objective = _programs(given, sliced, min(parallel, trials), held)
 
     firsts = points.read_first(first, layout)
     xp: Any = jnp if is_traced((firsts, target)) else np
