@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, Self
+from typing import Any, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +56,6 @@ class Optimizer(Node, Declarations, Generic[Method]):
         >>> bool(state.best_value < 1e-4)
         True
     """
-
-    _constraint_wrapper: ClassVar[Callable[["Optimizer"], "Optimizer"]]
-    """Set by `wrappers/lagrangian.py`, which the core cannot import."""
 
     @debugging.unchecked
     def init(
@@ -225,7 +222,10 @@ class Optimizer(Node, Declarations, Generic[Method]):
         """This optimizer, made to heed that many equalities and inequalities."""
         if sizes is None or self.handles_constraints:
             return self
-        return Optimizer._constraint_wrapper(self)
+        # Imported here, because the wrapper is itself a subclass of this class.
+        from jaxstoch.wrappers.lagrangian import Lagrangian
+
+        return Lagrangian(self)
 
     def _ready_for(self, state: State[Method]) -> "Optimizer":
         check_state(self, state)

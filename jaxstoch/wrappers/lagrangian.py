@@ -13,7 +13,6 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.evaluations import Duals, Evaluations, feasibility_tolerance
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move, reopen_at
@@ -224,9 +223,6 @@ class Lagrangian(Wrapper[LagrangianState]):
             status=status,
         )
         return select(closes & has(method.status, Status.RUNNING), closed, method)
-
-
-Optimizer._constraint_wrapper = Lagrangian
 
 
 def _is_inequality(space: Space) -> np.ndarray:
