@@ -1,8 +1,8 @@
 """The `checkpoint=` of a call: when to write it, and how to resume from it."""
 
+import functools
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from jaxstoch.run.result import Result
 from jaxstoch.run.runner import Runner, Start
 from jaxstoch.run.state import Run
 from jaxstoch.storage import files
+from jaxstoch.storage.checkpoint import CheckpointFile
 from jaxstoch.storage.released_layouts import released_layout
 
 _SHARE = 0.02
@@ -29,14 +30,11 @@ class Checkpoint:
     """It holds the runs of the block under way, and the results of the blocks before it."""
 
     def __init__(self, path: Any, runner: Runner, start: Start) -> None:
-        try:
-            self.path = Path(path)
-        except TypeError:
-            raise TypeError(f'checkpoint must be a path such as "run.npz", got {path!r}.') from None
+        self.file = CheckpointFile(path)
         self.runner, self.start, self.fingerprint = runner, start, Fingerprint(runner, start)
         config = runner.config
         self.limits = [int(config.max_evals), int(config.max_steps), repr(float(config.target))]
-        self.next_write, self.failing = 0.0, False
+        self.next_write = 0.0
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.next_write
@@ -51,41 +49,21 @@ class Checkpoint:
             trees |= {"best": best, "ended": results}
         notes = {"identity": self.fingerprint.identity, "limits": self.limits}
         if devices.is_first_process(runner.mesh):
-            self._write(trees, notes | {"block": runner.size, "ended": block})
+            self.file.write(trees, notes | {"block": runner.size, "ended": block})
         self.next_write = began + (time.monotonic() - began) / _SHARE
-
-    def _write(self, trees: dict[str, PyTree], notes: dict[str, Any]) -> None:
-        """A file that cannot be written is no reason to lose the run as well."""
-        try:
-            files.write(self.path, trees, notes)
-        except OSError as error:
-            warned, self.failing = self.failing, True
-            if not warned:
-                warnings.warn(
-                    f"checkpoint {self.path} could not be written ({error}). The run goes on and "
-                    "will try again; until then the file is as it was. Free some space, or check "
-                    "the path.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-        else:
-            self.failing = False
 
     def resume(self) -> tuple[int, Result | None, Run] | None:
         """The arguments of the last `save`, or `None` to start anew."""
-        mesh, runner, exists = self.runner.mesh, self.runner.replace(mesh=None), self.path.exists()
-        if devices.agree(mesh, [exists, not exists]) == [1, 1]:
-            raise ValueError(f"checkpoint {self.path} must be on storage that all processes share.")
-        if not exists:
+        mesh, runner = self.runner.mesh, self.runner.replace(mesh=None)
+        if (file := self.file.read(functools.partial(devices.agree, mesh))) is None:
             return None
-        file = files.read(self.path)
         if difference := self.fingerprint.difference(file):
-            self._refuse(difference)
+            self.file.refuse(difference)
         block, size = file.notes["ended"], file.notes["block"]
         if block and file.notes["limits"] != self.limits:
             return None  # Ended blocks kept no state to go on from; the same keys redo them.
         if (block or runner.blocks > 1) and size != runner.size:
-            self._refuse(f"it has {size} runs a block, not {runner.size}; check chunk_size")
+            self.file.refuse(f"it has {size} runs a block, not {runner.size}; check chunk_size")
 
         form = jax.eval_shape(
             lambda: runner.first(runner.create(self.start, 0), runner.count - block * size)
@@ -107,12 +85,6 @@ class Checkpoint:
         form = jax.eval_shape(ended)
         best, runs = file.restore(form.replace(runs=None), "best"), file.restore(form.runs, "ended")
         return jax.device_put(best.replace(runs=_extended(runs, runner.blocks * runner.size)))
-
-    def _refuse(self, cause: str) -> None:
-        raise ValueError(
-            f"checkpoint {self.path} is from another problem or optimizer: {cause}. It was left as "
-            "it is; repeat the call that made it, or use another path."
-        )
 
 
 def searches_all_numbers(path: Any, layout: Layout) -> bool:

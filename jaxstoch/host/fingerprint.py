@@ -1,17 +1,11 @@
 """Tells whether a checkpoint was written by the same call."""
 
-import dataclasses
-import hashlib
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstoch.core import sampling
-from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import PyTree
 from jaxstoch.host.deadlocks import in_turn
 from jaxstoch.problem.domains import Choice, Integer, Real
 from jaxstoch.problem.evaluate import evaluate
@@ -19,6 +13,7 @@ from jaxstoch.problem.objective import arguments, host_parts
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.runner import Runner, Start
 from jaxstoch.storage.files import File
+from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, name_of, settings_of
 
 
 class Fingerprint:
@@ -45,17 +40,6 @@ class Fingerprint:
         return None
 
 
-def first_difference(identity: dict[str, str], stored: dict[str, str]) -> str | None:
-    """In words, the first entry of `identity` that a file recorded otherwise."""
-    for name, value in identity.items():
-        # A setting that the file does not know is newer than the file.
-        if stored.get(name, value) != value:
-            if value.startswith("#"):
-                return f"it has another {name}"
-            return f"its {name} is {stored[name]}, not {value}"
-    return None
-
-
 def _describe(runner: Runner, start: Start) -> dict[str, str]:
     """All that decides the course of a run, but its limits and the objective's code."""
     config, bounds = runner.config, start.bounds
@@ -67,9 +51,7 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "number of starts": str(runner.count) if runner.stacked else "one, from minimize",
         "history": str(config.history),
         "number of constraints": str(config.constraints.sizes if config.constraints else None),
-        "kind of objective": ", ".join(
-            f"{flag}={getattr(objective, flag)}" for flag in ("host", "stochastic", "shared_key")
-        ),
+        "kind of objective": flags_of(objective, "host", "stochastic", "shared_key"),
         "residuals": str(objective.residuals),
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),
@@ -81,41 +63,6 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         # Too costly to probe, and perhaps not repeatable.
         identity["objective"] = name_of(host_parts(objective)[0])
     return identity
-
-
-def name_of(fn: Any) -> str:
-    try:
-        hash(fn)
-    except TypeError:
-        return "_ByIdentity"  # What format 1 calls every such object.
-    fn = getattr(fn, "func", fn)
-    return getattr(fn, "__qualname__", type(fn).__qualname__)
-
-
-def settings_of(optimizer: Optimizer) -> dict[str, str]:
-    found: dict[str, str] = {}
-    owner = optimizer.name if optimizer.name.isidentifier() else type(optimizer).__name__
-    for field in dataclasses.fields(optimizer):
-        value = getattr(optimizer, field.name)
-        if isinstance(value, Optimizer):
-            found |= settings_of(value)
-        elif value is None or isinstance(value, int | float | str):
-            found[f"{field.name} of {owner}"] = str(value)
-        else:
-            found[f"{field.name} of {owner}"] = digest_of(value)
-    return found
-
-
-def digest_of(tree: PyTree) -> str:
-    """Of the numbers and strings in a pytree. Other objects have no lasting identity."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if isinstance(leaf, Array | np.ndarray | np.generic | int | float | str):
-            array = np.asarray(leaf)
-            digest.update(b"" if array.dtype.hasobject else array.tobytes())
-    return "#" + digest.hexdigest()[:32]
 
 
 @jax.jit

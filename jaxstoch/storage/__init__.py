@@ -1,1 +1,1 @@
-"""Checkpoint files: their format, and the migrations from earlier formats."""
+"""Checkpoint files: their format, the migrations from earlier ones, and whose they are."""

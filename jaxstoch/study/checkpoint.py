@@ -1,7 +1,6 @@
 """The `checkpoint=` of a sweep, which is written whenever trials finish."""
 
-import warnings
-from pathlib import Path
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.host import metrics
 from jaxstoch.run import devices
-from jaxstoch.storage import files
+from jaxstoch.storage.checkpoint import CheckpointFile
 from jaxstoch.study import fingerprint, programs, search
 from jaxstoch.study.evaluators import Batch
 from jaxstoch.study.halving import Bracket
@@ -24,25 +23,12 @@ class SweepCheckpoint:
     """It holds the optimizer, all trials that were begun, and the carries of a `Training`."""
 
     def __init__(self, path: Any, problem: Problem) -> None:
-        try:
-            self.path = Path(path)
-        except TypeError:
-            raise TypeError(f'checkpoint must be a path such as "run.npz", got {path!r}.') from None
-        self.problem, self.identity, exists = (
-            problem,
-            fingerprint.describe(problem),
-            self.path.exists(),
-        )
-        if devices.agree(problem.mesh, [exists, not exists]) == [1, 1]:
-            raise ValueError(f"checkpoint {self.path} must be on storage that all processes share.")
-        self.file = files.read(self.path) if exists else None
-        if self.file and (cause := fingerprint.difference(self.identity, self.file.notes)):
-            raise ValueError(
-                f"checkpoint {self.path} is from another problem or optimizer: {cause}. It was "
-                "left as it is; repeat the call that made it, or use another path."
-            )
-        self.rows: int = self.file.notes["rows"] if self.file else 0
-        self.failing = False
+        self.file = CheckpointFile(path)
+        self.problem, self.identity = problem, fingerprint.describe(problem)
+        self.stored = self.file.read(functools.partial(devices.agree, problem.mesh))
+        if self.stored and (cause := fingerprint.difference(self.identity, self.stored.notes)):
+            self.file.refuse(cause)
+        self.rows: int = self.stored.notes["rows"] if self.stored else 0
 
     def save(self, record: Record) -> None:
         if not devices.is_first_process(self.problem.mesh):
@@ -60,22 +46,11 @@ class SweepCheckpoint:
             trees["carries"] = bracket.carries
         notes = {"sweep": self.identity, "rows": int(now.count), "errors": record.errors}
         notes["batches"] = [len(jax.tree.leaves(c)[0]) for c in trees.get("carries", ())]
-        try:
-            files.write(self.path, trees, notes)
-        except OSError as error:
-            # A full disk is no reason to lose the sweep as well.
-            if not self.failing:
-                message = (
-                    f"checkpoint {self.path} could not be written ({error}). The sweep goes on"
-                )
-                warnings.warn(f"{message} and will try again.", RuntimeWarning, stacklevel=2)
-            self.failing = True
-        else:
-            self.failing = False
+        self.file.write(trees, notes)
 
     def resume(self, fresh: Search) -> Record | None:
         """What the file holds, in a table as large as that of `fresh`."""
-        if (file := self.file) is None:
+        if (file := self.stored) is None:
             return None
         fresh = jax.device_get(fresh)
         now = file.restore(_cut(fresh, self.rows), "search")

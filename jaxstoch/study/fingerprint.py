@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstoch.host.fingerprint import digest_of, first_difference, name_of, settings_of
 from jaxstoch.problem.tracing import TracedFunction
+from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, name_of, settings_of
 from jaxstoch.study.problem import Problem
 
 
@@ -20,9 +20,7 @@ def describe(problem: Problem) -> dict[str, str]:
         **settings_of(config.optimizer),
         "space": problem.layout.describe(),
         "number of constraints": str(config.inequalities),
-        "kind of objective": ", ".join(
-            f"{flag}={getattr(given, flag)}" for flag in ("stochastic", "shared_key", "has_aux")
-        ),
+        "kind of objective": flags_of(given, "stochastic", "shared_key", "has_aux"),
         "schedule of rounds": str(race and race.rungs),
         "objective": name_of(given.fn),
         "key": digest_of(jax.random.key_data(problem.key)),
