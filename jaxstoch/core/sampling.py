@@ -68,7 +68,12 @@ def _paired(a: Array, b: Array) -> Array:
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """A new key for each whole number in `data`, as `jax.random.fold_in` gives."""
-    return from_words(_paired(*_threefry(*_words(key), jnp.asarray(data).astype(jnp.uint32))))
+    return from_words(_hashed(key, jnp.asarray(data).astype(jnp.uint32)))
+
+
+@no_inline  # Or XLA compiles the hash anew for each word of each key that is used.
+def _hashed(key: Array, data: Array) -> Array:
+    return _paired(*_threefry(*_words(key), data))
 
 
 def from_words(words: Array) -> Array:

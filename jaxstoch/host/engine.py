@@ -32,14 +32,13 @@ class Engine:
 
     def __init__(self, runner: Runner, n: int) -> None:
         self.runner, self.n = runner, n
-        brief = runner.size * n <= _SMALL and xla.on_cpu()
-        self.bookkeeping = Effort.LEAST if brief else Effort.QUICK
-        """For a program that evaluates nothing."""
+        self.bookkeeping = Effort.LEAST if xla.on_cpu() else Effort.FULL
+        """For a program that passes over the runs once."""
 
     def open(self, start: Start, block: int) -> tuple[Run, Progress]:
         """The runs of a block, with each start evaluated unless the first step will do that."""
         _this_thread.met_new_problem = False
-        effort = self._unless_costly(self.runner.config.evaluates_start, Effort.QUICK)
+        effort = self._effort_once(self.runner.config.evaluates_start)
         runs, progress = in_turn(_open[effort], self.runner, start, np.int32(block))
         if _this_thread.met_new_problem:
             self._compile_ahead(runs)
@@ -49,7 +48,7 @@ class Engine:
         return _progress[self.bookkeeping](self.runner, runs)
 
     def restart(self, task: int, runs: Run) -> tuple[Run, Progress]:
-        return _restart[Effort.QUICK](self.runner, task, runs)
+        return _restart[self.bookkeeping](self.runner, task, runs)
 
     def prepare(self, phase: EvaluationPhase, runs: Run) -> Run:
         """With the workspace with which `phase` begins."""
@@ -73,7 +72,7 @@ class Engine:
 
     def close(self, runs: Run, interrupted: bool) -> Result:
         """The results. The algorithm's own state, which is large and unchanged, is not copied."""
-        effort = self._unless_costly(self.runner.config.evaluates_estimate, self.bookkeeping)
+        effort = self._effort_once(self.runner.config.evaluates_estimate)
         result = in_turn(_close[effort], self.runner, runs, np.bool_(interrupted))
         method = jax.tree.map(jnp.asarray, runs.state.method)
         return result.replace(state=result.state.replace(method=method))
@@ -96,10 +95,11 @@ class Engine:
             return self.bookkeeping
         return Effort.QUICK if batch * self.n <= _SMALL and config.is_cheap(batch) else Effort.FULL
 
-    def _unless_costly(self, evaluates: bool, effort: Effort) -> Effort:
+    def _effort_once(self, evaluates: bool) -> Effort:
         """For a program that evaluates one point of each run, or none."""
-        costly = evaluates and not self.runner.config.is_cheap(self.runner.size / 16)
-        return Effort.FULL if costly and not self.runner.config.objective.host else effort
+        config = self.runner.config
+        costly = evaluates and not (config.objective.host or config.is_cheap(1))
+        return Effort.FULL if costly else self.bookkeeping
 
     def _compile_ahead(self, runs: Run) -> None:
         """Compile in other threads the phases that a run with no limit and no target will reach."""

@@ -88,7 +88,7 @@ class Space(Node):
     @property
     def free(self) -> Array:
         """False where `lower == upper` fixes a coordinate."""
-        return self.lower < self.upper
+        return self.lower < self.upper if self.bounded else jnp.ones(self.n, bool)
 
     def clip(self, x: Array) -> Array:
         """The nearest allowed points: within the bounds, and finite even if `x` is not."""

@@ -113,7 +113,7 @@ class RunConfig(Node):
         stride = _STRIDE if strides else 1
         return self.replace(mesh=None if stacked else mesh, on_one_cpu=on_one_cpu, stride=stride)
 
-    def is_cheap(self, points: float) -> bool:
+    def is_cheap(self, points: int) -> bool:
         """Whether the user's functions take so little time at this many points that ours shows.
 
         Only then is a program compiled in any special way, which might slow those functions.
