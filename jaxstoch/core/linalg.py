@@ -27,6 +27,8 @@ def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. GPUs would otherwise round the inputs to 10 bits."""
     if a.ndim <= 2 and b.ndim == 2 and a.size * b.shape[1] < _TINY:
         return _tiny_product(a, b)
+    if b.ndim == 1 and len(b) <= _SHORT and a.size < _TINY:
+        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
     return _library_product(a, b)
 
 

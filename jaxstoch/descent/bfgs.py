@@ -9,7 +9,7 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import Scalar
+from jaxstoch.core.pytree import Scalar, when
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import lines
 from jaxstoch.problem.space import Space
@@ -64,26 +64,11 @@ class BFGS(Optimizer[BFGSState]):
         self, method: BFGSState, draft: None, told: Evaluations, space: Space
     ) -> tuple[BFGSState, Array]:
         line, move = lines.process_evaluation(method.line, told, space)
-        s, y, updates = move.step, move.change, move.has_curvature
-
-        first = lines.inverse_curvature(move)  # H₀, eq. 6.20.
-        mapped = jnp.where(method.initialized, matmul(method.inverse_hessian, y), first * y)
-        ratio = jnp.sum(y * mapped) / move.curvature
-        tau = jnp.maximum(1, 1 / ratio)
-
-        # Eq. 6.17, multiplied out as τH + uvᵀ + vuᵀ.
-        u, v = s / move.curvature, (1 + tau * ratio) / 2 * s - tau * mapped
-        updates &= (ratio > 0) & jnp.all(jnp.isfinite(u * v))
-        u, v = jnp.where(updates, u, 0), jnp.where(updates, v, 0)
-        kept = jnp.where(updates, jnp.where(method.initialized, tau, 0), 1)
-        diagonal = jnp.where(updates & ~method.initialized, first, 0)
-        inverse_hessian = (
-            kept * method.inverse_hessian
-            + diagonal * jnp.eye(space.n, dtype=space.dtype)
-            + (u[:, None] * v[None] + v[:, None] * u[None])
+        learned = method.inverse_hessian, method.initialized
+        inverse_hessian, initialized = when(
+            move.has_curvature, lambda learned: _updated(*learned, move), learned
         )
-        initialized = (method.initialized | updates) & ~move.restarts
-
+        initialized &= ~move.restarts
         step = jnp.where(initialized, -matmul(inverse_hessian, move.grad), move.steepest)
         return BFGSState(
             lines.set_direction(line, move, step, space), inverse_hessian, initialized
@@ -99,3 +84,19 @@ class BFGS(Optimizer[BFGSState]):
 
     def spread(self, method: BFGSState, space: Space) -> Array:
         return lines.spread(method.line)
+
+
+def _updated(matrix: Array, initialized: Array, move: lines.StepInfo) -> tuple[Array, Array]:
+    """H after a step, and whether it is in use."""
+    s, y = move.step, move.change
+    first = lines.inverse_curvature(move)  # H₀, eq. 6.20.
+    mapped = jnp.where(initialized, matmul(matrix, y), first * y)
+    ratio = jnp.sum(y * mapped) / move.curvature
+    tau = jnp.maximum(1, 1 / ratio)
+
+    # Eq. 6.17, multiplied out as τH + uvᵀ + vuᵀ.
+    u, v = s / move.curvature, (1 + tau * ratio) / 2 * s - tau * mapped
+    sound = (ratio > 0) & jnp.all(jnp.isfinite(u * v))
+    scaled = jnp.where(initialized, tau * matrix, first * jnp.eye(len(s), dtype=s.dtype))
+    updated = scaled + (u[:, None] * v[None] + v[:, None] * u[None])
+    return jnp.where(sound, updated, matrix), initialized | sound

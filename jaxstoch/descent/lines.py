@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.pytree import select
+from jaxstoch.core.linalg import sums
+from jaxstoch.core.pytree import select, when
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity, wolfe
@@ -153,19 +154,20 @@ def process_evaluation(
     step, change = point - line.x, grad - line.grad
     jumped, searching, probing = (line.phase == phase for phase in (_JUMP, _SEARCH, _PROBE))
 
-    # Where the values differ by rounding alone, the gradients give their difference better
-    # (Hager and Zhang 2005). So an offset of the objective costs no accuracy.
-    noise = stationarity.noise(line.value, space)
-    predicted, curvature = jnp.sum(line.grad * step), jnp.sum(change * step)
-    within_noise = jnp.abs(value - line.value) <= noise
-    value_change = jnp.where(
-        usable, jnp.where(within_noise, predicted + curvature / 2, value - line.value), np.inf
-    )
     projected_direction = line.direction
     if space.bounded:
         inside = (space.lower < point) & (point < space.upper)
         projected_direction = jnp.where(inside, projected_direction, 0)
-    trial = wolfe.Trial(length, value_change, jnp.sum(grad * projected_direction))
+    predicted, curvature, slope = sums(line.grad * step, change * step, grad * projected_direction)
+
+    # Where the values differ by rounding alone, the gradients give their difference better
+    # (Hager and Zhang 2005). So an offset of the objective costs no accuracy.
+    noise = stationarity.noise(line.value, space)
+    within_noise = jnp.abs(value - line.value) <= noise
+    value_change = jnp.where(
+        usable, jnp.where(within_noise, predicted + curvature / 2, value - line.value), np.inf
+    )
+    trial = wolfe.Trial(length, value_change, slope)
     decreased = value_change <= jnp.minimum(predicted, 0) * decrease
     search, accepted = rule(line.search, trial, decreased, setting)
     accepted |= decreased & (jnp.max(jnp.abs(point)) >= space.horizon)
@@ -175,22 +177,22 @@ def process_evaluation(
     )
     moves = usable & (jumped | (searching & accepted) | escapes)
 
-    stationary, stationary_along_probe = stationarity.is_stationary(
-        line.x, line.value, line.grad, step, change, (predicted, curvature), space
-    )
-    no_decrease = probing & ~moves & ~(line.value < line.probe_value - noise)
-    status = first_of(
-        (
-            probing & usable & ~moves & (stationary | (no_decrease & stationary_along_probe)),
-            Status.CONVERGED,
-        ),
-        (no_decrease, Status.STALLED),
-    )
+    def judge() -> tuple[Array, Array, Array]:
+        stationary, along = stationarity.is_stationary(
+            line.x, line.value, line.grad, step, change, (predicted, curvature), space
+        )
+        no_decrease = ~moves & ~(line.value < line.probe_value - noise)
+        converged = usable & ~moves & (stationary | (no_decrease & along))
+        status = first_of((converged, Status.CONVERGED), (no_decrease, Status.STALLED))
+        # A run that has converged keeps its model, for a warm start.
+        rescales = usable & ~has(status, Status.CONVERGED)
+        unit = jnp.where(rescales, _diagonal_scaling(step, change, line.grad, space), line.unit)
+        return status, unit, line.value
 
+    status, unit, probe_value = lax.cond(
+        probing, judge, lambda: (first_of(), line.unit, line.probe_value)
+    )
     x, value, grad = select(moves, (point, value, grad), (line.x, line.value, line.grad))
-    # A run that has converged keeps its model, for a warm start.
-    forgets = probing & ~has(status, Status.CONVERGED)
-    unit = jnp.where(forgets & usable, _diagonal_scaling(step, change, line.grad, space), line.unit)
     free = stationarity.inactive_mask(x, grad, space)
     slopes = jnp.where(free, grad * unit, 0)
     gradient_norm = jnp.max(jnp.abs(slopes))
@@ -221,7 +223,7 @@ def process_evaluation(
         new_search=moves | halts | ~searching,
         taken=moves,
         jumped=jumped,
-        restarts=forgets,
+        restarts=probing & ~has(status, Status.CONVERGED),
         halts=halts,
         status=status,
     )
@@ -236,13 +238,17 @@ def process_evaluation(
         smallest_gradient=jnp.where(
             gradient_halved | ~searching, gradient_norm, line.smallest_gradient
         ),
-        probe_value=jnp.where(probing, line.value, line.probe_value),
+        probe_value=probe_value,
     )
     return line, move
 
 
 def set_direction(line: DescentState, move: StepInfo, step: Array, space: Space) -> DescentState:
     """If a new line search begins, direct it along `step`, which is scaled and is tried first."""
+    return when(move.new_search, lambda line: _begin_search(line, move, step, space), line)
+
+
+def _begin_search(line: DescentState, move: StepInfo, step: Array, space: Space) -> DescentState:
     x = line.x
     if space.bounded:
         room = jnp.where(step > 0, space.upper - x, x - space.lower)
@@ -259,7 +265,7 @@ def set_direction(line: DescentState, move: StepInfo, step: Array, space: Space)
 
     halts = move.halts | ~(slope < 0)
     length = jnp.clip(length, min_length, space.horizon)
-    aimed = line._replace(
+    return line._replace(
         direction=jnp.where(halts, stationarity.probe(x, line.grad, space), direction),
         search=wolfe.begin(
             jnp.where(halts, 1, length),
@@ -269,7 +275,6 @@ def set_direction(line: DescentState, move: StepInfo, step: Array, space: Space)
         min_length=jnp.where(halts, 0, min_length),
         phase=jnp.where(halts, np.int32(_PROBE), np.int32(_SEARCH)),
     )
-    return select(move.new_search, aimed, line)
 
 
 def inverse_curvature(move: StepInfo) -> Array:

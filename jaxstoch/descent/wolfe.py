@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxstoch.core.pytree import select
@@ -80,7 +80,7 @@ def strong_wolfe(
     )
 
     too_far = ~decreased | (trial.value_change > search.low.value_change) | (trial.slope > 0)
-    low, high = select(too_far, search.low, trial), select(too_far, trial, search.high)
+    low, high = lax.cond(too_far, lambda: (search.low, trial), lambda: (trial, search.high))
     bracketed = high.length < np.inf
     trials = search.trials + bracketed.astype(jnp.int32)
 
