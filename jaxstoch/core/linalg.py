@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.xla import for_cpu, no_inline, with_batched_form
+from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline, with_batched_form
 
 Product = Callable[[Array, Array], Array]
 
@@ -57,6 +57,33 @@ def row_of(array: Array, index: Array, axis: int = 0) -> Array:
 def norm(vector: Array) -> Array:
     """The Euclidean norm along the first axis."""
     return jnp.sqrt(jnp.sum(vector * vector, axis=0))
+
+
+def invert(matrix: Array) -> Array:
+    """The inverse. On a CPU, a small one needs no LAPACK, so a run can compile to one kernel."""
+    return for_cpu(_gauss_jordan if len(matrix) <= _SHORT else jnp.linalg.inv, jnp.linalg.inv)(
+        matrix
+    )
+
+
+def _gauss_jordan(matrix: Array) -> Array:
+    """In place, with partial pivoting. The rows are put in order only at the end."""
+    # Rows that fill whole vector registers take less than half the time.
+    matrix = jnp.pad(matrix, ((0, 0), (0, -len(matrix) % 8)))
+    index, across = (lax.iota(jnp.int32, length) for length in matrix.shape)
+
+    def exchange(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, pivots, turns = carry
+        column, own = row_of(matrix, k, axis=1), across == k
+        p = lax.argmax(jnp.where(turns < 0, jnp.abs(column), -1), 0, np.int32)
+        row = (jnp.where(own, 1, row_of(matrix, p)) / row_of(column, p))[None]
+        others = jnp.where(own[None], 0, matrix) - column[:, None] * row
+        matrix = jnp.where((index == p)[:, None], row, others)
+        return matrix, jnp.where(index == k, p, pivots), jnp.where(index == p, k, turns)
+
+    first = matrix, index, jnp.full_like(index, -1)
+    matrix, pivots, turns = lax.fori_loop(np.int32(0), np.int32(len(matrix)), exchange, first)
+    return matrix.at[pivots].get(**UNCHECKED).at[:, turns].get(**UNCHECKED)
 
 
 def sums(*terms: Array) -> list[Array]:

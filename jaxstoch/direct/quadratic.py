@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import invert, matmul, row_of, sums
 
 
 class Quadratic(NamedTuple):
@@ -44,13 +44,12 @@ class Interpolation(NamedTuple):
         linear = directions / lengths[:, None]
         # The diagonal keeps the system nonsingular when points coincide or span too little, and
         # lets the model miss far points, where the objective's third derivatives show.
-        curvatures = matmul(directions, directions.T) ** 2 / 2 + jnp.diag(
-            10 * eps + lengths**2 / 1000
-        )
+        ridge = jnp.eye(m, dtype=steps.dtype) * (10 * eps + lengths**2 / 1000)[None]
+        curvatures = matmul(directions, directions.T) ** 2 / 2 + ridge
         system = jnp.block(
             [[curvatures, linear], [linear.T, -(eps**2) * jnp.eye(n, dtype=steps.dtype)]]
         )
-        return cls(directions, lengths, jnp.linalg.inv(system)[:, :m])
+        return cls(directions, lengths, invert(system)[:, :m])
 
     def through(self, values: Array) -> Quadratic:
         """The quadratic with the least Hessian."""
@@ -68,7 +67,8 @@ class Interpolation(NamedTuple):
         hessian = hessian / jnp.where(size > 0, size, 1)
         curvatures = jnp.sum(matmul(self.directions, hessian) * self.directions, axis=1) / 2
         multipliers = matmul(self.inverse[: len(values)], curvatures)
-        best = jnp.sum(multipliers * values / self.lengths**2) / jnp.sum(multipliers * curvatures)
+        overlap, square = sums(multipliers * values / self.lengths**2, multipliers * curvatures)
+        best = overlap / square
         size = jnp.where(best > 0, jnp.minimum(best, size), 0)
         gradient, change = self.through(values - size * curvatures * self.lengths**2)
         finite = jnp.isfinite(jnp.sum(gradient) + jnp.sum(change))
@@ -91,7 +91,7 @@ class Interpolation(NamedTuple):
         chosen = lax.iota(jnp.int32, len(self.lengths)) == slot
         lagrange = self.through(chosen.astype(radius.dtype))
         uphill = normalize(lagrange.gradient)
-        curved_direction = normalize(matmul(lagrange.hessian, self.directions[slot]))
+        curved_direction = normalize(matmul(lagrange.hessian, row_of(self.directions, slot)))
         curved_direction = normalize(matmul(lagrange.hessian, curved_direction))
         lines = jnp.stack(
             [uphill, curved_direction, uphill + curved_direction, uphill - curved_direction]
@@ -146,9 +146,11 @@ def truncated_cg(model: Quadratic, box: BoxConstraints | None) -> Array:
         squares = jnp.sum(residual**2)
         direction = squares / previous_squares * direction - residual
         line = normalize(direction)
-        along, curvature = jnp.sum(line * s), jnp.sum(line * matmul(hessian, line))
-        to_edge = jnp.sqrt(along**2 + jnp.maximum(1 - jnp.sum(s * s), 0)) - along
-        to_lowest = -jnp.sum(residual * line) / curvature
+        along, curvature, square, slope = sums(
+            line * s, line * matmul(hessian, line), s * s, line * residual
+        )
+        to_edge = jnp.sqrt(along**2 + jnp.maximum(1 - square, 0)) - along
+        to_lowest = -slope / curvature
         inside = (curvature > 0) & (to_lowest < to_edge)
         length = jnp.where(inside, to_lowest, to_edge)
         going = (squares > eps**2) & (previous_squares > 0) & jnp.isfinite(length)
@@ -176,7 +178,7 @@ def truncated_cg(model: Quadratic, box: BoxConstraints | None) -> Array:
     return lax.fori_loop(0, 2 + (n if box is None else 2 * n), iterate, start)[0]
 
 
-def normalize(vectors: Array, axis: int | None = -1) -> Array:
+def normalize(vectors: Array) -> Array:
     """Scale to length 1, leaving zero as it is."""
-    length = jnp.sqrt(jnp.sum(vectors * vectors, axis=axis, keepdims=True))
+    length = jnp.sqrt(jnp.sum(vectors * vectors, axis=-1, keepdims=True))
     return vectors / jnp.where(length > 0, length, 1)

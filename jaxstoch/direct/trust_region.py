@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import invert, matmul, sums
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, normalize, truncated_cg
+from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, truncated_cg
 from jaxstoch.problem.space import Space
 
 _NEAR = 1.5
@@ -163,7 +163,7 @@ class TrustRegion(Optimizer[TrustRegionState]):
 
         reshaping = _reshaping_map(method, space)
         shape = matmul(method.shape, reshaping)
-        inverse = jnp.linalg.inv(shape)
+        inverse = invert(shape)
         steps = matmul((points - center[None]) / space.step[None], inverse.T)
         steps = jnp.where(used[:, None], steps / method.radius, 0)
         distances = jnp.sqrt(jnp.sum(steps * steps, axis=1))
@@ -192,7 +192,10 @@ class TrustRegion(Optimizer[TrustRegionState]):
             else None
         )
         step = truncated_cg(model, box)
-        length, predicted = jnp.sqrt(jnp.sum(step * step)), model.at(step)
+        square, slope, bend = sums(
+            step**2, step * model.gradient, step * matmul(model.hessian, step)
+        )
+        length, predicted = jnp.sqrt(square), slope + bend / 2
         prediction_error = jnp.abs(change - last.predicted)
         prediction_error = jnp.where(
             jnp.isfinite(prediction_error), prediction_error, jnp.max(differences)
@@ -202,7 +205,7 @@ class TrustRegion(Optimizer[TrustRegionState]):
 
         # A short step suggests a minimum nearby, but the radius shrinks only if the model is good.
         short = ~((length > _SHORT) & (predicted < 0)) & ~initializing
-        curvature = jnp.sum(normalize(step) * matmul(model.hessian, normalize(step)))
+        curvature = bend / jnp.where(square > 0, square, 1)
         closer = short & (near | (error <= 0.1 * curvature))
         radius_factor = jnp.where(closer, jnp.clip(2 * length, 0.1, 0.5), 1)
         radius_factor = _clip_radius(radius_factor * radius, center, shape, space) / radius
@@ -218,14 +221,20 @@ class TrustRegion(Optimizer[TrustRegionState]):
         slot = jnp.argmax(
             jnp.where(is_trust_region_step | initializing, removal_score, distances)
         ).astype(jnp.int32)
-        step = jnp.where(
-            is_trust_region_step,
-            step,
-            interpolation.geometry_step(slot, radius_factor, inverse.T, box),
-        )
-        initial_move = _initial_move(method.age, point - method.center, better, below, above, space)
-        move = jnp.where(initializing, initial_move, radius * matmul(shape, step))
-        expected = jnp.where(initializing, 0, model.at(step))
+
+        def by_the_model() -> tuple[Array, Array]:
+            chosen = lax.cond(
+                is_trust_region_step,
+                lambda: step,
+                lambda: interpolation.geometry_step(slot, radius_factor, inverse.T, box),
+            )
+            return radius * matmul(shape, chosen), model.at(chosen)
+
+        def along_an_axis() -> tuple[Array, Array]:
+            move = _initial_move(method.age, point - method.center, better, below, above, space)
+            return move, jnp.zeros_like(value)
+
+        move, expected = lax.cond(initializing, along_an_axis, by_the_model)
         trial = Trial(
             center + space.step * move, slot, length / radius_factor, expected, is_trust_region_step
         )
@@ -269,7 +278,7 @@ class TrustRegion(Optimizer[TrustRegionState]):
         shape = reopening.shape(method.shape.T * space.step[None], space.eps**0.25, space).T
         shape = jnp.where(jnp.all(space.free), shape, jnp.eye(space.n, dtype=space.dtype))
         return self.start(key, move(method.center), space)._replace(
-            shape=shape, inverse=jnp.linalg.inv(shape)
+            shape=shape, inverse=invert(shape)
         )
 
     def estimate(self, method: TrustRegionState, space: Space) -> Array:
@@ -309,10 +318,14 @@ def _reshaping_map(method: TrustRegionState, space: Space) -> Array:
     """
     shape, hessian = method.shape, method.hessian
     hessian = hessian / jnp.maximum(jnp.max(jnp.abs(hessian)), float(np.finfo(space.dtype).tiny))
-    curved = normalize(matmul(hessian, hessian), None)
+    curved, long = matmul(hessian, hessian), matmul(shape.T, shape)
+    curved_size, long_size, size, inverse_size = sums(
+        *(matrix.ravel() ** 2 for matrix in (curved, long, shape, method.inverse))
+    )
     # Near the condition number that the precision allows, it shortens the longest axes instead.
-    conditioning = jnp.sum(shape**2) * jnp.sum(method.inverse**2) * space.eps / space.n**2
-    exponent = curved + conditioning * normalize(matmul(shape.T, shape), None)
+    conditioning = size * inverse_size * space.eps / space.n**2
+    exponent = curved * lax.rsqrt(jnp.where(curved_size > 0, curved_size, 1))
+    exponent += long * (conditioning * lax.rsqrt(long_size))
     free = space.free.astype(space.dtype)
     exponent = exponent * free[None] * free[:, None] / (1 + conditioning)
     exponent = _RESHAPING * (
