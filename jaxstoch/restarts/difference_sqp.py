@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import when
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import merit, sqp
 from jaxstoch.descent.sqp import SQP, SQPState
 from jaxstoch.problem.space import Space
+from jaxstoch.wrappers.finite_difference import difference_sizes, inward_offsets
 
 _SQP = SQP()
 _TRIAL = -1
@@ -61,7 +62,8 @@ class DifferenceSQP(Optimizer[DifferenceSQPState]):
         found, is_trial = jnp.concatenate([value[None], constraints]), method.number == _TRIAL
         values, measured = jnp.where(is_trial, found, method.values), _is_next(method, space)
 
-        # The slope of a parabola through three points is a weighted sum of the two rises.
+        # The slope of a parabola through three points is a weighted sum of the two rises. So,
+        # unlike in `FiniteDifference`, each can be added as it comes and need not be kept.
         offsets = space.clip(draft[None] + _offsets(draft, method.central, space)) - draft[None]
         others = offsets[::-1]
         apart = (offsets != 0) & (offsets != others)
@@ -105,19 +107,16 @@ def _step(method: DifferenceSQPState, x: Array, space: Space) -> tuple[Differenc
     told = Evaluations(x[None], values[:1], slopes[:1], constraints=constraints)
     inner, status = _SQP.update(method.inner, None, told, space)
     # Forward differences lead to a point beside the minimum.
-    short = jnp.all(_SQP.spread(inner, space) <= space.eps**0.5 * merit.sizes_at(x, space))
+    short = jnp.all(_SQP.spread(inner, space) <= difference_sizes(x, space)[0])
     switches = ~method.central & (short | ~has(status, Status.RUNNING))
-    following = _around(select(switches, inner.reevaluated(), inner))
+    following = _around(when(switches, SQPState.reevaluated, inner))
     return following._replace(central=method.central | switches), first_of((~switches, status))
 
 
 def _offsets(x: Array, central: Array, space: Space) -> Array:
-    """Two rows: h and −h, or next to a bound h and 2h towards the interior."""
-    relative = jnp.where(central, space.eps ** (1 / 3) / 4, space.eps**0.5).astype(x.dtype)
-    above, below = space.upper - x, x - space.lower
-    size = jnp.minimum(relative * merit.sizes_at(x, space), jnp.maximum(above, below) / 2)
-    one = jnp.where(above >= size, size, -size)
-    return jnp.stack([one, jnp.where(jnp.minimum(above, below) >= size, -one, 2 * one)])
+    """A row for the first neighbour in each coordinate, and one for the second."""
+    forward, wide = difference_sizes(x, space)
+    return jnp.stack(inward_offsets(x, jnp.where(central, wide, forward), space))
 
 
 def _numbers(space: Space) -> Array:

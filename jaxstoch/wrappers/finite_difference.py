@@ -99,16 +99,16 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
         points, draft = self.inner.propose(key, method.inner, space)
         x, draft = select(second, method.pending[:2], (space.clip(points[0]), draft))
 
-        forward, central = _sizes(x, space)
+        forward, central = difference_sizes(x, space)
         if self._two_sided:
-            one, other = map(jnp.diag, _offsets(x, central, space))
+            one, other = map(jnp.diag, inward_offsets(x, central, space))
             rows = [one, other]
             if self.inner.derivatives == 2:
                 i, j = np.triu_indices(space.n, 1)
                 rows.append(one[i] + one[j])
         else:
             size = jnp.where(method.stage == _FORWARD, forward, central)
-            one, other = _offsets(x, size, space)
+            one, other = inward_offsets(x, size, space)
             rows = [jnp.diag(jnp.where(second, other, one))]
         return jnp.concatenate([x[None], x[None] + jnp.concatenate(rows)]), draft
 
@@ -123,7 +123,7 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
         if self._two_sided:
             return method._replace(inner=updated), status
 
-        forward, _ = _sizes(told.points[0], space)
+        forward, _ = difference_sizes(told.points[0], space)
         short = jnp.all(self.inner.spread(updated, space) <= forward)
         switches_to_central = (stage == _FORWARD) & (
             short | has(status, Status.CONVERGED, Status.STALLED)
@@ -248,13 +248,13 @@ def _without_old_gradient(inner: PyTree) -> PyTree:
     return jax.tree.map(reevaluate, inner, is_leaf=holds_derivatives)
 
 
-def _sizes(x: Array, space: Space) -> tuple[Array, Array]:
+def difference_sizes(x: Array, space: Space) -> tuple[Array, Array]:
     """The offsets of forward and central differences that balance truncation against rounding."""
     size = jnp.maximum(jnp.abs(x), space.step)
     return space.eps ** (1 / 2) * size, space.eps ** (1 / 3) / 4 * size
 
 
-def _offsets(x: Array, size: Array, space: Space) -> tuple[Array, Array]:
+def inward_offsets(x: Array, size: Array, space: Space) -> tuple[Array, Array]:
     """Two offsets for each coordinate: ±h, or next to a bound h and 2h towards the interior."""
     if not space.bounded:
         return size, -size
