@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
@@ -99,11 +99,14 @@ def _two_loops(steps: Array, changes: Array, initial: Array, grad: Array) -> Arr
     """The two-loop recursion for H times `grad`. It skips pairs without positive curvature."""
     curvatures = jnp.sum(steps * changes, axis=1)
     scaled = jnp.where(curvatures[:, None] > 0, steps / curvatures[:, None], 0)  # ρs
-    alphas = []
-    for i in range(len(steps)):
-        alphas.append(matmul(scaled[i], grad))
-        grad = grad - alphas[i] * changes[i]
-    product = initial * grad
-    for i in reversed(range(len(steps))):
-        product = product + alphas[i] * steps[i] - matmul(changes[i], product) * scaled[i]
-    return product
+
+    def first(rest: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        alpha = matmul(pair[0], rest)
+        return rest - alpha * pair[1], alpha
+
+    def second(product: Array, given: tuple[Array, ...]) -> tuple[Array, None]:
+        alpha, s, y, rho_s = given
+        return product + alpha * s - matmul(y, product) * rho_s, None
+
+    rest, alphas = lax.scan(first, grad, (scaled, changes))
+    return lax.scan(second, initial * rest, (alphas, steps, changes, scaled), reverse=True)[0]

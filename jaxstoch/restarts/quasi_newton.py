@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import matmul, row_of, sums
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import select, when
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.space import Space
@@ -79,7 +79,7 @@ class QuasiNewton(Optimizer[QuasiNewtonState]):
 
     def propose(self, key: Array, method: QuasiNewtonState, space: Space) -> tuple[Array, Array]:
         phase, line = method.phase, method.line
-        axis = method.axes[phase % space.n]
+        axis = row_of(method.axes, phase % space.n)
         offset = jnp.where(phase < -space.n, 0, _offset(method, axis, space))
         move = jnp.where(phase < 0, offset * axis, line.trial * line.direction)
         return space.fold((method.center + move)[None]), offset
@@ -87,31 +87,11 @@ class QuasiNewton(Optimizer[QuasiNewtonState]):
     def update(
         self, method: QuasiNewtonState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[QuasiNewtonState, Array]:
-        n, phase, value = space.n, method.phase, told.values[0]
-        slope = (value - method.value) / draft
-        measured = lax.iota(jnp.int32, n) == phase + n
-        slopes = jnp.where(measured, jnp.where(jnp.isfinite(slope), slope, 0), method.slopes)
-
-        line, located = _update_search(method.line, value, method.value)
-        line, length = select(phase >= 0, line, method.line), line.lengths[1]
-        moves = (phase >= 0) & (length > 0) & (located | (phase >= _ENOUGH_TRIALS))
-        below_rounding = jnp.all(
-            jnp.abs(line.trial * line.direction) <= space.tolerance(method.center)
+        return lax.cond(
+            method.phase < 0,
+            lambda: (_read_difference(method, told.values[0], draft, space), first_of()),
+            lambda: _read_trial(method, told.values[0], space),
         )
-        fails = (phase >= 0) & ~moves & (below_rounding | (phase >= _MAX_TRIALS))
-
-        method = QuasiNewtonState(
-            center=jnp.where(moves, method.center + length * line.direction, method.center),
-            value=jnp.where(phase < -n, value, jnp.where(moves, line.lowest, method.value)),
-            axes=method.axes,
-            slopes=slopes,
-            previous_slopes=jnp.where(moves, slopes, method.previous_slopes),
-            line=line,
-            phase=jnp.where(moves, -n, jnp.minimum(phase + 1, _MAX_TRIALS)),
-            line_searches=jnp.minimum(method.line_searches + moves.astype(jnp.int32), 2),
-        )
-        method = lax.cond(phase == -1, lambda: _bfgs_update(method, space), lambda: method)
-        return method, first_of((fails, Status.STALLED))
 
     def reopen(
         self, key: Array, method: QuasiNewtonState, move: Move, space: Space
@@ -139,11 +119,50 @@ def _offset(method: QuasiNewtonState, axis: Array, space: Space) -> Array:
     return jnp.where(method.line_searches > 1, jnp.maximum(fine, least), usual)
 
 
+def _read_difference(
+    method: QuasiNewtonState, value: Array, offset: Array, space: Space
+) -> QuasiNewtonState:
+    """Take in the value at the start, or at `offset` along an axis."""
+    phase, slope = method.phase, (value - method.value) / offset
+    measured = lax.iota(jnp.int32, space.n) == phase + space.n
+    method = method._replace(
+        value=jnp.where(phase < -space.n, value, method.value),
+        slopes=jnp.where(measured, jnp.where(jnp.isfinite(slope), slope, 0), method.slopes),
+        phase=phase + 1,
+    )
+    return when(phase == -1, lambda method: _bfgs_update(method, space), method)
+
+
+def _read_trial(
+    method: QuasiNewtonState, value: Array, space: Space
+) -> tuple[QuasiNewtonState, Array]:
+    """Take in a value on the line, and move to the best point once that is located."""
+    line, located = _update_search(method.line, value, method.value)
+    phase, length = method.phase, line.lengths[1]
+    method = method._replace(line=line)
+
+    def move() -> tuple[QuasiNewtonState, Array]:
+        return method._replace(
+            center=method.center + length * line.direction,
+            value=line.lowest,
+            previous_slopes=method.slopes,
+            phase=jnp.int32(-space.n),
+            line_searches=jnp.minimum(method.line_searches + 1, 2),
+        ), first_of()
+
+    def search_on() -> tuple[QuasiNewtonState, Array]:
+        lost = jnp.all(jnp.abs(line.trial * line.direction) <= space.tolerance(method.center))
+        status = first_of((lost | (phase >= _MAX_TRIALS), Status.STALLED))
+        return method._replace(phase=jnp.minimum(phase + 1, _MAX_TRIALS)), status
+
+    return lax.cond((length > 0) & (located | (phase >= _ENOUGH_TRIALS)), move, search_on)
+
+
 def _bfgs_update(method: QuasiNewtonState, space: Space) -> QuasiNewtonState:
     """Apply the BFGS update, and begin the next line search. In the basis of `axes`, H = I."""
     s, y = -method.line.lengths[1] * method.previous_slopes, method.slopes - method.previous_slopes
-    curvature = jnp.sum(s * y)
-    ratio = curvature / jnp.sum(y * y)
+    curvature, change, square, overlap = sums(s * y, y * y, s * s, s * method.slopes)
+    ratio = curvature / change
     updates = (ratio > 0) & (ratio < np.inf)
     # The update soon corrects an H that is too large, and one that is too small only slowly. So H
     # starts as large as the errors of the differences allow, and as a whole is only enlarged.
@@ -155,11 +174,11 @@ def _bfgs_update(method: QuasiNewtonState, space: Space) -> QuasiNewtonState:
         jnp.where((method.line_searches == 0) & (initial_scale < np.inf), initial_scale, growth)
     )
     # The update of H, written for s and y in the basis before its growth.
-    v = s / jnp.sqrt(curvature) / jnp.sqrt(jnp.sum(s * s)) / growth - y / curvature
+    v = s / jnp.sqrt(curvature) / jnp.sqrt(square) / growth - y / curvature
     updates &= jnp.all(jnp.isfinite(v))
     s, v = jnp.where(updates, s, 0), jnp.where(updates, v, 0)
     axes = growth * (method.axes + v[:, None] * matmul(s, method.axes)[None])
-    slopes = growth * (method.slopes + v * jnp.sum(s * method.slopes))
+    slopes = growth * (method.slopes + v * jnp.where(updates, overlap, 0))
 
     direction, slope = -matmul(slopes, axes), -jnp.sum(slopes**2)
     # A later first trial expects to gain what the last line did.
