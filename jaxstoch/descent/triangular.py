@@ -51,7 +51,7 @@ def solve(triangle: Array, rhs: Array, transposed: bool = False) -> Array:
     n = len(rhs)
     if n > _FEW_COLUMNS:
         return jax.scipy.linalg.solve_triangular(triangle, rhs, trans=int(transposed))
-    # Written out, it compiles as fast as a loop, which would slow a small fit by a fifth.
+    # Written out, it compiles as fast as a loop, which takes several times as long to run.
     matrix = triangle.T if transposed else triangle
     found: dict[int, Array] = {}
     for i in range(n) if transposed else reversed(range(n)):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core.linalg import matmul, outer_sum
+from jaxstoch.core.linalg import invert, matmul, maxima, outer_sum, sums
 
 
 @pytest.mark.parametrize("shapes", [((3,), (3, 4)), ((5, 3), (3, 4)), ((20, 30), (30, 40))])
@@ -38,3 +38,18 @@ def test_steps_can_be_differentiated():
 
     slope = (reached(0.301) - reached(0.299)) / 0.002
     np.testing.assert_allclose(jax.grad(reached)(0.3), slope, rtol=1e-2)
+
+
+@pytest.mark.parametrize("n", [1, 8, 25, 40])
+def test_an_inverse_that_needs_pivoting(n, x64):
+    matrices = np.random.default_rng(0).normal(size=(2, n, n)) * (1 - np.eye(n) * (n > 1))
+    np.testing.assert_allclose(jax.vmap(invert)(matrices), np.linalg.inv(matrices), atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [3, 40])
+def test_reductions_that_share_a_kernel(n):
+    x = -np.arange(1, n + 1, dtype=np.float32)
+    np.testing.assert_array_equal(sums(x, x * x), [x.sum(), x @ x])
+    assert maxima(x, x < -2, x > 0) == [-1, True, False]
+    slope = jax.grad(lambda x: sums(x, x * x)[1] + maxima(x, x > 0)[0])(x)
+    np.testing.assert_array_equal(slope, 2 * x + (x == -1))
