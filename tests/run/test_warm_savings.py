@@ -23,18 +23,21 @@ def test_half_the_evaluations_on_a_moved_ellipsoid(opt):
 
 @pytest.mark.parametrize("opt", [js.CMAES(), js.BFGS()], ids=lambda opt: opt.name)
 def test_multipliers_carry_over_and_penalties_stay_bounded(opt):
-    def solve(start, level):
+    def solve(key, start, level):
         f, g = lambda x, level: jnp.sum(x**2), lambda x, level: level - jnp.sum(x)
-        return js.minimize(KEY, f, start, opt, args=(level,), inequality=g)
+        return js.minimize(key, f, start, opt, args=(level,), inequality=g)
 
-    result, cold, warm = solve(np.zeros(3), 1.0), 0, 0
-    for level in 1 + np.arange(1, 21) / 1000:
-        cold += solve(result.params, float(level)).evals
-        result = solve(result.state, float(level))
-        warm += result.evals
-        assert result.success
-        np.testing.assert_allclose(result.params, level / 3, atol=3e-3)
-    assert warm < cold / 2
+    shares = []
+    for key in map(jax.random.key, range(9)):
+        result, cold, warm = solve(key, np.zeros(3), 1.0), 0, 0
+        for level in 1 + np.arange(1, 21) / 1000:
+            cold += solve(key, result.params, float(level)).evals
+            result = solve(key, result.state, float(level))
+            warm += result.evals
+            assert result.success
+            np.testing.assert_allclose(result.params, level / 3, atol=3e-3)
+        shares.append(warm / cold)
+    assert np.median(shares) < 0.5
     infeasible = js.minimize(
         KEY,
         lambda x, level: jnp.sum(x**2),
