@@ -5,6 +5,7 @@ it is traced to a jaxpr, and the arrays that it read become inputs. So new value
 compile nothing. A `Snapshot` spares the trace while nothing has changed.
 """
 
+import collections
 import contextlib
 import functools
 import math
@@ -22,13 +23,13 @@ from jaxstoch.core import xla
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem.equivalence import Token, token_of
 from jaxstoch.problem.snapshot import Snapshot
-from jaxstoch.problem.splitting import split
 from jaxstoch.problem.work import work_of
 
 _MOST_ENTRIES, _MOST_BYTES = 64, 1 << 28
 """Limits of the cache, which keeps the data of its functions alive."""
 _FREE_BYTES = 1 << 22
 """NumPy arrays of this size take about as long to compare as a small function takes to trace."""
+_OFTEN = 32
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -68,15 +69,30 @@ def _trace(
     with full_precision():
         closed, returned = jax.make_jaxpr(call, return_shape=True)(*inputs)
     jaxpr, arrays, scalars = xla.hoist_constants(closed, has_data(closed.consts))
-    vectors: dict[np.dtype, list[np.ndarray]] = {}
-    places = []
-    for scalar in scalars:
-        vectors.setdefault(scalar.dtype, []).append(scalar)
-        places.append((list(vectors).index(scalar.dtype), len(vectors[scalar.dtype]) - 1))
-    trace = _Trace(jaxpr, forms[0], jax.tree.structure(returned), tuple(places))
+    vectors, places = _packed(scalars)
+    trace = _Trace(jaxpr, forms[0], jax.tree.structure(returned), places)
     # Copies, as the user may change an array in place while the device still reads it.
     arrays = [np.array(each) if xla.is_host_array(each) else each for each in arrays]
-    return trace, arrays, [np.stack(vector) for vector in vectors.values()]
+    return trace, arrays, vectors
+
+
+def _packed(scalars: list[np.ndarray]) -> tuple[list[np.ndarray], tuple[tuple[int, int], ...]]:
+    """A vector for each dtype, and the place of each scalar.
+
+    A number that recurs often, as in a sum over leaves, gets one place, so that the kernels which
+    read it are equal and compile once. Others may be equal by chance, and get their own.
+    """
+    names = [(scalar.dtype, scalar.tobytes()) for scalar in scalars]
+    counts = collections.Counter(names)
+    keys = [name if counts[name] >= _OFTEN else number for number, name in enumerate(names)]
+    vectors: dict[np.dtype, list[np.ndarray]] = {}
+    places: dict[Hashable, tuple[int, int]] = {}
+    for key, scalar in zip(keys, scalars, strict=True):
+        if key not in places:
+            vector = vectors.setdefault(scalar.dtype, [])
+            places[key] = list(vectors).index(scalar.dtype), len(vector)
+            vector.append(scalar)
+    return [np.stack(vector) for vector in vectors.values()], tuple(places[key] for key in keys)
 
 
 class Program:
@@ -126,8 +142,10 @@ class TracedFunction(Node):
             trace, arrays, scalars = _trace(source.fn, inputs, lambda _: self.program.has_data)
             shared = [self._shared(*pair, source) for pair in enumerate(arrays + scalars)]
             arrays, scalars = shared[: len(arrays)], shared[len(arrays) :]
-        parts = [split(vector, (1,) * len(vector)) for vector in scalars]
-        entries = (parts[vector][index].reshape(()) for vector, index in trace.places)
+        read = {
+            (vector, index): scalars[vector][index] for vector, index in dict.fromkeys(trace.places)
+        }
+        entries = (read[place] for place in trace.places)
         results = xla.run_jaxpr(trace.jaxpr, *arrays, *entries, *jax.tree.leaves(inputs))
         return trace.outputs.unflatten(results)
 
@@ -225,7 +243,7 @@ def _capture(
         return snapshots[0].has_data
 
     trace, arrays, scalars = _trace(fn, inputs, has_data)
-    token = token_of((trace.jaxpr, trace.inputs, trace.outputs))
+    token = token_of((trace.jaxpr, trace.inputs, trace.outputs, trace.places))
     program, source = Program(trace, token, snapshots[0].has_data), _Source(fn, arrays + scalars)
     with jax.ensure_compile_time_eval():
         arrays, scalars = jax.tree.map(_on_device, (arrays, scalars))
