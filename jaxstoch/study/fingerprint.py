@@ -49,9 +49,11 @@ def difference(identity: dict[str, str], notes: dict[str, Any]) -> str | None:
 
 def _contents(function: TracedFunction) -> list[Any]:
     """The data, the constants and the kinds of operation in a function, however they are held."""
-    text = str(function.program.trace and function.program.trace.jaxpr)
+    trace = function.program.trace
+    text = str(trace and trace.jaxpr)
     written = re.findall(r" (-?\d[\d.e+-]*):(?:weak_)?[fi]\d+\[\]", text)
-    held = [number for vector in function.scalars for number in np.asarray(vector).real.tolist()]
+    vectors = [np.asarray(vector).real.tolist() for vector in function.scalars]
+    held = [vectors[vector][index] for vector, index in (trace.places if trace else ())]
     with np.errstate(over="ignore"):
         numbers = np.sort(np.array([*written, *held], float).astype(np.float32))
     operations = set(re.findall(r" = (\w+)", text)) - {"convert_element_type"}

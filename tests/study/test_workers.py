@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch.storage import files
 from tests.study.problems import KEY, SOBOL, SPACE, Logged, distinct, loss
 
 
@@ -122,11 +123,19 @@ def test_the_checkpoint_of_another_sweep_is_refused(tmp_path):
             sweep(**change)
 
 
+def test_the_digest_of_an_objective_is_that_of_released_files(tmp_path):
+    """It is read from the trace, so decoding must add the same operations and numbers as ever."""
+    space, path = [js.Real(0, 1)] * 40, tmp_path / "sweep.npz"
+    js.sweep(KEY, lambda p: sum((v - 1.5) ** 2 for v in p), space, SOBOL, trials=1, checkpoint=path)
+    assert "#5311fad05be6355f64a62317ae204aa1" in files.read(path).notes["sweep"].values()
+
+
 KILLED = """
 import os, signal, sys
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import jaxstoch as js
+from jaxstoch.storage import files
 from tests.study.problems import KEY, SOBOL, SPACE, loss
 
 def f(p):
