@@ -1,7 +1,8 @@
 """Compiles an optimizer again when a function among its settings reads something new.
 
 Such a function, a `transition`, a schedule, or part of a `Family` or an optax transform, is static.
-`jit` knows it by its identity, and would keep the values that it read when first traced.
+`jit` knows it by its identity, and would keep the values that it read when first traced. It
+is traced only within a step, so without a `Snapshot` each call would have to compile that anew.
 """
 
 import threading
@@ -36,36 +37,25 @@ class _Version:
 
 
 _versions: dict[Any, _Version] = {}
-_latest: list[tuple[Any, Any, list[_Version]]] = []
-"""The last call of `current`, as a shortcut for loops."""
 _lock = threading.Lock()
 
 
 def current(optimizer: T) -> T:
     """`optimizer`, with each function among its settings as it is now."""
-    for given, ready, versions in _latest:
-        if given is optimizer and all(map(_Version.is_current, versions)):
-            return ready
-    found: list[_Version] = []
-    ready = _with_versions(optimizer, found)
-    if not under_trace():  # Or tracers among the settings would be kept.
-        _latest[:] = [(optimizer, ready, found)]
-    return ready
+    return _with_versions(optimizer)
 
 
-def _with_versions(setting: Any, found: list[_Version]) -> Any:
+def _with_versions(setting: Any) -> Any:
     if _is_tuple_of_functions(setting):
-        return tuple.__new__(type(setting), [_with_versions(fn, found) for fn in setting])
+        return tuple.__new__(type(setting), map(_with_versions, setting))
     if callable(setting) and not isinstance(setting, type):
-        version = _version_of(setting)
-        found += [version] if isinstance(version, _Version) else []
-        return version
+        return _version_of(setting)
     if not isinstance(setting, Node):
         return setting
     copy = object.__new__(type(setting))
     for name, value in vars(setting).items():
         holds = _may_hold_functions(setting, name, value)
-        vars(copy)[name] = _with_versions(value, found) if holds else value
+        vars(copy)[name] = _with_versions(value) if holds else value
     return copy
 
 
