@@ -1,4 +1,4 @@
-"""Matrix products in full precision, in the form that is fastest for their shapes."""
+"""Products in full precision, and reductions, in the forms that are fastest for their shapes."""
 
 import functools
 from collections.abc import Callable
@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.xla import for_cpu, no_inline, with_batched_form
+from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline, with_batched_form
 
 Product = Callable[[Array, Array], Array]
 
@@ -18,12 +19,16 @@ _FEW = 16
 """Up to this many outer products are written out."""
 _MANY = 128
 """From this many on, transposing the rows costs more than it saves in the product."""
+_SHORT = 32
+"""A longer vector is summed faster and more exactly by itself."""
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. GPUs would otherwise round the inputs to 10 bits."""
     if a.ndim <= 2 and b.ndim == 2 and a.size * b.shape[1] < _TINY:
         return _tiny_product(a, b)
+    if b.ndim == 1 and len(b) <= _SHORT and a.size < _TINY:
+        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
     return _library_product(a, b)
 
 
@@ -32,6 +37,82 @@ def outer_sum(a: Array, b: Array) -> Array:
     if len(a) >= _MANY:
         return _transposed_product(a, b)
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, as a sum that fuses with its neighbours, under `vmap` too."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def combine(weights: Array, matrix: Array) -> Array:
+    """Likewise `weights @ matrix`."""
+    return jnp.sum(weights[:, None] * matrix, axis=0)
+
+
+def row_of(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, for a traced index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm along the first axis."""
+    return jnp.sqrt(jnp.sum(vector * vector, axis=0))
+
+
+def invert(matrix: Array) -> Array:
+    """The inverse. On a CPU, a small one needs no LAPACK, so a run can compile to one kernel."""
+    return for_cpu(_gauss_jordan if len(matrix) <= _SHORT else jnp.linalg.inv, jnp.linalg.inv)(
+        matrix
+    )
+
+
+def _gauss_jordan(matrix: Array) -> Array:
+    """In place, with partial pivoting. The rows are put in order only at the end."""
+    # Rows that fill whole vector registers take less than half the time.
+    matrix = jnp.pad(matrix, ((0, 0), (0, -len(matrix) % 8)))
+    index, across = (lax.iota(jnp.int32, length) for length in matrix.shape)
+
+    def exchange(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, pivots, turns = carry
+        column, own = row_of(matrix, k, axis=1), across == k
+        p = lax.argmax(jnp.where(turns < 0, jnp.abs(column), -1), 0, np.int32)
+        row = (jnp.where(own, 1, row_of(matrix, p)) / row_of(column, p))[None]
+        others = jnp.where(own[None], 0, matrix) - column[:, None] * row
+        matrix = jnp.where((index == p)[:, None], row, others)
+        return matrix, jnp.where(index == k, p, pivots), jnp.where(index == p, k, turns)
+
+    first = matrix, index, jnp.full_like(index, -1)
+    matrix, pivots, turns = lax.fori_loop(np.int32(0), np.int32(len(matrix)), exchange, first)
+    return matrix.at[pivots].get(**UNCHECKED).at[:, turns].get(**UNCHECKED)
+
+
+def sums(*terms: Array) -> list[Array]:
+    """The sum of each of several vectors of one length.
+
+    Short ones share a kernel, in which a sum takes a third of the time to compile.
+    """
+    return _together(False, terms)
+
+
+def maxima(*terms: Array) -> list[Array]:
+    """Likewise the largest entry of each; for a mask, whether any is true."""
+    return _together(True, terms)
+
+
+def _one_by_one(largest: bool, terms: tuple[Array, ...]) -> list[Array]:
+    return [(jnp.max if largest else jnp.sum)(each, axis=0) for each in terms]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _together(largest: bool, terms: tuple[Array, ...]) -> list[Array]:
+    if len(terms[0]) > _SHORT:
+        return _one_by_one(largest, terms)
+    first = [np.array(-np.inf if largest and t.dtype != bool else 0, t.dtype) for t in terms]
+    merge = lax.max if largest else lax.add
+    return lax.reduce(list(terms), first, lambda a, b: list(map(merge, a, b)), (0,))
+
+
+_together.defjvp(lambda largest, *given: jax.jvp(functools.partial(_one_by_one, largest), *given))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
