@@ -78,6 +78,27 @@ def test_least_absolute_deviations(optimizer):
     np.testing.assert_allclose(runs.value[runs.success], least, rtol=1e-4)
 
 
+@pytest.mark.parametrize("how", ["from Python", "under vmap", "multistart"])
+def test_without_the_check_the_verdict_is_the_optimizer_s_own(how):
+    def run(x, check):
+        call = KEY, sphere, x, Boastful()
+        if how == "multistart":
+            return js.multistart(*call, starts=x[None], check=check)
+        return js.minimize(*call, check=check)
+
+    x = np.ones(2, np.float32)
+    result = jax.vmap(lambda x: run(x, False))(x[None])[0] if how == "under vmap" else run(x, False)
+    assert result.status == js.Status.CONVERGED and result.evals == 1 and result.value == 2
+    with pytest.raises(TypeError, match="check must be True or False"):
+        run(x, "no")
+
+
+def test_a_run_that_was_not_checked_can_be_checked_from_its_file(tmp_path):
+    call, path = (KEY, lambda x: sphere(x - 2), np.ones(2), Boastful()), tmp_path / "run.npz"
+    assert js.minimize(*call, check=False, checkpoint=path).value == 2
+    assert js.minimize(*call, checkpoint=path).value < 1e-3
+
+
 def test_a_plateau_is_named():
     def f(p):
         return (p["a"] - 1) ** 2 + jnp.exp(-p["rate"]) + 1
