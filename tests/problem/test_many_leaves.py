@@ -84,6 +84,23 @@ def test_leaves_that_are_treated_alike_share_their_kernels():
     assert slices(40) < 5 and slices(130) < 5
 
 
+@pytest.mark.parametrize("count", [3, 130])
+def test_decoding_has_every_derivative(count, x64):
+    leaves = [*arrays(count), np.zeros(0, np.float32)]
+    layout = Layout.of(leaves)
+    x = np.linspace(-1, 1, 2 * layout.size, dtype=np.float32).reshape(2, -1)
+
+    def joined(x):
+        return jnp.concatenate(layout.decode(x), axis=-1)
+
+    @jax.jit
+    def derivatives(x):
+        gradient = jax.vmap(jax.grad(lambda x: jnp.sum(joined(x) ** 3)))
+        return joined(x), *jax.jvp(gradient, (x,), (jnp.ones_like(x),))
+
+    np.testing.assert_allclose(derivatives(x), [x, 3 * x**2, 6 * x], rtol=1e-6)
+
+
 def test_many_leaves_get_the_sizes_that_each_would_get_alone():
     rng = np.random.default_rng(0)
     leaves = [
