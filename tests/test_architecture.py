@@ -24,6 +24,8 @@ LAYERS = [
     "plot",
 ]
 LEVELS = {part: level for level, line in enumerate(LAYERS) for part in line.split()}
+# Any optimizer can be given constraints, by a wrapper that is itself an optimizer.
+UPWARD = "core/optimizer", "jaxstoch.wrappers.lagrangian.Lagrangian"
 
 
 def part_of(module):
@@ -47,19 +49,19 @@ def test_imports_go_down():
             continue
         own = part_of(module)
         for name in imports(path):
-            if name.startswith("jaxstoch"):
+            if name.startswith("jaxstoch") and (str(module), name) != UPWARD:
                 other = part_of(name.removeprefix("jaxstoch.").replace(".", "/"))
                 assert other == own or LEVELS[other] < LEVELS[own], f"{module} imports {name}"
 
 
-def test_one_file_holds_the_unstable_parts_of_jax():
+def test_two_files_hold_the_unstable_parts_of_jax():
     unstable = r"jax\.(_src|core|experimental|extend|custom_batching|interpreters|__version)|jaxlib"
     users = [
         str(module)
         for module, path in FILES.items()
         if re.search(unstable, " ".join([path.read_text(), *imports(path)]))
     ]
-    assert users == ["core/xla"]
+    assert sorted(users) == ["core/jaxprs", "core/xla"]
 
 
 def test_the_run_layer_reads_declarations_and_not_classes():

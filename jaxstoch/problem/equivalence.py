@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs, xla
 
 _ORDER = 2
 """Custom rules are compared up to this derivative."""
@@ -56,8 +56,8 @@ _nested: weakref.WeakKeyDictionary[Any, dict[int, Token]] = weakref.WeakKeyDicti
 
 def token_of(value: Any, order: int = _ORDER) -> Token:
     """The token of a jaxpr, or of a tuple that holds some."""
-    if xla.is_jaxpr(value):
-        key = xla.outline_jaxpr(value, functools.partial(_describe, order=order), order > 0)
+    if jaxprs.is_jaxpr(value):
+        key = jaxprs.outline_jaxpr(value, functools.partial(_describe, order=order), order > 0)
     else:
         key = _describe(value, order)
     token = _tokens.get(key)
@@ -70,9 +70,9 @@ def _describe(value: Any, order: int, within: tuple[int, ...] = ()) -> Any:
     """A key for a constant or a parameter of a jaxpr. `within` are the functions around it."""
     if value is None or type(value) in (int, bool, str):
         return type(value), value
-    if isinstance(value, xla.Derivative):
+    if isinstance(value, jaxprs.Derivative):
         return value.jaxpr and token_of(value.jaxpr, order - 1)
-    if xla.is_jaxpr(value):
+    if jaxprs.is_jaxpr(value):
         # A jitted function gives the same jaxpr in every trace.
         known = _nested.setdefault(value, {})
         return known.get(order) or known.setdefault(order, token_of(value, order))

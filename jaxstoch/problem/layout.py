@@ -102,15 +102,19 @@ class Layout:
 
     # All discrete leaves at once, so that a program does not grow with their number.
 
-    def whole_numbers(self, x: Array) -> Array:
-        """For a flat vector, the value of each `Integer` as an int32. Zero elsewhere."""
+    def integer_ranges(self) -> np.ndarray:
+        """Two rows: the lowest and the highest value of each `Integer`. Zero elsewhere."""
         ends = np.zeros((2, self.size), np.int32)
         for part, domain in self.domains():
             if isinstance(domain, Integer):
                 ends[:, part] = [[domain.low], [domain.high]]
+        return ends
+
+    def whole_numbers(self, x: Array) -> Array:
+        """For a flat vector, the value of each `Integer` as an int32. Zero elsewhere."""
         logs = self.logarithmic() & self.mask(Integer)
         x = jnp.where(logs, jnp.exp(jnp.where(logs, x, 0)), x) if logs.any() else x
-        return jnp.clip(jnp.round(x).astype(jnp.int32), *ends)
+        return jnp.clip(jnp.round(x).astype(jnp.int32), *self.integer_ranges())
 
     def over_options(self, reduce: Callable[..., Array], x: Array) -> Array:
         """At the coordinates of each `Choice`, a reduction over them, such as `jnp.argmax`.

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.xla import no_inline, on_cpu, rule_adds_nothing
+from jaxstoch.core.jaxprs import rule_adds_nothing
+from jaxstoch.core.xla import in_separate_kernels, no_inline
 
 _MANY, _VERY_MANY = 32, 128
 
@@ -31,8 +31,8 @@ def _at_hidden_offsets(x: Array, sizes: tuple[int, ...]) -> list[Array]:
 
     With the offsets as data, the gradient of a sum over 300 leaves compiles in 1.8 s, not 8.6.
     """
-    if len(sizes) >= _VERY_MANY and on_cpu():
-        x = _through_a_sort(x)
+    if len(sizes) >= _VERY_MANY:
+        x = in_separate_kernels(x)  # At 1,000 leaves it then compiles in 8 s, not 54.
     starts = no_inline(lambda: list(np.cumsum([0, *sizes[:-1]], dtype=np.uint32)))()
     return [lax.dynamic_slice_in_dim(x, *part, axis=-1) for part in zip(starts, sizes, strict=True)]
 
@@ -41,13 +41,3 @@ def _at_hidden_offsets(x: Array, sizes: tuple[int, ...]) -> list[Array]:
 def _tangent(sizes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> Any:
     (x,), (tangent,) = primals, tangents
     return _at_hidden_offsets(x, sizes), list(lax.split(tangent, sizes, x.ndim - 1))
-
-
-def _through_a_sort(x: Array) -> Array:
-    """`x`. XLA makes one kernel of a whole loop over little data, unless that holds a sort.
-
-    The time to compile that kernel grows with the square of its length: for the gradient of a sum
-    over 1,000 leaves it is 54 s, against 8 s for separate kernels.
-    """
-    pair = lax.sort((x[..., :2] > 0).astype(jnp.int32))
-    return jnp.where(pair[..., :1] <= pair[..., 1:], x, 0)

@@ -19,11 +19,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs, xla
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem.equivalence import Token, token_of
 from jaxstoch.problem.snapshot import Snapshot
-from jaxstoch.problem.work import work_of
 
 _MOST_ENTRIES, _MOST_BYTES = 64, 1 << 28
 """Limits of the cache, which keeps the data of its functions alive."""
@@ -68,7 +67,7 @@ def _trace(
 
     with full_precision():
         closed, returned = jax.make_jaxpr(call, return_shape=True)(*inputs)
-    jaxpr, arrays, scalars = xla.hoist_constants(closed, has_data(closed.consts))
+    jaxpr, arrays, scalars = jaxprs.hoist_constants(closed, has_data(closed.consts))
     vectors, places = _packed(scalars)
     trace = _Trace(jaxpr, forms[0], jax.tree.structure(returned), places)
     # Copies, as the user may change an array in place while the device still reads it.
@@ -106,7 +105,7 @@ class Program:
     @functools.cached_property
     def work(self) -> float:
         """See `work_of`."""
-        return work_of(self.trace.jaxpr) if self.trace else math.inf
+        return jaxprs.work_of(self.trace.jaxpr) if self.trace else math.inf
 
     def __hash__(self) -> int:
         return id(self.token)
@@ -135,7 +134,7 @@ class TracedFunction(Node):
             with full_precision():
                 return self.program.source().fn(*inputs)
         form = _form(inputs)
-        if _shapes(form) == _shapes(trace.inputs) and (moved := xla.beside(arrays, trace.jaxpr)):
+        if _shapes(form) == _shapes(trace.inputs) and (moved := jaxprs.beside(arrays, trace.jaxpr)):
             # JAX refuses to trace a function that closes over such arrays, on another mesh.
             trace = trace._replace(jaxpr=moved)
         elif form != trace.inputs and (source := self.program.source()):
@@ -146,7 +145,7 @@ class TracedFunction(Node):
             (vector, index): scalars[vector][index] for vector, index in dict.fromkeys(trace.places)
         }
         entries = (read[place] for place in trace.places)
-        results = xla.run_jaxpr(trace.jaxpr, *arrays, *entries, *jax.tree.leaves(inputs))
+        results = jaxprs.run_jaxpr(trace.jaxpr, *arrays, *entries, *jax.tree.leaves(inputs))
         return trace.outputs.unflatten(results)
 
     def shape(self, *inputs: PyTree) -> tuple[int, ...]:
@@ -229,7 +228,7 @@ def current(
 def _capture(
     fn: Callable[..., Any], roots: tuple[Any, ...], inputs: Sequence[Any]
 ) -> tuple[TracedFunction, Snapshot]:
-    if jax.config.jax_disable_jit or not xla.reads_jaxprs():  # type: ignore[attr-defined]
+    if jax.config.jax_disable_jit or not jaxprs.reads_jaxprs():  # type: ignore[attr-defined]
         program, source = Program(None, Token(), False), _Source(fn, [])
         program.source = lambda: source
         return TracedFunction([], [], program), Snapshot(roots, _FREE_BYTES)

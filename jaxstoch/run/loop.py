@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs, xla
 from jaxstoch.core.pytree import PyTree, select, when
 from jaxstoch.problem.space import MAX_COUNT, Space
 from jaxstoch.run import restarting
@@ -104,7 +104,7 @@ def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
         rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
         first = of_run([jnp.zeros_like(row, shape=row.shape[1:]) for row in rows])
         # Kernels that are called one by one cost a population more than the batch would.
-        if args[0].batch == 1 or not xla.calls_libraries(alone, *first):
+        if args[0].batch == 1 or not jaxprs.calls_libraries(alone, *first):
             found = lax.map(lambda own: call(*of_run(own)), rows)
         else:
             found = jax.vmap(lambda own: alone(*of_run(own)))(rows)

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs
 from jaxstoch.core.linalg import matrix_function
 from jaxstoch.core.stepping.step_derivatives import with_finite_slopes
 
@@ -115,10 +115,10 @@ def test_only_slopes_are_mended():
 
 
 def test_without_readable_jaxprs_the_derivative_is_the_plain_one(monkeypatch):
-    monkeypatch.setattr(xla, "reads_jaxprs", lambda: False)
+    monkeypatch.setattr(jaxprs, "reads_jaxprs", lambda: False)
     x = jnp.array([1.0, 4.0])
     assert_agree(jax.grad(with_finite_slopes(discarding))(x), jax.grad(discarding)(x))
-    assert xla.run_linear(lambda t: 2 * t, [1.0], None) == [2.0]
+    assert jaxprs.run_linear(lambda t: 2 * t, [1.0], None) == [2.0]
 
 
 @pytest.mark.parametrize("diagonal", [(2.0, 2.0), (1.0, 3.0)])

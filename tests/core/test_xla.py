@@ -29,7 +29,7 @@ def outcomes():
 @pytest.mark.slow
 def test_the_fallbacks_give_the_same_results(monkeypatch):
     usual, missed = outcomes(), set()
-    monkeypatch.setattr(xla, "_find", lambda module, name: missed.add(name))
+    monkeypatch.setattr(xla, "find", lambda module, name: missed.add(name))
     jax.clear_caches()
     for found, expected in zip(outcomes(), usual, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
@@ -61,5 +61,5 @@ def test_a_program_that_cannot_be_read_may_block():
     ],
 )
 def test_this_version_of_jax_needs_no_fallback(module, name):
-    assert xla._find(module, name) is not None
-    assert xla._find(module, "gone") is xla._find("jax.gone", name) is None
+    assert xla.find(module, name) is not None
+    assert xla.find(module, "gone") is xla.find("jax.gone", name) is None

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs, xla
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import as_objective, prepare
 
@@ -290,8 +290,8 @@ def test_products_have_full_precision_unless_the_user_chose():
 
 
 def test_where_jaxprs_cannot_be_read_a_change_compiles_again(monkeypatch):
-    assert xla.reads_jaxprs()
-    monkeypatch.setattr(xla, "_find", lambda module, name: None)
+    assert jaxprs.reads_jaxprs()
+    monkeypatch.setattr(xla, "find", lambda module, name: None)
     assert value(reads_global) == 1
     assert traced(reads_global).traced is traced(reads_global).traced
     monkeypatch.setattr(HERE, "SHIFT", 2.0)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs, xla
 
 
 def with_finite_slopes(fn: xla.Function) -> xla.Function:
@@ -28,13 +28,13 @@ def with_finite_slopes(fn: xla.Function) -> xla.Function:
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        if not xla.reads_jaxprs():
+        if not jaxprs.reads_jaxprs():
             return fn(*args)
         # A static setting may close over a tracer, as in `optax.adam(rate)`. A custom derivative
         # sees only arguments, so those become such. The `jit` makes all of `fn` one equation.
         closed, form = jax.make_jaxpr(jax.jit(lambda *args: fn(*args)), return_shape=True)(*args)
-        jaxpr, constants, _ = xla.hoist_constants(closed, scalars=False)
-        run = functools.partial(xla.run_jaxpr, jaxpr)
+        jaxpr, constants, _ = jaxprs.hoist_constants(closed, scalars=False)
+        run = functools.partial(jaxprs.run_jaxpr, jaxpr)
         guarded: Any = jax.custom_jvp(lambda *inputs: run(*inputs))
         guarded.defjvp(functools.partial(_differentiate, run), symbolic_zeros=True)
         results = guarded(*constants, *jax.tree.leaves(args))
@@ -53,7 +53,7 @@ def _differentiate(
         return run(*(given.get(i, value) for i, value in enumerate(inputs)))
 
     results, linear = jax.linearize(of_varied, *(inputs[i] for i in varied))
-    return results, xla.run_linear(linear, [changes[i] for i in varied], _finite_slope)
+    return results, jaxprs.run_linear(linear, [changes[i] for i in varied], _finite_slope)
 
 
 def _finite_slope(role: str, slope: Array) -> Array:

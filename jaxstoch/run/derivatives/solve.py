@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
-from jaxstoch.core import xla
+from jaxstoch.core import jaxprs, xla
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.problem.objective import host_parts
 from jaxstoch.problem.tracing import full_precision
@@ -52,7 +52,7 @@ def _attach(problem: Problem, result: Result, block: int) -> Result:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@xla.rule_adds_nothing
+@jaxprs.rule_adds_nothing
 def _solution(block: int, problem: Problem, result: Result) -> Result:
     return result
 

@@ -15,13 +15,10 @@ def count(layout: Layout) -> int:
 
 def neighbour(x: Array, number: Array, space: Space) -> Array:
     """One neighbour of `x`. Successive numbers go through all of them, round and round."""
-    raised = lowered = jnp.ones_like(x)
-    for part, domain in space.layout.domains():
-        if isinstance(domain, Integer):
-            value = domain.decode(x[part], space.dtype)
-            up, down = jnp.minimum(value, domain.high - 1) + 1, jnp.maximum(value - 1, domain.low)
-            raised = raised.at[part].set(_encoded(up, domain, space))
-            lowered = lowered.at[part].set(_encoded(down, domain, space))
+    layout, integers = space.layout, space.layout.mask(Integer)
+    value, (lowest, highest) = layout.whole_numbers(x), layout.integer_ranges()
+    up, down = jnp.minimum(value, highest - 1) + 1, jnp.maximum(value - 1, lowest)
+    raised, lowered = (jnp.where(integers, _encoded(each, layout), 1) for each in (up, down))
     moves = _moves(space.layout)
     move = jnp.asarray(moves)[number % len(moves)]
     # Halving keeps each choice, and lets any option that is set to 1 win.
@@ -30,11 +27,14 @@ def neighbour(x: Array, number: Array, space: Space) -> Array:
     return jnp.where(moved, jnp.concatenate([raised, lowered])[move], rest)
 
 
-def _encoded(value: Array, domain: Integer, space: Space) -> Array:
+def _encoded(value: Array, layout: Layout) -> Array:
     """The logarithm of a large integer may round into the cell of the next, and is moved back."""
-    x = domain.encode(value, ()).astype(space.dtype)
-    error = (value - domain.decode(x, space.dtype)).reshape(-1).astype(space.dtype)
-    return jnp.nextafter(x, x + error) if domain.log else x
+    x = value.astype(layout.dtype)
+    if not (logs := layout.logarithmic() & layout.mask(Integer)).any():
+        return x
+    x = jnp.where(logs, jnp.log(x), x)
+    error = (value - layout.whole_numbers(x)).astype(layout.dtype)
+    return jnp.where(logs, jnp.nextafter(x, x + error), x)
 
 
 def _moves(layout: Layout) -> np.ndarray:

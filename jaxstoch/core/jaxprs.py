@@ -1,0 +1,314 @@
+"""Reads and rewrites jaxprs, JAX's traced programs.
+
+Where they cannot be read, a function that may have changed is compiled again.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstoch.core import xla
+from jaxstoch.core.xla import Function
+
+
+def reads_jaxprs() -> bool:
+    """Whether the functions below can be used."""
+    return all(xla.find("jax.extend.core", name) for name in _JAXPR_PARTS)
+
+
+_JAXPR_PARTS = "Jaxpr", "ClosedJaxpr", "JaxprEqn", "Var", "Literal", "jaxpr_as_fun"
+
+
+def _part(name: str) -> Any:
+    return xla.find("jax.extend.core", name)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, _part("Jaxpr") | _part("ClosedJaxpr"))
+
+
+def run_jaxpr(jaxpr: Any, *inputs: Any) -> list[Any]:
+    """The outputs of a jaxpr that has no constants."""
+    return _part("jaxpr_as_fun")(_part("ClosedJaxpr")(jaxpr, []))(*inputs)
+
+
+def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np.ndarray]]:
+    """A jaxpr whose first inputs are the arrays and then the float scalars of `closed`, and those.
+
+    An exponent stays, as XLA multiplies where it knows one.
+    """
+    jaxpr, inputs, values, equations = closed.jaxpr, [], [], []
+    for equation in jaxpr.eqns:
+        operands = list(equation.invars)
+        for i, operand in enumerate(operands if scalars else ()):
+            literal = isinstance(operand, _part("Literal")) and not operand.aval.shape
+            exponent = i == 1 and equation.primitive.name == "pow"
+            if literal and jnp.issubdtype(operand.aval.dtype, jnp.floating) and not exponent:
+                operands[i] = _part("Var")(operand.aval)
+                inputs.append(operands[i])
+                values.append(np.asarray(operand.val, operand.aval.dtype))
+        equations.append(equation.replace(invars=operands))
+    inputs = [*jaxpr.constvars, *inputs, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), list(closed.consts), values
+
+
+def beside(arrays: list[Array], jaxpr: Any) -> Any:
+    """`jaxpr` for these first inputs, if they have left its mesh of explicit axes; else `None`."""
+    for array, var in zip(arrays, jaxpr.invars, strict=False):
+        mesh = getattr(getattr(var.aval, "sharding", None), "mesh", None)
+        if mesh and mesh.explicit_axes and not jax.typeof(array).sharding.mesh.explicit_axes:
+            return _on_mesh(jax.typeof(array).sharding.mesh, jaxpr)
+    return None
+
+
+def _on_mesh(mesh: Any, jaxpr: Any) -> Any:
+    renamed: dict[Any, Any] = {}
+    context = jax.make_jaxpr(lambda x: lax.neg(x))(1.0).eqns[0].ctx
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, jax.NamedSharding):
+            return jax.NamedSharding(mesh, jax.P(*[None] * len(value.spec)))
+        if isinstance(value, _part("Var")):
+            if value not in renamed:
+                renamed[value] = type(value)(moved(value.aval))
+            return renamed[value]
+        if isinstance(value, _part("Literal")):
+            return type(value)(value.val, moved(value.aval))
+        if isinstance(value, _part("Jaxpr")):
+            parts = {name: moved(getattr(value, name)) for name in ("invars", "outvars", "eqns")}
+            given = {"consts": value.consts} if hasattr(value, "consts") else {}
+            return value.replace(constvars=moved(value.constvars), **parts, **given)
+        if isinstance(value, _part("ClosedJaxpr")):
+            return type(value)(moved(value.jaxpr), value.consts)
+        if isinstance(value, _part("JaxprEqn")):
+            params = {name: moved(param) for name, param in value.params.items()}
+            inputs, outputs = moved(value.invars), moved(value.outvars)
+            return value.replace(invars=inputs, outvars=outputs, params=params, ctx=context)
+        if type(value) in (list, tuple):
+            return type(value)(map(moved, value))
+        shaped = type(value).__name__ == "ShapedArray"
+        return value.update(sharding=moved(value.sharding)) if shaped else value
+
+    return moved(jaxpr)
+
+
+def outline_jaxpr(jaxpr: Any, describe: Callable[[Any], Hashable], rules: bool) -> Hashable:
+    """A value that is equal for two jaxprs only if they compute the same.
+
+    Args:
+        jaxpr: Open or closed.
+        describe: Does the same for a constant or a parameter, which may be another jaxpr.
+        rules: Whether custom derivatives count. `describe` then gets a `Derivative` for each.
+    """
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    rows: list[Hashable] = [tuple(var.aval for var in numbers), tuple(map(describe, constants))]
+
+    def operand(atom: Any) -> Hashable:
+        if isinstance(atom, _part("Literal")):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return numbers[atom]
+
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The rules are Python functions, wrapped anew in every trace.
+            params = {"call": params["call_jaxpr"], "constants": params["num_consts"]}
+            own = getattr(params["call"], "jaxpr", params["call"]).debug_info.func_name == _IMPLIED
+            params["rule"] = _derivative(jaxpr, equation) if rules and not own else None
+        settings = tuple((name, describe(value)) for name, value in params.items())
+        operands = tuple(map(operand, equation.invars))
+        rows.append((equation.primitive, operands, settings, equation.ctx))
+        numbers |= {var: (len(rows), i) for i, var in enumerate(equation.outvars)}
+    return *rows, tuple(map(operand, jaxpr.outvars))
+
+
+_IMPLIED = "jaxstoch_implied_rule"
+
+
+def rule_adds_nothing(fn: Function) -> Function:
+    """Marks a function whose custom rule follows from the rest of any program that holds it.
+
+    `outline_jaxpr` then spares the time of tracing that rule.
+    """
+    fn.__name__ = fn.__qualname__ = _IMPLIED
+    return fn
+
+
+class Derivative(NamedTuple):
+    """The jaxpr of a custom rule; `None` if the rule raises."""
+
+    jaxpr: Any
+
+
+def _derivative(jaxpr: Any, equation: Any) -> Derivative:
+    inputs, outputs = (
+        [_part("Var")(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars)
+    )
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[alone])
+    varied = [
+        i
+        for i, var in enumerate(inputs)
+        if i >= equation.params["num_consts"] and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+    ]
+
+    def differentiate(*values: Any) -> Any:
+        def call(moved: dict[int, Any]) -> list[Any]:
+            results = run_jaxpr(alone, *(moved.get(i, value) for i, value in enumerate(values)))
+            return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
+
+        point = {i: values[i] for i in varied}
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, (point,), (point,))
+        results, pull_back = jax.vjp(call, point)
+        return pull_back(results)
+
+    try:
+        return Derivative(jax.make_jaxpr(differentiate)(*(var.aval for var in inputs)))
+    except Exception:  # Whoever needs the derivative meets this error again.
+        return Derivative(None)
+
+
+_SLOPES = {
+    "mul": "factor",
+    "dot_general": "factor",
+    "conv_general_dilated": "factor",
+    "div": "divisor",
+    "triangular_solve": "triangle",
+}
+
+
+def run_linear(
+    linear: Callable[..., Any], tangents: list[Array], adjust: Callable[[str, Array], Array]
+) -> list[Any]:
+    """The leaves of `linear(*tangents)`, for a map from `jax.linearize`.
+
+    Each "factor", "divisor" or "triangle" that it applies to a tangent first passes through
+    `adjust(role, array)`. A result that depends on no tangent is a `SymbolicZero`.
+    """
+    if not reads_jaxprs():
+        return jax.tree.leaves(linear(*tangents))
+    closed = jax.make_jaxpr(linear)(*tangents)
+    results, varies = _run_adjusted(closed, [True] * len(tangents), adjust, *tangents)
+    return [
+        result if varied else jax.custom_derivatives.SymbolicZero(aval)
+        for result, varied, aval in zip(results, varies, closed.out_avals, strict=True)
+    ]
+
+
+def _run_adjusted(
+    closed: Any, varies: list[bool], adjust: Callable[[str, Array], Array], *inputs: Any
+) -> tuple[list[Any], list[bool]]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    tangents = {var for var, varied in zip(jaxpr.invars, varies, strict=True) if varied}
+
+    def read(atoms: list[Any]) -> tuple[list[Any], list[bool]]:
+        literals = [isinstance(atom, _part("Literal")) for atom in atoms]
+        pairs = list(zip(atoms, literals, strict=True))
+        values = [jnp.asarray(a.val, a.aval.dtype) if fixed else known[a] for a, fixed in pairs]
+        return values, [not fixed and a in tangents for a, fixed in pairs]
+
+    for equation in jaxpr.eqns:
+        operands, varied = read(equation.invars)
+        if any(varied):
+            tangents.update(equation.outvars)
+            if role := _SLOPES.get(equation.primitive.name):
+                operands = [
+                    a if v else adjust(role, a) for a, v in zip(operands, varied, strict=True)
+                ]
+            equation = equation.replace(params=_adjusted_bodies(equation, varied, adjust))
+        names = [_part("Var")(atom.aval) for atom in equation.invars]
+        alone = [equation.replace(invars=names)]
+        alone = jaxpr.replace(constvars=[], invars=names, outvars=equation.outvars, eqns=alone)
+        known.update(zip(equation.outvars, run_jaxpr(alone, *operands), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _adjusted_bodies(
+    equation: Any, varied: list[bool], adjust: Callable[[str, Array], Array]
+) -> dict[str, Any]:
+    """The parameters of an equation. Bodies that also compute values, as `while` does, stay."""
+    name, params = equation.primitive.name, equation.params
+
+    def adjusted(body: Any, varied: list[bool]) -> Any:
+        run = functools.partial(_run_adjusted, body, varied, adjust)
+        return jax.make_jaxpr(lambda *inputs: run(*inputs)[0])(*body.in_avals)
+
+    if name == "jit":
+        return params | {"jaxpr": adjusted(params["jaxpr"], varied)}
+    if name == "cond":
+        return params | {"branches": tuple(adjusted(b, varied[1:]) for b in params["branches"])}
+    if name == "scan":
+        # The carry is a tangent even if it starts as zero. It follows the constants, and unlike
+        # the stacked arrays has one rank inside and outside.
+        body = params["jaxpr"]
+        whole, carried = (
+            sum(var.aval.ndim == aval.ndim for var, aval in zip(*pair, strict=True))
+            for pair in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
+        )
+        varied = [v or whole - carried <= i < whole for i, v in enumerate(varied)]
+        return params | {"jaxpr": adjusted(body, varied)}
+    if name == "custom_linear_solve":
+        count = len(equation.outvars)
+        bodies = [
+            body and adjusted(body, [False] * (len(body.in_avals) - count) + [True] * count)
+            for body in params["jaxprs"]
+        ]
+        return params | {"jaxprs": type(params["jaxprs"])(*bodies)}
+    return params
+
+
+# What a program will cost.
+
+
+def work_of(jaxpr: Any) -> float:
+    """How many numbers its operations read and write; inf with a loop of unknown length.
+
+    Fewer numbers than fill a vector register take as long as that many.
+    """
+    total = 0.0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        if equation.primitive.name == "while":
+            return math.inf
+        bodies = [*filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))]
+        if bodies:
+            total += max(equation.params.get("length", 1), 1) * sum(map(work_of, bodies))
+        else:
+            atoms = *equation.invars, *equation.outvars
+            total += sum(max(math.prod(getattr(atom.aval, "shape", ())), 8) for atom in atoms)
+    return total
+
+
+def calls_libraries(program: Any, *args: Any) -> bool:
+    """Whether XLA leaves some operation of a jitted program to a library, which no kernel calls."""
+    return not reads_jaxprs() or _calls_libraries(program.trace(*args).jaxpr)
+
+
+_LIBRARIES = "cholesky conv_general_dilated eigh fft lu qr sort svd triangular_solve"
+_LIBRARY_SIZE = 4096
+"""A reduction of this many numbers goes to one too."""
+
+
+def _calls_libraries(jaxpr: Any) -> bool:
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        name, shapes = equation.primitive.name, [atom.aval.shape for atom in equation.invars]
+        if name.startswith("reduce_"):
+            found = math.prod(shapes[0]) >= _LIBRARY_SIZE
+        elif name == "dot_general":  # Of two matrices.
+            found = all(sum(length > 1 for length in shape) > 1 for shape in shapes)
+        elif name.startswith("scatter"):  # At several places.
+            found = math.prod(shapes[1][:-1]) > 1
+        else:
+            found = name in _LIBRARIES.split() and math.prod(shapes[0]) > 2
+        bodies = filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))
+        if found or any(map(_calls_libraries, bodies)):
+            return True
+    return False
