@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.xla import no_inline, rule_adds_nothing
+from jaxstoch.core.jaxprs import rule_adds_nothing
+from jaxstoch.core.xla import in_separate_kernels, no_inline
 
-_MANY = 32
+_MANY, _VERY_MANY = 32, 128
 
 
 def split(x: Array, sizes: tuple[int, ...]) -> Sequence[Array]:
@@ -30,6 +31,8 @@ def _at_hidden_offsets(x: Array, sizes: tuple[int, ...]) -> list[Array]:
 
     With the offsets as data, the gradient of a sum over 300 leaves compiles in 1.8 s, not 8.6.
     """
+    if len(sizes) >= _VERY_MANY:
+        x = in_separate_kernels(x)  # At 1,000 leaves it then compiles in 8 s, not 54.
     starts = no_inline(lambda: list(np.cumsum([0, *sizes[:-1]], dtype=np.uint32)))()
     return [lax.dynamic_slice_in_dim(x, *part, axis=-1) for part in zip(starts, sizes, strict=True)]
 
