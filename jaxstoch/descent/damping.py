@@ -88,7 +88,7 @@ def _refine(problem: Subproblem, search: _Search) -> _Search:
     least = float(np.finfo(rhs.dtype).eps) ** 2
     diagonal = jnp.where(held, 1, jnp.sqrt(damping * weights**2 + least))
     upper = jnp.concatenate([jnp.where(held[:, None], 0, matrix.T), -rhs[None]])
-    lower = jnp.eye(*upper.shape, dtype=rhs.dtype) * diagonal[None]
+    lower = jnp.eye(len(upper), len(rhs), dtype=rhs.dtype) * diagonal[None]
     triangle, projection = triangular.factorize(jnp.concatenate([upper, lower], axis=1), False)
     step = triangular.solve(triangle, projection)
 
