@@ -139,7 +139,8 @@ def for_cpu(special: Callable[..., T], plain: Callable[..., T]) -> Callable[...,
 
 JOINS_KERNELS = getattr(jax, "__version_info__", (0,)) >= (0, 12)
 """Whether XLA's CPU compiler makes one kernel of a whole loop over small arrays. Calling some
-dozens of kernels a step takes five times as long as their arithmetic."""
+dozens of kernels a step takes five times as long as their arithmetic. JAX 0.10 can be asked to,
+but then aborts the process on some programs."""
 
 
 def in_separate_kernels(x: Array) -> Array:
@@ -149,7 +150,7 @@ def in_separate_kernels(x: Array) -> Array:
     """
     if not (JOINS_KERNELS and on_cpu()):
         return x
-    pair = lax.sort(jnp.broadcast_to(x.ravel()[0] > 0, (2,)).astype(jnp.int32))
+    pair = lax.sort((x.ravel()[0] > lax.iota(x.dtype, 2)).astype(jnp.int32))
     return jnp.where(pair[0] <= pair[1], x, 0)
 
 

@@ -165,9 +165,3 @@ def _pivot(now: _Iterate, row: Array, gap: Array, rows: Rows) -> _Iterate:
         inverse=jnp.where(leaves[:, None], 0, now.inverse + weights[:, None] * along[None]),
         pivots=jnp.where(possible, now.pivots + 1, _most_pivots(rows)),
     )
-
-
-def first_largest(scores: Array) -> Array:
-    """True at one entry. Under `vmap`, a mask is far cheaper than an index."""
-    index = lax.iota(jnp.int32, len(scores))
-    return index == jnp.min(jnp.where(scores == jnp.max(scores), index, len(scores)))

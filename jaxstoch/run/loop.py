@@ -87,9 +87,9 @@ def _in_lockstep(
 def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn(config, ...)`, whose runs under `vmap` go one after another where that is quicker.
 
-    On a CPU, the few numbers of a small run stay in registers, and no run waits for a slower one.
-    So a batch of runs of BFGS, Levenberg-Marquardt or SQP takes half the time or less, and
-    compiles in two thirds. A costly objective may gain more from the batch, and so keeps it.
+    On a CPU, no run then waits for a slower one, and the program of one run compiles in half the
+    time. Where XLA makes one kernel of its loop, it also runs two or three times as fast. A costly
+    objective may gain more from the batch, and so keeps it.
     """
     alone = jax.jit(fn)
 
@@ -111,7 +111,8 @@ def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
         return found, jax.tree.map(lambda _: True, found)
 
     def call(config: RunConfig, *args: Any) -> T:
-        special = xla.JOINS_KERNELS and config.on_one_cpu and config.is_cheap(config.batch)
+        special = config.on_one_cpu and config.is_cheap(config.batch)
+        special &= config.batch == 1 or xla.JOINS_KERNELS
         return (xla.with_batching_rule(alone, rule) if special else fn)(config, *args)
 
     return call

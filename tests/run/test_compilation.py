@@ -37,7 +37,7 @@ def batch_of(f, optimizer, count=7, **options):
 
 
 @pytest.mark.parametrize("f", [simulated, looped, lambda x: jnp.sum(np.ones((50_000, 5)) @ x)])
-def test_a_costly_function_is_evaluated_for_all_runs_at_once(f, monkeypatch):
+def test_a_costly_function_is_evaluated_for_all_runs_at_once(f):
     def is_batched(f, **options):
         def marked(x):
             return f(x) + jnp.arctan(x[0])
@@ -45,7 +45,6 @@ def test_a_costly_function_is_evaluated_for_all_runs_at_once(f, monkeypatch):
         solve, starts = batch_of(marked, js.GradientDescent(), check=False, **options)
         return bool(re.search(r"atan.*tensor<7x", solve.lower(starts).as_text()))
 
-    monkeypatch.setattr(xla, "JOINS_KERNELS", True)
     assert not is_batched(rosenbrock)
     assert is_batched(sphere, inequality=lambda x: f(jax.lax.stop_gradient(x)))
     assert is_batched(lambda x: f(jax.lax.stop_gradient(x)))
@@ -57,10 +56,18 @@ def test_runs_one_by_one_and_in_lockstep_agree(optimizer, monkeypatch):
         solve, starts = batch_of(lambda x: sphere(x - 1), optimizer, target=0.1, history=True)
         return solve(starts)
 
-    monkeypatch.setattr(xla, "JOINS_KERNELS", True)
     usual = runs()
     monkeypatch.setattr(xla, "on_one_cpu", lambda: False)
     chex.assert_trees_all_close(runs(), usual, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.skipif(not xla.JOINS_KERNELS, reason="this JAX joins no kernels by itself")
+def test_a_sort_keeps_the_kernels_of_a_loop_separate():
+    def is_joined(change):
+        loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 9, lambda x: change(x) + 1, x))
+        return "xla_cpu_small_call" in loop.lower(1).compile().as_text()
+
+    assert is_joined(abs) and not is_joined(xla.in_separate_kernels)
 
 
 @pytest.mark.slow

@@ -10,10 +10,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.evaluations import Duals, Evaluations
-from jaxstoch.descent.active_set import apply, combine, first_largest
+from jaxstoch.core.linalg import apply, combine
 from jaxstoch.descent.merit import is_inequality
 from jaxstoch.problem.space import Space
 from jaxstoch.wrappers.check.significance import Thresholds
@@ -88,7 +89,7 @@ def _eliminate(basis: Array, normals: Array, interior: Array, space: Space) -> t
         rates = apply(basis, normals[index])
         scores = jnp.where(interior & (owners < 0), jnp.abs(rates), 0)
         clear = jnp.max(scores) > space.eps**0.5 * jnp.max(jnp.abs(normals[index]))
-        pivot = first_largest(scores) & clear
+        pivot = (np.arange(space.n, dtype=np.int32) == jnp.argmax(scores).astype(jnp.int32)) & clear
         shares = jnp.where(clear & ~pivot, rates / jnp.sum(jnp.where(pivot, rates, 0)), 0)
         basis -= shares[:, None] * combine(pivot.astype(basis.dtype), basis)[None]
         return basis, jnp.where(pivot, index, owners)
