@@ -53,10 +53,12 @@ def test_a_minimum_on_several_faces():
     assert np.all(found.success)
 
 
-def test_stopping_at_a_kink_is_rarely_success():
+def test_stopping_at_a_kink_is_success_only_at_the_minimum():
     found = runs("kinks")
-    # About 3 runs in 100 take it for a minimum that is smooth; which ones depends on rounding.
-    assert np.sum(np.asarray(found.status) == js.Status.STALLED) >= len(STARTS) - 2
+    stalled = np.asarray(found.status) == js.Status.STALLED
+    # For about 3 runs in 100, rounding makes the minimum look smooth.
+    assert stalled.sum() >= len(STARTS) - 2
+    np.testing.assert_allclose(found.params[~stalled], 1, atol=1e-4)
 
 
 def test_the_model_interpolates_and_keeps_what_the_points_do_not_contradict():
