@@ -22,7 +22,7 @@ def tile_size(runner: Runner, n: int) -> int:
     Tiles fill whole vector registers. The places in a remainder would be computed by other code,
     which rounds differently.
     """
-    wanted = max(8, min(runner.size // 8, 40_000 // (runner.config.batch * n)))
+    wanted = max(8, min(runner.size // 8, 10_000 // (runner.config.batch * n)))
     return min(runner.size, 1 << (wanted.bit_length() - 1))
 
 

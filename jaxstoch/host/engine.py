@@ -13,7 +13,7 @@ from jaxstoch.core import xla
 from jaxstoch.core.xla import Effort
 from jaxstoch.host import cores, deadlocks
 from jaxstoch.host.deadlocks import in_turn
-from jaxstoch.run import course, devices, restarting
+from jaxstoch.run import course, devices, loop, restarting
 from jaxstoch.run.batch.collecting import slim
 from jaxstoch.run.checking import PROBE
 from jaxstoch.run.result import Result
@@ -93,7 +93,8 @@ class Engine:
             )
         elif self.n <= 32 and self.runner.size <= 64 and config.is_cheap(8 * self.runner.size):
             return self.bookkeeping
-        return Effort.QUICK if batch * self.n <= _SMALL and config.is_cheap(batch) else Effort.FULL
+        small = batch * self.n <= _SMALL and (batch == 1 or not self.runner.stacked)
+        return Effort.QUICK if small and config.is_cheap(batch) else Effort.FULL
 
     def _effort_once(self, evaluates: bool) -> Effort:
         """For a program that evaluates one point of each run, or none."""
@@ -175,8 +176,8 @@ class TiledEngine(Engine):
 @xla.at_each_effort
 def _open(runner: Runner, start: Start, block: Array) -> tuple[Run, Progress]:
     _this_thread.met_new_problem = True  # This runs only when JAX traces it.
-    runs = runner.create(start, block)
-    runs = runner.advance(START, runs, np.int32(1)) if runner.config.evaluates_start else runs
+    runs, evaluates = runner.create(start, block), runner.config.evaluates_start
+    runs = runner.map(functools.partial(loop.advance, START), runs) if evaluates else runs
     return runs, runner.progress(runs)
 
 

@@ -84,7 +84,7 @@ def _in_lockstep(
     return runs, jax.tree.map(lambda _: True, runs)
 
 
-def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
+def one_by_one(fn: Callable[..., T], takes_steps: bool = True) -> Callable[..., T]:
     """`fn(config, ...)`, whose runs under `vmap` go one after another where that is quicker.
 
     On a CPU, no run then waits for a slower one, and the program of one run compiles in half the
@@ -92,6 +92,9 @@ def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
     objective may gain more from the batch, and so keeps it.
     """
     alone = jax.jit(fn)
+
+    def points(config: RunConfig) -> int:
+        return config.batch if takes_steps else 1
 
     def rule(count: int, mapped: list[PyTree], *args: Any) -> tuple[T, PyTree]:
         (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(mapped)
@@ -104,15 +107,15 @@ def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
         rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
         first = of_run([jnp.zeros_like(row, shape=row.shape[1:]) for row in rows])
         # Kernels that are called one by one cost a population more than the batch would.
-        if args[0].batch == 1 or not jaxprs.calls_libraries(alone, *first):
+        if points(args[0]) == 1 or not jaxprs.calls_libraries(alone, *first):
             found = lax.map(lambda own: call(*of_run(own)), rows)
         else:
             found = jax.vmap(lambda own: alone(*of_run(own)))(rows)
         return found, jax.tree.map(lambda _: True, found)
 
     def call(config: RunConfig, *args: Any) -> T:
-        special = config.on_one_cpu and config.is_cheap(config.batch)
-        special &= config.batch == 1 or xla.JOINS_KERNELS
+        special = config.on_one_cpu and config.is_cheap(points(config))
+        special &= points(config) == 1 or xla.JOINS_KERNELS
         return (xla.with_batching_rule(alone, rule) if special else fn)(config, *args)
 
     return call

@@ -113,7 +113,7 @@ def _solve_alone(config: RunConfig, start: Start) -> Result:
 
 @functools.cache
 def _advancing(phase: EvaluationPhase) -> Callable[..., Run]:
-    return loop.one_by_one(functools.partial(loop.advance, phase))
+    return loop.one_by_one(functools.partial(loop.advance, phase), phase.is_step)
 
 
 solve = jax.jit(lambda runner, start: runner.solve(start))
