@@ -1,7 +1,6 @@
-"""What a user waits for: `python -m benchmarks.latency [part ...]`."""
+"""What a compiled call adds to the user's objective: `python -m benchmarks.latency [part ...]`."""
 
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -9,42 +8,9 @@ import numpy as np
 import scipy.optimize
 
 import jaxstoch as js
-from benchmarks.scaling import fresh
 from benchmarks.timing import alternate, device, row, table
 
 KEY = jax.random.key(0)
-CALLS = {
-    "`minimize` in 10-D": "js.minimize(key, f, np.zeros(10), opt)",
-    "64 of 200 evaluations in 5-D, under `vmap`": (
-        "jax.vmap(lambda key: js.minimize(key, f, np.zeros(5), opt, max_evals=200))(keys)"
-    ),
-    "`multistart` in 5-D": "js.multistart(key, f, np.zeros(5), opt)",
-}
-
-
-def first_call(call, optimizer, **environment):
-    program = f"""
-import jaxstoch as js
-key, keys = jax.random.key(0), jax.random.split(jax.random.key(0), 64)
-f, opt, began = js.functions.rosenbrock, {optimizer}, clock()
-{call}.value.block_until_ready()
-print(clock() - began)"""
-    return fresh(program, **environment)[0]
-
-
-def first_calls():
-    table(
-        "The first call on Rosenbrock in a new process, in seconds.",
-        *("call", "`CMAES`", "the default", "ratio", "the default, from the persistent cache"),
-    )
-    for name, call in CALLS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            cache = {"JAX_COMPILATION_CACHE_DIR": folder}
-            cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-            # The default also fills the cache, which counts against it.
-            a, b = first_call(call, "js.CMAES()"), first_call(call, "None", **cache)
-            cached = first_call(call, "None", **cache)
-        row(name, f"{a:.1f}", f"{b:.1f}", f"**{b / a:.1f}**", f"{cached:.1f}")
 
 
 def logistic_regression(w, inputs, labels):
@@ -104,7 +70,7 @@ def host_objective():
     row(f"{a:.0f}", f"{b:.0f}", f"{c:.0f}", f"**{a / c:.1f}**")
 
 
-PARTS = {fn.__name__: fn for fn in (first_calls, objectives, host_objective)}
+PARTS = {fn.__name__: fn for fn in (objectives, host_objective)}
 
 if __name__ == "__main__":
     print(device())

@@ -167,7 +167,8 @@ def with_batching_rule(alone: Function, rule: Callable[..., Any]) -> Function:
     """`alone`, but under `vmap` `rule(count, mapped, *args)`, which says what it mapped."""
 
     def call(*args: Any) -> Any:
-        if not (custom_vmap := find("jax.custom_batching", "custom_vmap")):
+        custom_vmap = find("jax.custom_batching", "custom_vmap")
+        if not custom_vmap or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return alone(*args)
         function = custom_vmap(lambda *args: alone(*args))
         function.def_vmap(rule)

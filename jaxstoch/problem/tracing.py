@@ -107,6 +107,11 @@ class Program:
         """See `work_of`."""
         return jaxprs.work_of(self.trace.jaxpr) if self.trace else math.inf
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether it is known to have no effect, and to use no mutable array and no named axis."""
+        return self.trace is not None and not self.trace.jaxpr.effects
+
     def __hash__(self) -> int:
         return id(self.token)
 

@@ -15,7 +15,7 @@ from jaxstoch.problem.constraints import Constraints
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective
 from jaxstoch.problem.space import MAX_COUNT, Space
-from jaxstoch.problem.tracing import TracedFunction
+from jaxstoch.problem.tracing import Program, TracedFunction
 from jaxstoch.restarts.schedule import RestartSchedule
 
 _STRIDE = 8
@@ -118,9 +118,17 @@ class RunConfig(Node):
 
         Only then is a program compiled in any special way, which might slow those functions.
         """
-        parts = jax.tree.leaves((self.objective, self.constraints), is_leaf=_is_function)
-        work = sum(part.program.work for part in parts if _is_function(part))
+        work = sum(program.work for program in self._programs())
         return not self.objective.host and points * work <= _CHEAP
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the user's functions can stand inside a custom batching rule."""
+        return all(program.is_pure for program in self._programs())
+
+    def _programs(self) -> list[Program]:
+        parts = jax.tree.leaves((self.objective, self.constraints), is_leaf=_is_function)
+        return [part.program for part in parts if _is_function(part)]
 
     @property
     def schedule(self) -> RestartSchedule | None:

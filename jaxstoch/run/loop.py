@@ -32,7 +32,9 @@ def advance(phase: EvaluationPhase, config: RunConfig, run: Run, ticks: Array | 
     moving = (run if phase.is_step else restarting.lightened(config, run)).with_state(space=None)
     if phase.repeats(config):
         alone, together = functools.partial(_alone, phase), functools.partial(_in_lockstep, phase)
-        moved = xla.with_batching_rule(alone, together)(fixed, moving)
+        moved = (xla.with_batching_rule(alone, together) if config.is_pure else alone)(
+            fixed, moving
+        )
     else:
         due = _is_due(phase, fixed, moving)
         moved = when(due, lambda run: _turn(phase, fixed, run, due), moving)
@@ -114,7 +116,7 @@ def one_by_one(fn: Callable[..., T], takes_steps: bool = True) -> Callable[..., 
         return found, jax.tree.map(lambda _: True, found)
 
     def call(config: RunConfig, *args: Any) -> T:
-        special = config.on_one_cpu and config.is_cheap(points(config))
+        special = config.on_one_cpu and config.is_pure and config.is_cheap(points(config))
         special &= points(config) == 1 or xla.JOINS_KERNELS
         return (xla.with_batching_rule(alone, rule) if special else fn)(config, *args)
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 
 import jaxstoch as js
 from jaxstoch.core import xla
@@ -59,6 +60,39 @@ def test_runs_one_by_one_and_in_lockstep_agree(optimizer, monkeypatch):
     usual = runs()
     monkeypatch.setattr(xla, "on_one_cpu", lambda: False)
     chex.assert_trees_all_close(runs(), usual, rtol=1e-3, atol=1e-4)
+
+
+def briefly(f, key=KEY):
+    return js.minimize(key, f, X, js.RandomSearch(), max_steps=2, check=False).value
+
+
+def test_the_objective_may_name_the_axis_of_the_batch():
+    def f(x):
+        return 100.0 * jax.lax.axis_index("runs") + jax.lax.pmean(x @ x, "runs")
+
+    values = jax.vmap(lambda key: briefly(f, key), axis_name="runs")(jax.random.split(KEY))
+    np.testing.assert_array_equal(values, [0, 100])
+
+
+def test_the_objective_may_read_a_mutable_array():
+    offset = jax.new_ref(jnp.float32(2))
+    assert briefly(lambda x: x @ x + offset[...]) == 2
+
+
+def test_the_objective_may_hold_a_check_of_its_own():
+    def f(x):
+        checkify.check(x[0] < 1e-3, "too large")
+        return x @ x
+
+    assert "too large" in checkify.checkify(lambda key: briefly(f, key))(KEY)[0].get()
+
+
+def test_without_jit_the_objective_sees_the_numbers_of_every_step():
+    seen = []
+    with jax.disable_jit():
+        briefly(lambda x: seen.append(getattr(x, "val", None)) or x @ x)
+    steps = [each for each in seen if np.shape(each)[:1] == (js.RandomSearch().batch(5),)]
+    assert len(steps) == 2 and not np.array_equal(*steps)
 
 
 @pytest.mark.skipif(not xla.JOINS_KERNELS, reason="this JAX joins no kernels by itself")
