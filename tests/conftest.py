@@ -44,6 +44,15 @@ def x64():
 
 
 @pytest.fixture
+def on_an_accelerator(monkeypatch):
+    """The library traces as it would where the default device is no CPU."""
+    jax.clear_caches()
+    monkeypatch.setattr(xla, "on_cpu", lambda: False)
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever JAX lowers a program."""
     seen = []

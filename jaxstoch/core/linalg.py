@@ -64,9 +64,9 @@ def invert(matrix: Array) -> Array:
 
     That takes two fifths off a step of `TrustRegion` in 5 dimensions.
     """
-    return for_cpu(_gauss_jordan if len(matrix) <= _SHORT else jnp.linalg.inv, jnp.linalg.inv)(
-        matrix
-    )
+    if len(matrix) > _SHORT:
+        return jnp.linalg.inv(matrix)
+    return for_cpu(_gauss_jordan, jnp.linalg.inv)(matrix)
 
 
 def _gauss_jordan(matrix: Array) -> Array:

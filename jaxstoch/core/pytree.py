@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
-from jaxstoch.core.xla import is_tracer
+from jaxstoch.core import xla
 
 PyTree = Any
 Scalar = float | jax.Array
@@ -82,14 +82,22 @@ def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
     )
 
 
-def when(condition: jax.Array, change: Callable[[T], T], tree: T) -> T:
-    """`change(tree)` if the condition holds. Unlike `select`, one run skips the work if not.
+def branch(condition: jax.Array, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`select` between the results of two functions, of which one run on a CPU calls only one.
 
-    It also compiles sooner, as XLA would repeat the condition's arithmetic for every leaf.
+    That also compiles sooner, as XLA would repeat the condition's arithmetic for every leaf. An
+    accelerator computes both, or the host would have to wait for the condition.
     """
-    return jax.lax.cond(condition, change, lambda tree: tree, tree)
+    if xla.on_cpu():
+        return jax.lax.cond(condition, chosen, otherwise)
+    return select(condition, chosen(), otherwise())
+
+
+def when(condition: jax.Array, change: Callable[[T], T], tree: T) -> T:
+    """`change(tree)` if the condition holds, else `tree`, as a `branch`."""
+    return branch(condition, lambda: change(tree), lambda: tree)
 
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
-    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
+    return any(xla.is_tracer(leaf) for leaf in jax.tree.leaves(tree))

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.linalg import apply, combine, row_of
+from jaxstoch.core.pytree import branch
 
 
 class Rows(NamedTuple):
@@ -79,7 +80,7 @@ def _search(q: Array, rows: Rows) -> _Iterate:
     def turn(now: _Iterate) -> _Iterate:
         row, gap = _choose_row(now, rows)
         solved = now._replace(pivots=jnp.int32(_most_pivots(rows)))
-        return lax.cond(gap != 0, lambda: _pivot(now, row, gap, rows), lambda: solved)
+        return branch(gap != 0, lambda: _pivot(now, row, gap, rows), lambda: solved)
 
     zeros = jnp.zeros_like(rows.caps)
     first = _Iterate(-q, zeros, zeros, jnp.zeros_like(rows.normals), jnp.int32(0))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.linalg import apply, norm
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import branch, select
 from jaxstoch.descent import triangular
 
 _SLACK = 1.1
@@ -102,7 +102,7 @@ def _refine(problem: Subproblem, search: _Search) -> _Search:
         # The step is shortened in case this solve is the last.
         return damping + (length / radius - 1) / slope / slope, step * (radius / length)
 
-    damping, step = lax.cond(too_long, damp, lambda: (damping, step))
+    damping, step = branch(too_long, damp, lambda: (damping, step))
 
     solves, unfinished = search.solves + 1, too_long
     if box is not None:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.linalg import apply, combine, norm, sums
+from jaxstoch.core.pytree import branch
 from jaxstoch.descent import triangular
 from jaxstoch.problem.space import Space
 
@@ -47,7 +48,7 @@ class Model(NamedTuple):
             columns = triangle / jnp.where(lengths > 0, lengths, 1)[None]
             return cls(x, value, columns, projection, lengths * largest)
 
-        return lax.cond(jnp.isfinite(value) & in_range, found, lambda: cls.blank(x))
+        return branch(jnp.isfinite(value) & in_range, found, lambda: cls.blank(x))
 
     @property
     def usable(self) -> Array:

@@ -9,6 +9,7 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import apply, norm
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.pytree import branch
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import damping, gauss_newton, stationarity
@@ -105,7 +106,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         landed = stepped & _lands(old.x, new.x, space)
         lower = new.value < old.value - jnp.where(stepped, 0, rounding)
         moves = (phase == _ITERATE) | lower | (landed & (new.value <= old.value))
-        model = lax.cond(moves, lambda: new, lambda: old)
+        model = branch(moves, lambda: new, lambda: old)
         lost = stepped & ~moves & new.usable & (jnp.abs(secant.predicted) <= rounding)
 
         # Eq. 6.3, but with a limit, for a column that has shrunk out of range.
@@ -124,7 +125,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
             certifiable=method.certifiable & (new.usable | ~(told.values[0] < old.value)),
         )
         following, status = _plan(following, secant, new, moves, lost, len(residuals), space)
-        return lax.cond(
+        return branch(
             (phase >= _STATIONARITY) & ~moves,
             lambda: _after_failure(method, following, new, secant, rounding, status, space),
             lambda: (following._replace(retried=jnp.bool_(False)), status),
@@ -243,7 +244,7 @@ def _plan(
         probe = lax.stop_gradient(stationarity.probe(x, known.slopes, space))
         return x + jnp.where(phase == _STATIONARITY, probe, step), phase, unexplained
 
-    trial, phase, unexplained = lax.cond(halts, examine, go_on)
+    trial, phase, unexplained = branch(halts, examine, go_on)
     method = method._replace(trial=trial, phase=phase, undamped=undamped, unexplained=unexplained)
     return method, first_of((phase == _ITERATE, Status.CONVERGED))
 

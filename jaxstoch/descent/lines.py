@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import sums
-from jaxstoch.core.pytree import select, when
+from jaxstoch.core.pytree import branch, select, when
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity, wolfe
@@ -189,7 +189,7 @@ def process_evaluation(
         unit = jnp.where(rescales, _diagonal_scaling(step, change, line.grad, space), line.unit)
         return status, unit, line.value
 
-    status, unit, probe_value = lax.cond(
+    status, unit, probe_value = branch(
         probing, judge, lambda: (first_of(), line.unit, line.probe_value)
     )
     x, value, grad = select(moves, (point, value, grad), (line.x, line.value, line.grad))

@@ -10,7 +10,7 @@ from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.linalg import combine, maxima
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import Scalar, select
+from jaxstoch.core.pytree import Scalar, branch, select
 from jaxstoch.core.status import first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import kkt, merit, stationarity, subproblem
@@ -128,9 +128,9 @@ class SQP(Optimizer[SQPState]):
                 return searching, first_of()
             bent, promising = merit.corrected(search, before, trial, plan.goal, space)
             correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
-            return lax.cond(corrects & promising, lambda: correcting, lambda: searching), first_of()
+            return branch(corrects & promising, lambda: correcting, lambda: searching), first_of()
 
-        return lax.cond(
+        return branch(
             moves | halts, lambda: _begin_search(method, before, plan, halts, space), search_on
         )
 
@@ -183,17 +183,17 @@ def _read(told: Evaluations, before: Point, space: Space) -> tuple[Point, Array]
     finite, inside = jnp.isfinite(jacobian), merit.is_inequality(space) & (constraints < 0)
     usable &= jnp.all(finite | inside[:, None]) & jnp.all(jnp.isfinite(constraints))
     point = Point(x, value, constraints, grad, jnp.where(finite, jacobian, 0))
-    return lax.cond(usable, lambda: point, lambda: before), usable
+    return branch(usable, lambda: point, lambda: before), usable
 
 
 def _learn(method: SQPState, trial: Point, moves: Array, halts: Array, space: Space) -> SQPState:
     """Take in what a trial shows of the Lagrangian, and make it the iterate if it `moves`."""
     before, multipliers = method.point, method.multipliers
-    point = lax.cond(moves, lambda: trial, lambda: before)
+    point = branch(moves, lambda: trial, lambda: before)
     change = point.grad - before.grad + combine(multipliers, point.jacobian - before.jacobian)
     scales = method.scales.with_curvature(before, trial, multipliers, change, space)
     method = method._replace(point=point, scales=scales)
-    return lax.cond(
+    return branch(
         moves | halts, lambda: _renew(method, before, change, moves, halts, space), lambda: method
     )
 
@@ -216,7 +216,7 @@ def _renew(
         return jnp.where(sound, axes, method.axes), method.learned | sound, degenerate
 
     unchanged = method.axes, method.learned, jnp.bool_(False)
-    axes, learned, degenerate = lax.cond(
+    axes, learned, degenerate = branch(
         ~method.jumps & resolved & stepped, updated, lambda: unchanged
     )
     learned &= ~(halts | outdated | degenerate)
@@ -243,7 +243,7 @@ def _begin_search(
     progress = method.progress.after(point, plan, lengths.step, weights, halts, space)
     progress = lax.stop_gradient(progress)
     verdict = kkt.judge(point, plan, lengths, method.scales, progress, space)
-    search = lax.cond(
+    search = branch(
         verdict.nudges,
         lambda: merit.jump(kkt.nearby(point.x, progress.nudges, space), weights),
         lambda: merit.begin(point, before.values, plan.goal, weights, space),

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.core.pytree import select
+from jaxstoch.core.pytree import branch, select
 
 _PATIENCE = 8
 """The number of zoom trials after which sufficient decrease alone is accepted, because at a kink
@@ -80,7 +80,7 @@ def strong_wolfe(
     )
 
     too_far = ~decreased | (trial.value_change > search.low.value_change) | (trial.slope > 0)
-    low, high = lax.cond(too_far, lambda: (search.low, trial), lambda: (trial, search.high))
+    low, high = branch(too_far, lambda: (search.low, trial), lambda: (trial, search.high))
     bracketed = high.length < np.inf
     trials = search.trials + bracketed.astype(jnp.int32)
 

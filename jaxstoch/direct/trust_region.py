@@ -11,7 +11,7 @@ from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import invert, matmul, sums
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import Scalar, select
+from jaxstoch.core.pytree import Scalar, branch, select
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.direct.quadratic import BoxConstraints, Interpolation, truncated_cg
@@ -223,7 +223,7 @@ class TrustRegion(Optimizer[TrustRegionState]):
         ).astype(jnp.int32)
 
         def by_the_model() -> tuple[Array, Array]:
-            chosen = lax.cond(
+            chosen = branch(
                 is_trust_region_step,
                 lambda: step,
                 lambda: interpolation.geometry_step(slot, radius_factor, inverse.T, box),
@@ -234,7 +234,7 @@ class TrustRegion(Optimizer[TrustRegionState]):
             move = _initial_move(method.age, point - method.center, better, below, above, space)
             return move, jnp.zeros_like(value)
 
-        move, expected = lax.cond(initializing, along_an_axis, by_the_model)
+        move, expected = branch(initializing, along_an_axis, by_the_model)
         trial = Trial(
             center + space.step * move, slot, length / radius_factor, expected, is_trust_region_step
         )

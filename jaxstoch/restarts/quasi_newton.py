@@ -10,7 +10,7 @@ from jaxstoch.core import checks, reopening
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul, row_of, sums
 from jaxstoch.core.optimizer import Optimizer
-from jaxstoch.core.pytree import select, when
+from jaxstoch.core.pytree import branch, select, when
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.space import Space
@@ -87,7 +87,7 @@ class QuasiNewton(Optimizer[QuasiNewtonState]):
     def update(
         self, method: QuasiNewtonState, draft: Array, told: Evaluations, space: Space
     ) -> tuple[QuasiNewtonState, Array]:
-        return lax.cond(
+        return branch(
             method.phase < 0,
             lambda: (_read_difference(method, told.values[0], draft, space), first_of()),
             lambda: _read_trial(method, told.values[0], space),
@@ -155,7 +155,7 @@ def _read_trial(
         status = first_of((lost | (phase >= _MAX_TRIALS), Status.STALLED))
         return method._replace(phase=jnp.minimum(phase + 1, _MAX_TRIALS)), status
 
-    return lax.cond((length > 0) & (located | (phase >= _ENOUGH_TRIALS)), move, search_on)
+    return branch((length > 0) & (located | (phase >= _ENOUGH_TRIALS)), move, search_on)
 
 
 def _bfgs_update(method: QuasiNewtonState, space: Space) -> QuasiNewtonState:

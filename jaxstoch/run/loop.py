@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import jaxprs, xla
-from jaxstoch.core.pytree import PyTree, select, when
+from jaxstoch.core.pytree import PyTree, select
 from jaxstoch.problem.space import MAX_COUNT, Space
 from jaxstoch.run import restarting
 from jaxstoch.run.config import RunConfig
@@ -37,7 +37,7 @@ def advance(phase: EvaluationPhase, config: RunConfig, run: Run, ticks: Array | 
         )
     else:
         due = _is_due(phase, fixed, moving)
-        moved = when(due, lambda run: _turn(phase, fixed, run, due), moving)
+        moved = lax.cond(due, lambda run: _turn(phase, fixed, run, due), lambda run: run, moving)
     moved = moved if phase.is_step else restarting.restored(config, moved, run)
     return moved.replace(key=run.key).with_state(space=space)
 

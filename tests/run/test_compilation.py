@@ -143,9 +143,7 @@ def test_the_default_of_multistart_finds_the_best_of_many_minima():
 
 
 @pytest.mark.slow
-def test_on_an_accelerator_the_default_begins_with_a_population(monkeypatch):
-    monkeypatch.setattr(xla, "on_cpu", lambda: False)
-
+def test_on_an_accelerator_the_default_begins_with_a_population(on_an_accelerator):
     def first_batch(f, **limits):
         return js.minimize(KEY, f, X, callback=lambda state: True, **limits).evals
 
@@ -156,7 +154,7 @@ def test_on_an_accelerator_the_default_begins_with_a_population(monkeypatch):
     assert result.success and result.value < 1e-6
 
 
-def test_an_accelerator_s_strides_of_steps_change_no_result(monkeypatch):
+def test_an_accelerator_s_strides_of_steps_change_no_result(request):
     def runs():
         call = KEY, sphere, X + 1, js.SNES()
         found = js.multistart(*call, starts=3, target=0.1, max_steps=21, history=True).runs
@@ -164,8 +162,16 @@ def test_an_accelerator_s_strides_of_steps_change_no_result(monkeypatch):
 
     usual = runs()
     assert len(set(usual[0].tolist())) > 1
-    monkeypatch.setattr(xla, "on_cpu", lambda: False)
+    request.getfixturevalue("on_an_accelerator")
     chex.assert_trees_all_close(runs(), usual, rtol=1e-4)
+
+
+def test_on_an_accelerator_a_line_search_makes_the_host_wait_for_nothing(on_an_accelerator):
+    opt = js.BFGS()
+    step = jax.jit(lambda state: opt.step(KEY, state, rosenbrock))
+    assert not re.search(r"stablehlo\.(case|if|while)", step.lower(opt.init(KEY, X)).as_text())
+    result = js.minimize(KEY, rosenbrock, X, opt)
+    assert result.success and result.value < 1e-8
 
 
 def test_later_phases_compile_in_another_thread_and_only_once():

@@ -84,7 +84,7 @@ def test_faces_and_corners_cost_what_the_inside_does(x64):
     assert max(cost(3), cost(10)) < 1.15 * cost(0)
 
 
-def test_the_cuda_program_has_no_custom_call_and_no_cpu_trick():
+def test_the_cuda_program_has_no_custom_call_and_no_cpu_trick(on_an_accelerator):
     def run(key):
         return js.minimize(key, fn.sphere, np.ones(4), js.CMAES(population=200), lower=-1).value
 

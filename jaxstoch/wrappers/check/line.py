@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxstoch.core.pytree import branch
 from jaxstoch.core.status import first_of
 from jaxstoch.wrappers.check.significance import Thresholds
 
@@ -99,14 +100,14 @@ def advance(probe: LineProbe, rise: Array, extent: Extent, thresholds: Threshold
         rises = jnp.full_like(probe.rises, rise)
         return probe._replace(stage=stage, length=3 * probe.length, rises=rises)
 
-    return lax.switch(
-        first_of((descends | following, 2), (probe.stage == INTERPOLATE, 1)),
-        [
-            lambda: _sought(probe, rise, extent, thresholds),
+    def probed() -> LineProbe:
+        return branch(
+            probe.stage == INTERPOLATE,
             lambda: _interpolated(probe, rise, thresholds),
-            followed,
-        ],
-    )
+            lambda: _sought(probe, rise, extent, thresholds),
+        )
+
+    return branch(descends | following, followed, probed)
 
 
 def _sought(probe: LineProbe, rise: Array, extent: Extent, thresholds: Thresholds) -> LineProbe:
