@@ -169,7 +169,8 @@ def test_an_accelerator_s_strides_of_steps_change_no_result(request):
 def test_on_an_accelerator_a_line_search_makes_the_host_wait_for_nothing(on_an_accelerator):
     opt = js.BFGS()
     step = jax.jit(lambda state: opt.step(KEY, state, rosenbrock))
-    assert not re.search(r"stablehlo\.(case|if|while)", step.lower(opt.init(KEY, X)).as_text())
+    program = step.lower(opt.init(KEY, X)).compile().as_text()
+    assert not re.search(r" (conditional|while)\(", program)
     result = js.minimize(KEY, rosenbrock, X, opt)
     assert result.success and result.value < 1e-8
 
