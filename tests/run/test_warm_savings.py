@@ -48,7 +48,7 @@ def test_multipliers_carry_over_and_penalties_stay_bounded(opt):
         upper=0.0,
     )
     assert not infeasible.success
-    assert solve(infeasible.state, -1.0).success
+    assert solve(KEY, infeasible.state, -1.0).success
 
 
 def stepped(opt, state, goal, count):
