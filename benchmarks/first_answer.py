@@ -115,7 +115,7 @@ def many_fits(solver):
     cholesky = fits.lineax.Normal(fits.lineax.Cholesky())
     solve = {
         "jaxstoch": jax.jit(fits.ours),
-        "Optimistix": jax.jit(functools.partial(fits.by_optimistix, cholesky, tolerance=1e-4)),
+        "Optimistix": jax.jit(functools.partial(fits.by_optimistix, cholesky, tolerance=1e-3)),
         "differences": functools.partial(fits.by_scipy, jac="2-point"),
         "Jacobian": functools.partial(fits.by_scipy, jac=fits.jacobian),
     }[solver]
@@ -126,12 +126,10 @@ def constrained(family, by_scipy):
     """Those of `constrained_batch.py`, with the tolerance that it finds for SLSQP."""
     from benchmarks import constrained_batch as batch
 
-    problems, tolerance = {"HS71": (batch.hs71(), 1e-7), "portfolio": (batch.portfolio(), 1e-7)}[
-        family
-    ]
+    problems = getattr(batch, family.lower())()
     rows = problems.draw(np.random.default_rng(0), 4096)
     if by_scipy:
-        return functools.partial(batch.scipy_loop, problems, rows, tolerance)
+        return functools.partial(batch.scipy_loop, problems, rows, 1e-6)
     return functools.partial(batch.ours(problems), rows)
 
 
