@@ -176,22 +176,15 @@ def _derivative(jaxpr: Any, equation: Any) -> Derivative:
         return Derivative(None)
 
 
-_SLOPES = {
-    "mul": "factor",
-    "dot_general": "factor",
-    "conv_general_dilated": "factor",
-    "div": "divisor",
-    "triangular_solve": "triangle",
-}
+Run = Callable[..., list[Array]]
+Adjust = Callable[[str, Run, list[Array], list[bool]], list[Array]]
 
 
-def run_linear(
-    linear: Callable[..., Any], tangents: list[Array], adjust: Callable[[str, Array], Array]
-) -> list[Any]:
-    """The leaves of `linear(*tangents)`, for a map from `jax.linearize`.
+def run_linear(linear: Callable[..., Any], tangents: list[Array], adjust: Adjust) -> list[Any]:
+    """The leaves of `linear(*tangents)`, for a map from `jax.linearize` or `jax.vjp`.
 
-    Each "factor", "divisor" or "triangle" that it applies to a tangent first passes through
-    `adjust(role, array)`. A result that depends on no tangent is a `SymbolicZero`.
+    `adjust(name, run, operands, varied)` stands for each operation on a tangent, which would give
+    `run(*operands)`. A result that depends on no tangent is a `SymbolicZero`.
     """
     if not reads_jaxprs():
         return jax.tree.leaves(linear(*tangents))
@@ -204,7 +197,7 @@ def run_linear(
 
 
 def _run_adjusted(
-    closed: Any, varies: list[bool], adjust: Callable[[str, Array], Array], *inputs: Any
+    closed: Any, varies: list[bool], adjust: Adjust, *inputs: Any
 ) -> tuple[list[Any], list[bool]]:
     jaxpr = closed.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
@@ -220,21 +213,17 @@ def _run_adjusted(
         operands, varied = read(equation.invars)
         if any(varied):
             tangents.update(equation.outvars)
-            if role := _SLOPES.get(equation.primitive.name):
-                operands = [
-                    a if v else adjust(role, a) for a, v in zip(operands, varied, strict=True)
-                ]
             equation = equation.replace(params=_adjusted_bodies(equation, varied, adjust))
         names = [_part("Var")(atom.aval) for atom in equation.invars]
         alone = [equation.replace(invars=names)]
         alone = jaxpr.replace(constvars=[], invars=names, outvars=equation.outvars, eqns=alone)
-        known.update(zip(equation.outvars, run_jaxpr(alone, *operands), strict=True))
+        name, run = equation.primitive.name, functools.partial(run_jaxpr, alone)
+        results = adjust(name, run, operands, varied) if any(varied) else run(*operands)
+        known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
-def _adjusted_bodies(
-    equation: Any, varied: list[bool], adjust: Callable[[str, Array], Array]
-) -> dict[str, Any]:
+def _adjusted_bodies(equation: Any, varied: list[bool], adjust: Adjust) -> dict[str, Any]:
     """The parameters of an equation. Bodies that also compute values, as `while` does, stay."""
     name, params = equation.primitive.name, equation.params
 
@@ -264,6 +253,38 @@ def _adjusted_bodies(
         ]
         return params | {"jaxprs": type(params["jaxprs"])(*bodies)}
     return params
+
+
+_STEEP = {"pow", "sqrt", "cbrt", "acos", "asin", "acosh", "select_n"}
+_UNBOUNDED = {"exp", "exp2", "expm1", "cosh", "sinh", "log", "log1p"}
+_LEVELLING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "min", "max"}
+
+
+def may_hide_infinity(jaxpr: Any) -> bool:
+    """Whether its results may be finite where a slope on the way to them is not.
+
+    That takes a root, a selection, or an operation that levels off after one that can give inf.
+    """
+    return _hides_infinity(jaxpr, False)[0]
+
+
+def _hides_infinity(jaxpr: Any, given: bool) -> tuple[bool, bool]:
+    """That, and whether it may return inf. `given` says whether its inputs may be inf."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    infinite = set(map(id, jaxpr.invars if given else ()))
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, [id(atom) in infinite for atom in equation.invars]
+        divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
+        bodies = filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))
+        found = [_hides_infinity(body, any(inputs)) for body in bodies]
+        steep = name in _STEEP and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
+        levels = inputs[-1] if divides else name in _LEVELLING and any(inputs)
+        if steep or levels or any(hides for hides, _ in found):
+            return True, True
+        by_data = divides and equation.invars[-1].aval.size > 1
+        if any(inputs) or name in _UNBOUNDED or by_data or any(gives for _, gives in found):
+            infinite.update(map(id, equation.outvars))
+    return False, any(id(atom) in infinite for atom in jaxpr.outvars)
 
 
 # What a program will cost.

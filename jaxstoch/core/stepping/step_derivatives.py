@@ -22,6 +22,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxstoch.core import jaxprs, xla
 
+_SLOPES = {
+    "mul": "factor",
+    "dot_general": "factor",
+    "conv_general_dilated": "factor",
+    "div": "divisor",
+    "triangular_solve": "triangle",
+}
+
 
 def with_finite_slopes(fn: xla.Function) -> xla.Function:
     """Decorates a function of pytrees of arrays, which is called under `jit`."""
@@ -53,7 +61,17 @@ def _differentiate(
         return run(*(given.get(i, value) for i, value in enumerate(inputs)))
 
     results, linear = jax.linearize(of_varied, *(inputs[i] for i in varied))
-    return results, jaxprs.run_linear(linear, [changes[i] for i in varied], _finite_slope)
+    return results, jaxprs.run_linear(linear, [changes[i] for i in varied], _run_finite)
+
+
+def _run_finite(
+    name: str, run: jaxprs.Run, operands: list[Array], varied: list[bool]
+) -> list[Array]:
+    if role := _SLOPES.get(name):
+        operands = [
+            a if v else _finite_slope(role, a) for a, v in zip(operands, varied, strict=True)
+        ]
+    return run(*operands)
 
 
 def _finite_slope(role: str, slope: Array) -> Array:
