@@ -136,8 +136,12 @@ class ByGradients(NamedTuple):
         sizes: Array,
         space: Space,
     ) -> "ByGradients":
-        shares = matmul(self.later, change) / jnp.sum(probed * change)
+        couplings, bend = matmul(self.later, change), jnp.sum(probed * change)
+        shares = couplings / bend
         shares = jnp.where(curved & ~line.one_sided & jnp.isfinite(shares), shares, 0)
+        # A straight line that changes the slope of a later one makes a saddle with it, as in xy.
+        crosses = (bend == 0) & ((couplings < 0) | ((couplings > 0) & ~line.one_sided))
+        shares = jnp.where(crosses, jnp.sign(couplings), shares)
         return self.among(self.later - shares[:, None] * probed[None], self.number + 1)
 
 
