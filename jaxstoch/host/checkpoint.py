@@ -1,9 +1,7 @@
 """The `checkpoint=` of a call: when to write it, and how to resume from it."""
 
 import functools
-import os
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +10,7 @@ import numpy as np
 
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status
-from jaxstoch.host.fingerprint import Fingerprint
+from jaxstoch.host.fingerprint import Fingerprint, inputs_of
 from jaxstoch.problem.layout import Layout
 from jaxstoch.run import devices, restarting
 from jaxstoch.run.result import Result
@@ -20,6 +18,7 @@ from jaxstoch.run.runner import Runner, Start
 from jaxstoch.run.state import Run
 from jaxstoch.storage import files
 from jaxstoch.storage.checkpoint import CheckpointFile
+from jaxstoch.storage.paths import local_file
 from jaxstoch.storage.released_layouts import released_layout
 
 _SHARE = 0.02
@@ -30,7 +29,7 @@ class Checkpoint:
     """It holds the runs of the block under way, and the results of the blocks before it."""
 
     def __init__(self, path: Any, runner: Runner, start: Start) -> None:
-        self.file = CheckpointFile(path)
+        self.file = CheckpointFile(path, functools.partial(inputs_of, runner.config, start))
         self.runner, self.start, self.fingerprint = runner, start, Fingerprint(runner, start)
         config = runner.config
         self.limits = [int(config.max_evals), int(config.max_steps), repr(float(config.target))]
@@ -59,6 +58,7 @@ class Checkpoint:
             return None
         if difference := self.fingerprint.difference(file):
             self.file.refuse(difference)
+        self.file.require_same_inputs(file)
         block, size = file.notes["ended"], file.notes["block"]
         if block and file.notes["limits"] != self.limits:
             return None  # Ended blocks kept no state to go on from; the same keys redo them.
@@ -89,11 +89,11 @@ class Checkpoint:
 
 def searches_all_numbers(path: Any, layout: Layout) -> bool:
     """Whether the file at `path` holds a run that searches what `layout` holds still."""
-    if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
+    if path is None or not (path := local_file("checkpoint", path)).is_file():
         return False
     if (released := released_layout(layout)) is None:
         return False
-    identity = files.read(Path(path)).notes.get("identity", {})
+    identity = files.read(path).notes.get("identity", {})
     return identity.get("form of params") == released.describe()
 
 

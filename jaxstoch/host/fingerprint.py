@@ -1,5 +1,7 @@
 """Tells whether a checkpoint was written by the same call."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +9,16 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.host.deadlocks import in_turn
+from jaxstoch.problem.constraints import Constraints, HostConstraint, TracedConstraint
 from jaxstoch.problem.domains import Choice, Integer, Real
 from jaxstoch.problem.evaluate import evaluate
 from jaxstoch.problem.objective import arguments, host_parts
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.runner import Runner, Start
+from jaxstoch.storage import inputs
 from jaxstoch.storage.files import File
 from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, name_of, settings_of
+from jaxstoch.storage.trees import Stored
 
 
 class Fingerprint:
@@ -22,7 +27,8 @@ class Fingerprint:
     def __init__(self, runner: Runner, start: Start) -> None:
         config = runner.config
         self.identity = _describe(runner, start)
-        self.probe = None if config.objective.host else np.asarray(in_turn(_probe, config, start))
+        probed = not config.objective.host or _traced_constraints(config)
+        self.probe = np.asarray(in_turn(_probe, config, start)) if probed else None
 
     def difference(self, file: File) -> str | None:
         """How the call that wrote `file` differs from this one, if it does."""
@@ -30,7 +36,8 @@ class Fingerprint:
             return "save wrote it, not a run; read it with load"
         if found := first_difference(self.identity, file.notes["identity"]):
             return found
-        if self.probe is not None:
+        # Earlier releases did not probe the constraints of a host objective.
+        if self.probe is not None and not isinstance(file.root.children["probe"], Stored):
             probe = file.restore(self.probe, "probe")
             # Another device or release rounds differently.
             size = np.abs(np.where(np.isfinite(probe), probe, 0)).max(axis=0)
@@ -38,6 +45,19 @@ class Fingerprint:
             if not np.isclose(probe, self.probe, 0, slack, equal_nan=True).all():
                 return "its objective or constraints gave other values"
         return None
+
+
+def inputs_of(config: RunConfig, start: Start) -> dict[str, inputs.Input]:
+    """The data that the probe cannot vouch for."""
+    objective, constraints = config.objective, config.constraints
+    functions = [host_parts(objective)[0], *host_functions(constraints)] if objective.host else []
+    return inputs.read(arguments(objective), functions, start.bounds.layout, not objective.host)
+
+
+def host_functions(constraints: Constraints | None) -> list[Any]:
+    """Those of the constraints that are plain Python."""
+    given = constraints.given if constraints else ()
+    return [host_parts(each.function)[0] for each in given if isinstance(each, HostConstraint)]
 
 
 def _describe(runner: Runner, start: Start) -> dict[str, str]:
@@ -65,6 +85,11 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
     return identity
 
 
+def _traced_constraints(config: RunConfig) -> list[TracedConstraint]:
+    given = config.constraints.given if config.constraints else ()
+    return [each for each in given if isinstance(each, TracedConstraint)]
+
+
 @jax.jit
 def _probe(config: RunConfig, start: Start) -> Array:
     """The objective and the constraints at the start and two points near it, with fixed keys."""
@@ -80,6 +105,8 @@ def _probe(config: RunConfig, start: Start) -> Array:
         if config.optimizer.keeps_integers
         else space.clip(jnp.concatenate([x[None], x[None] + near]))
     )
+    if config.objective.host:
+        return jnp.hstack([jax.vmap(each)(points) for each in _traced_constraints(config)])
     told = evaluate(config.objective, key, points, space.layout)
     if config.constraints:
         told = config.constraints.add_to(told, space.layout)

@@ -4,6 +4,7 @@ Their arrays are data. They travel as a flat tuple, `held`, beside the flat vect
 objective during a run, and in the state that the user gets. All else about them is structure.
 """
 
+import collections
 import dataclasses
 import numbers
 from collections.abc import Iterator
@@ -142,6 +143,14 @@ class Frame:
                 yield f"{name}: held {form.value!r}"
             else:
                 yield f"{name}: held {getattr(form.value, '__name__', form.kind.__name__)}"
+
+    def constants(self) -> dict[str, list[Any]]:
+        """For each held part that has any, its leaves that are no arrays."""
+        found = collections.defaultdict(list)
+        for name, form in self._leaves():
+            if isinstance(form, _Constant):
+                found[name].append(form.value)
+        return found
 
     def objects(self) -> tuple[Any, ...]:
         """What a function of `params` can read, besides arrays."""

@@ -3,56 +3,105 @@
 import contextlib
 import itertools
 import os
+import secrets
+import stat
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+_LONGEST_NAME = 55
+"""So many characters and a draft's suffix fit in the 255 bytes that a name may have."""
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A draft to write to, which then takes the place of `path`."""
+    """A draft to write to, which then takes the place of `path`, with its mode and group."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Each writer takes the first draft that no other holds, so a killed one's draft is used again.
-    for number in itertools.count():
-        draft = path.with_name(f".{path.name}.partial{number or ''}")
-        if (claim := _claim(draft)) is not None:
-            break
-    assert claim is not None
-    try:
-        with draft.open("wb") as file:
+    with _claimed(path.with_name(f".{path.name[:_LONGEST_NAME]}.partial")) as (draft, file):
+        try:
+            _copy_permissions(path, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
-    finally:
-        os.close(claim)
+            if sys.platform == "win32":
+                file.close()  # An open file cannot be renamed there.
+            draft.replace(path)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+            raise
+    _sync_folder(path.parent)
 
 
-def _claim(draft: Path) -> int | None:
-    """A descriptor that reserves `draft` until it is closed or its process ends; or `None`."""
+@contextlib.contextmanager
+def _claimed(first: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    """An empty draft that no other writer uses.
+
+    It is the first that can be locked, so that a killed writer's draft is used again. It is written
+    through the descriptor that holds the lock, as SMB shuts out all others.
+    """
+    file: BinaryIO | None = None
+    try:
+        for number in itertools.count():
+            draft = first.with_name(f"{first.name}{number or ''}")
+            if (file := _locked(draft)) is not None:
+                break
+    except NotImplementedError:
+        draft = first.with_name(f"{first.name}-{secrets.token_hex(8)}")
+        file = draft.open("xb")
+    assert file is not None
+    with file:
+        yield draft, file
+
+
+def _locked(draft: Path) -> BinaryIO | None:
+    """`None` if another has it. Raises `NotImplementedError` where files have no locks."""
     if sys.platform == "win32":
-        # An open file cannot be renamed there, so a second one stands for the draft.
-        try:
-            return os.open(f"{draft}.lock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
-        except FileExistsError:
-            return None
+        raise NotImplementedError
 
     import fcntl
 
-    claim = os.open(draft, os.O_WRONLY | os.O_CREAT, 0o666)
     try:
-        fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        # Its last holder may have renamed it since it was opened here.
-        if os.path.samestat(os.fstat(claim), draft.stat()):
-            return claim
-    except (BlockingIOError, FileNotFoundError):
-        pass
-    except OSError:  # The file system has no locks, as on some clusters.
-        return claim
-    os.close(claim)
-    return None
+        file = os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT, 0o666), "wb")
+    except PermissionError:
+        if draft.exists():
+            return None
+        raise
+    with contextlib.ExitStack() as closing:
+        closing.enter_context(file)
+        try:
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # Its last holder may have renamed it since it was opened here.
+            if not os.path.samestat(os.fstat(file.fileno()), draft.stat()):
+                return None
+        except (BlockingIOError, FileNotFoundError):
+            return None
+        except PermissionError:  # How SMB says that it is locked, or that it never can be.
+            raise NotImplementedError from None
+        except OSError:  # As on some clusters.
+            draft.unlink(missing_ok=True)
+            raise NotImplementedError from None
+        file.truncate(0)
+        closing.pop_all()
+    return file
+
+
+def _copy_permissions(path: Path, draft: Path) -> None:
+    """As far as there is a file to copy them from, and the file system has any."""
+    with contextlib.suppress(OSError):
+        former = path.stat()
+        draft.chmod(stat.S_IMODE(former.st_mode))
+        if sys.platform != "win32":
+            os.chown(draft, -1, former.st_gid)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Until then, a power cut may undo the rename. Windows and some file systems cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

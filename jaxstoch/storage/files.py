@@ -19,6 +19,7 @@ from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.state import State, with_held
 from jaxstoch.storage import atomic, released_layouts, trees
 from jaxstoch.storage.migrations import VERSION, migrate
+from jaxstoch.storage.paths import local_file
 from jaxstoch.storage.trees import Stored
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ def save(path: str | os.PathLike[str], state: PyTree) -> None:
     Examples:
         >>> js.save("state.npz", js.CMAES().init(jax.random.key(0), jnp.zeros(3)))
     """
-    write(Path(path), {"state": state}, {})
+    write(local_file("path", path), {"state": state}, {})
 
 
 def load(path: str | os.PathLike[str], like: T) -> T:
@@ -54,7 +55,7 @@ def load(path: str | os.PathLike[str], like: T) -> T:
         >>> int(js.load("state.npz", like=fresh).steps)
         1
     """
-    file = read(Path(path))
+    file = read(local_file("path", path))
     like = released_layouts.template_for(file.root, like)
     if "state" in file.root.children:
         return jax.device_put(file.restore(like, "state"))

@@ -23,11 +23,13 @@ class SweepCheckpoint:
     """It holds the optimizer, all trials that were begun, and the carries of a `Training`."""
 
     def __init__(self, path: Any, problem: Problem) -> None:
-        self.file = CheckpointFile(path)
+        self.file = CheckpointFile(path, functools.partial(fingerprint.inputs_of, problem))
         self.problem, self.identity = problem, fingerprint.describe(problem)
         self.stored = self.file.read(functools.partial(devices.agree, problem.mesh))
         if self.stored and (cause := fingerprint.difference(self.identity, self.stored.notes)):
             self.file.refuse(cause)
+        if self.stored:
+            self.file.require_same_inputs(self.stored)
         self.rows: int = self.stored.notes["rows"] if self.stored else 0
 
     def save(self, record: Record) -> None:

@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxstoch.host.fingerprint import host_functions
 from jaxstoch.problem.tracing import TracedFunction
+from jaxstoch.storage import inputs
 from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, name_of, settings_of
 from jaxstoch.study.problem import Problem
+from jaxstoch.study.programs import static_leaves
 
 
 def describe(problem: Problem) -> dict[str, str]:
@@ -38,6 +41,14 @@ def describe(problem: Problem) -> dict[str, str]:
             functions
         )
     return identity
+
+
+def inputs_of(problem: Problem) -> dict[str, inputs.Input]:
+    """The data that no trace has seen. With static choices, nothing is traced in advance."""
+    given, race = problem.given, problem.halving
+    functions = [given.fn, race and race.training.init, *host_functions(problem.constraints)]
+    traced = not given.host and not static_leaves(problem.layout)
+    return inputs.read(given.args, functions, problem.layout, traced)
 
 
 def difference(identity: dict[str, str], notes: dict[str, Any]) -> str | None:

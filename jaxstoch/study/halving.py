@@ -37,7 +37,7 @@ class Halving:
     def __init__(
         self, f: Training, traced: Programs[TracedTraining], parallel: int, mesh: Mesh | None
     ) -> None:
-        self.rungs, self.factor = f.rungs, f.factor
+        self.training, self.rungs, self.factor = f, f.rungs, f.factor
         self.traced, self.parallel, self.mesh = traced, parallel, mesh
 
     @property

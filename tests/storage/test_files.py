@@ -1,6 +1,12 @@
 import collections
 import concurrent.futures
+import errno
 import json
+import os
+import stat
+import subprocess
+import sys
+from pathlib import Path
 
 import chex
 import jax
@@ -77,6 +83,78 @@ def test_a_draft_is_not_shared_and_one_left_behind_is_used_again(path):
             second.write(b"second")
         assert path.read_bytes() == b"second"
     assert path.read_bytes() == b"first" and list(path.parent.iterdir()) == [path]
+
+
+WRITER = """
+import errno, fcntl, pathlib, runpy, sys
+
+def unsupported(*args):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+fcntl.flock = unsupported
+with runpy.run_path(sys.argv[1])["replacing"](pathlib.Path(sys.argv[2])) as file:
+    file.write(sys.argv[3].encode())
+    file.flush()
+    print(flush=True)
+    input()
+"""
+
+
+def test_two_processes_without_locks_leave_one_whole_file(path):
+    writers, pipes = {}, {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    for text in ("the longer text", "short"):
+        command = sys.executable, "-c", WRITER, atomic.__file__, path, text
+        writers[text] = subprocess.Popen(command, **pipes)
+        writers[text].stdout.readline()
+    for text, writer in writers.items():
+        writer.communicate(b"\n", timeout=60)
+        assert writer.returncode == 0 and path.read_text() == text
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_draft_is_written_through_its_lock(path, monkeypatch):
+    locked = []
+    monkeypatch.setattr("fcntl.flock", lambda descriptor, how: locked.append(descriptor))
+    with atomic.replacing(path) as file:
+        assert locked == [file.fileno()]
+
+
+def test_the_mode_stays_and_the_rename_is_synced(path, monkeypatch):
+    def sync(descriptor):
+        synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), path.read_bytes()))
+        if synced[-1][0]:
+            raise OSError(errno.EINVAL, "This file system cannot sync a folder")
+
+    synced = []
+    path.write_bytes(b"old")
+    path.chmod(0o600)
+    monkeypatch.setattr(os, "fsync", sync)
+    with atomic.replacing(path) as file:
+        assert stat.S_IMODE(os.fstat(file.fileno()).st_mode) == 0o600
+        file.write(b"new")
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert synced == [(False, b"old"), (True, b"new")]
+
+
+def test_paths_that_are_not_plain(tmp_path, monkeypatch):
+    def run(path):
+        js.minimize(KEY, np.sum, X, js.RandomSearch(), max_steps=1, checkpoint=path)
+
+    def sweep(path):
+        js.sweep(KEY, abs, js.Real(0, 1), js.RandomSearch(), trials=1, checkpoint=path)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    for use in (run, sweep, lambda path: js.save(path, X), lambda path: js.load(path, X)):
+        use(f"~/{use.__name__}")
+        assert (tmp_path / "home" / use.__name__).is_file()
+        for path in ("gs://bucket/run.npz", Path("s3://bucket/run.npz"), "$RUNS/a", "home", ""):
+            with pytest.raises(ValueError, match="URL|no folder here|is a folder"):
+                use(path)
+    assert os.listdir() == ["home"]
+    js.save("./~/released.npz", X + 1)
+    assert js.load("~/released.npz", X).sum() == 3
+    js.save("n" * 255, X)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e4m3fn])
