@@ -104,6 +104,7 @@ class Bounds(Node):
     def around(self, x: Array, sigma: ArrayLike | None) -> tuple[Array, Space]:
         """The start within the bounds, and the space for a search from there."""
         x, info = self._clip(x), np.finfo(self.layout.dtype)
+        lower, upper = self._within_range()
         typical = x if self.typical is None else self._clip(self.typical)
         size, step = sizes.from_start(typical, self.layout)
         step = jnp.where(self.scaled | (step == 0), self.scale, step)
@@ -112,21 +113,23 @@ class Bounds(Node):
 
         boxed, extents = jnp.zeros(x.shape, bool), [x]
         if self.bounded:
-            domains, width = self.layout.mask(Real, Integer, Choice), self.upper - self.lower
+            domains, width = self.layout.mask(Real, Integer, Choice), upper - lower
             boxed = (width > 0) & (domains | (width <= _FAR * jnp.maximum(size, step)))
             if sigma is None:
                 # A third, folded at the ends, covers a domain almost evenly.
                 share = np.where(domains, 1 / 3, 1 / 4).astype(x.dtype)
                 step = jnp.where(boxed, width * share, step)
             size = jnp.where(boxed & (domains | (size > width)), width, size)
-            extents += [self.lower, self.upper]
+            extents += [lower, upper]
         reach = jnp.abs(jnp.stack([step, *extents]))
         reach = jnp.max(reach, where=reach < np.inf, initial=1)
         # Far enough that no real problem gets there; near enough that squares stay finite.
-        horizon = jnp.minimum(reach * (1e15 if info.bits == 32 else 1e30), float(info.max) / 64)
+        horizon = jnp.minimum(
+            reach * (1e15 if info.bits == 32 else 1e30), _farthest(self.layout) / 4
+        )
         space = Space(
-            self.lower,
-            self.upper,
+            lower,
+            upper,
             step,
             size,
             self.scale,
@@ -138,6 +141,16 @@ class Bounds(Node):
         )
         return x, space.with_step(x, step)
 
+    def _within_range(self) -> tuple[Array, Array]:
+        """The bounds, open where they are so far out that sums of them would overflow."""
+        if not self.bounded:
+            return self.lower, self.upper
+        far = _farthest(self.layout)
+        return (
+            jnp.where(self.lower < -far, -np.inf, self.lower),
+            jnp.where(self.upper > far, np.inf, self.upper),
+        )
+
     def _clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else jnp.asarray(x)
 
@@ -147,6 +160,11 @@ class Bounds(Node):
         return jnp.all(jnp.isfinite(x) & (self.lower <= self.upper) & (step > 0))
 
 
+def _farthest(layout: Layout) -> float:
+    """No point is proposed beyond this."""
+    return float(np.finfo(layout.dtype).max) / 16
+
+
 def _with_domains(layout: Layout, low: Any, high: Any) -> tuple[Any, Any]:
     """The bounds, with those of each `Real`, `Integer` and `Choice` in its place."""
     own = layout.mask(Real, Integer, Choice)
@@ -154,6 +172,11 @@ def _with_domains(layout: Layout, low: Any, high: Any) -> tuple[Any, Any]:
         return low, high
     box = np.zeros((2, layout.size), layout.dtype)
     for part, domain in layout.domains():
+        if max(map(abs, domain.box())) > _farthest(layout):
+            raise ValueError(
+                f"{layout.name_of(part.start)} is {domain}, which is too wide to be searched in "
+                f"{layout.dtype}. Narrow it, or give a start in its place, with lower or upper."
+            )
         box[:, part] = np.array(domain.box())[:, None]
         if isinstance(domain, Real | Integer) and not is_traced((low, high)):
             ends = np.array([domain.low, domain.high], layout.dtype)

@@ -7,6 +7,8 @@ import pytest
 import jaxstoch as js
 from tests.contract.problems import solve, vector
 
+MOST = np.finfo(np.float32).max
+
 
 def assert_near(result, expected, traits):
     np.testing.assert_allclose(result.params, vector(expected, traits.n), atol=3 * traits.accuracy)
@@ -17,7 +19,7 @@ def is_honest(result, error):
     return not result.success or np.all(np.abs(error) < 5e-3)
 
 
-@pytest.mark.parametrize("box", [(-1e20, 1e20), (-1e12, 1e12), (0, 1e20)])
+@pytest.mark.parametrize("box", [(-1e20, 1e20), (-1e12, 1e12), (0, 1e20), (0, MOST), (-MOST, MOST)])
 def test_a_huge_number_for_no_bound(opt, traits, box):
     assert_near(solve(opt, traits.n, 1.0, center=3, lower=box[0], upper=box[1]), 3, traits)
 

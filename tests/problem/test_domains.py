@@ -152,3 +152,8 @@ def test_gradient_methods_refuse_discrete_leaves_and_follow_log_scales():
 def test_wrong_domains(words, call):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_a_real_too_wide_for_its_precision_is_refused():
+    with pytest.raises(ValueError, match=r"params\['x'\] is .* too wide to be searched in float32"):
+        js.CMAES().init(jax.random.key(0), {"x": js.Real(0, float(np.finfo(np.float32).max))})
