@@ -307,6 +307,13 @@ class Optimizer(Node, Declarations, Generic[Method]):
         """The Lagrange multipliers and penalties at `estimate`, if it handles constraints."""
         return None
 
+    def iterate(self, method: Method) -> tuple[Array, Array] | None:
+        """The point that slopes have led to, and its value, if the method keeps both.
+
+        A run returns it in place of a best point that is lower only by rounding.
+        """
+        return None
+
     def is_certified(self, method: Method) -> Array | bool:
         """Whether exact derivatives have shown the best point to be a strict minimum.
 

@@ -104,6 +104,17 @@ def record(state: State[Method], told: Evaluations) -> State[Method]:
     return state.replace(best_x=x, best_value=value, best_violation=violation, evals=evals)
 
 
+def tie_margin(state: State, x: Array, value: Array) -> Array:
+    """By how much rounding alone may put the best value below `value`, which is that at `x`.
+
+    The last few digits may tie anywhere. Near the best point, so may all that a long sum loses.
+    """
+    space = state.space
+    near = space.is_same_point(x, state.best_x)
+    share = jnp.where(near, space.eps ** (2 / 3), 8 * space.eps).astype(space.dtype)
+    return jnp.where(jnp.isfinite(value), share * jnp.abs(value), 0)
+
+
 def judge(state: State, verdict: Array) -> Array:
     """The status of `state`, after a step on which its algorithm gave `verdict`."""
     undecided = has(state.status, Status.RUNNING, Status.NO_FINITE_VALUE)

@@ -8,10 +8,10 @@ from jax import Array
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, when
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import lines
+from jaxstoch.descent.line_search_method import LineSearchMethod
 from jaxstoch.problem.space import Space
 
 
@@ -22,7 +22,7 @@ class BFGSState(NamedTuple):
     """Whether H has been updated since the last restart. If not, it is ignored."""
 
 
-class BFGS(Optimizer[BFGSState]):
+class BFGS(LineSearchMethod[BFGSState]):
     """Steps along −Hg, with an inverse Hessian H that is learned from the gradients.
 
     After a step s that changed the gradient by y, with ρ = 1 / sᵀy:
@@ -46,19 +46,10 @@ class BFGS(Optimizer[BFGSState]):
 
     sigma: Scalar | None = None
 
-    derivatives = 1
-    asks_start = asks_estimate = True
-
-    def batch(self, n: int) -> int:
-        return 1
-
     def start(self, key: Array, x: Array, space: Space) -> BFGSState:
         checks.fits_in_memory(self.name, space.n, space.dtype, instead="LBFGS")
         identity = jnp.eye(space.n, dtype=space.dtype)
         return BFGSState(lines.start(x, space), identity, jnp.zeros((), bool))
-
-    def propose(self, key: Array, method: BFGSState, space: Space) -> tuple[Array, None]:
-        return lines.propose(method.line)
 
     def update(
         self, method: BFGSState, draft: None, told: Evaluations, space: Space
@@ -78,12 +69,6 @@ class BFGS(Optimizer[BFGSState]):
         kept = method.initialized & jnp.all(jnp.isfinite(method.inverse_hessian))
         matrix = jnp.where(kept, method.inverse_hessian, jnp.eye(space.n, dtype=space.dtype))
         return BFGSState(lines.reopen(method.line, move, kept, space), matrix, kept)
-
-    def estimate(self, method: BFGSState, space: Space) -> Array:
-        return method.line.x
-
-    def spread(self, method: BFGSState, space: Space) -> Array:
-        return lines.spread(method.line)
 
 
 def _updated(matrix: Array, initialized: Array, move: lines.StepInfo) -> tuple[Array, Array]:

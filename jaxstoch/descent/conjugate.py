@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.descent import lines
+from jaxstoch.descent.line_search_method import LineSearchMethod
 from jaxstoch.problem.space import Space
 
 
@@ -22,7 +22,7 @@ class ConjugateGradientState(NamedTuple):
     grad: Array
 
 
-class ConjugateGradient(Optimizer[ConjugateGradientState]):
+class ConjugateGradient(LineSearchMethod[ConjugateGradientState]):
     """Steps along d ← −g + βd, which on a quadratic is conjugate to all earlier directions.
 
     This is algorithm 5.4 of Nocedal and Wright 2006, "Numerical Optimization", whose equations the
@@ -46,23 +46,12 @@ class ConjugateGradient(Optimizer[ConjugateGradientState]):
     formula: str = static("polak-ribiere")
     curvature: Scalar = 0.1
 
-    derivatives = 1
-    asks_start = asks_estimate = True
-
     def check(self) -> None:
         checks.one_of("formula", self.formula, ("polak-ribiere", "fletcher-reeves"))
         checks.number("curvature", self.curvature, above=0, below=1)
 
-    def batch(self, n: int) -> int:
-        return 1
-
     def start(self, key: Array, x: Array, space: Space) -> ConjugateGradientState:
         return ConjugateGradientState(lines.start(x, space), jnp.zeros_like(x), jnp.zeros_like(x))
-
-    def propose(
-        self, key: Array, method: ConjugateGradientState, space: Space
-    ) -> tuple[Array, None]:
-        return lines.propose(method.line)
 
     def update(
         self, method: ConjugateGradientState, draft: None, told: Evaluations, space: Space
@@ -95,9 +84,3 @@ class ConjugateGradient(Optimizer[ConjugateGradientState]):
         return ConjugateGradientState(
             lines.set_direction(line, move, step, space), *kept
         ), move.status
-
-    def estimate(self, method: ConjugateGradientState, space: Space) -> Array:
-        return method.line.x
-
-    def spread(self, method: ConjugateGradientState, space: Space) -> Array:
-        return lines.spread(method.line)

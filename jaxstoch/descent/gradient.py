@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar
 from jaxstoch.descent import lines, wolfe
+from jaxstoch.descent.line_search_method import LineSearchMethod
 from jaxstoch.problem.space import Space
 
 
@@ -17,7 +17,7 @@ class GradientDescentState(NamedTuple):
     line: lines.DescentState
 
 
-class GradientDescent(Optimizer[GradientDescentState]):
+class GradientDescent(LineSearchMethod[GradientDescentState]):
     """Steps along −g, and shortens a step s until f(x + s) ≤ f(x) + c₁ gᵀs.
 
     The rule is from Armijo 1966, "Minimization of functions having Lipschitz continuous first
@@ -41,21 +41,12 @@ class GradientDescent(Optimizer[GradientDescentState]):
     shrink: Scalar = 0.5
     decrease: Scalar = 1e-4
 
-    derivatives = 1
-    asks_start = asks_estimate = True
-
     def check(self) -> None:
         checks.number("shrink", self.shrink, above=0, below=1)
         checks.number("decrease", self.decrease, at_least=0, below=1)
 
-    def batch(self, n: int) -> int:
-        return 1
-
     def start(self, key: Array, x: Array, space: Space) -> GradientDescentState:
         return GradientDescentState(lines.start(x, space))
-
-    def propose(self, key: Array, method: GradientDescentState, space: Space) -> tuple[Array, None]:
-        return lines.propose(method.line)
 
     def update(
         self, method: GradientDescentState, draft: None, told: Evaluations, space: Space
@@ -67,9 +58,3 @@ class GradientDescent(Optimizer[GradientDescentState]):
             move.has_curvature, -lines.inverse_curvature(move) * move.grad, move.steepest
         )
         return GradientDescentState(lines.set_direction(line, move, step, space)), move.status
-
-    def estimate(self, method: GradientDescentState, space: Space) -> Array:
-        return method.line.x
-
-    def spread(self, method: GradientDescentState, space: Space) -> Array:
-        return lines.spread(method.line)

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
-from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, select, static
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import lines
+from jaxstoch.descent.line_search_method import LineSearchMethod
 from jaxstoch.problem.space import Space
 
 
@@ -25,7 +25,7 @@ class LBFGSState(NamedTuple):
     """H₀ as a multiple of the identity; zero while there is no pair."""
 
 
-class LBFGS(Optimizer[LBFGSState]):
+class LBFGS(LineSearchMethod[LBFGSState]):
     """Limited-memory BFGS: the inverse Hessian is rebuilt from the last few steps.
 
     This is algorithms 7.4 and 7.5 of Nocedal and Wright 2006, "Numerical Optimization". With
@@ -46,21 +46,12 @@ class LBFGS(Optimizer[LBFGSState]):
     sigma: Scalar | None = None
     memory: int = static(10)
 
-    derivatives = 1
-    asks_start = asks_estimate = True
-
     def check(self) -> None:
         checks.size("memory", self.memory)
-
-    def batch(self, n: int) -> int:
-        return 1
 
     def start(self, key: Array, x: Array, space: Space) -> LBFGSState:
         empty = jnp.zeros((self.memory, space.n), space.dtype)
         return LBFGSState(lines.start(x, space), empty, empty, jnp.zeros((), space.dtype))
-
-    def propose(self, key: Array, method: LBFGSState, space: Space) -> tuple[Array, None]:
-        return lines.propose(method.line)
 
     def update(
         self, method: LBFGSState, draft: None, told: Evaluations, space: Space
@@ -87,12 +78,6 @@ class LBFGS(Optimizer[LBFGSState]):
 
     def reopen(self, key: Array, method: LBFGSState, move: Move, space: Space) -> LBFGSState:
         return method._replace(line=lines.reopen(method.line, move, method.initial > 0, space))
-
-    def estimate(self, method: LBFGSState, space: Space) -> Array:
-        return method.line.x
-
-    def spread(self, method: LBFGSState, space: Space) -> Array:
-        return lines.spread(method.line)
 
 
 def _two_loops(steps: Array, changes: Array, initial: Array, grad: Array) -> Array:

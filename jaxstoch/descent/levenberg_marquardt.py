@@ -134,6 +134,9 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
     def estimate(self, method: LevenbergMarquardtState, space: Space) -> Array:
         return method.model.x
 
+    def iterate(self, method: LevenbergMarquardtState) -> tuple[Array, Array]:
+        return method.model.x, method.model.value
+
     def spread(self, method: LevenbergMarquardtState, space: Space) -> Array:
         return jnp.abs(method.trial - method.model.x)
 

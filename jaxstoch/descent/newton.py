@@ -8,8 +8,8 @@ from jax import Array
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matrix_function
-from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.descent import lines
+from jaxstoch.descent.line_search_method import LineSearchMethod
 from jaxstoch.problem.space import Space
 
 
@@ -17,7 +17,7 @@ class NewtonState(NamedTuple):
     line: lines.DescentState
 
 
-class Newton(Optimizer[NewtonState]):
+class Newton(LineSearchMethod[NewtonState]):
     """Steps along −B⁻¹g, where B is the Hessian with its eigenvalues made positive.
 
     If the least eigenvalue is −δ, all below δ are raised to δ, so that the step leads away from a
@@ -32,17 +32,10 @@ class Newton(Optimizer[NewtonState]):
     """
 
     derivatives = 2
-    asks_start = asks_estimate = True
-
-    def batch(self, n: int) -> int:
-        return 1
 
     def start(self, key: Array, x: Array, space: Space) -> NewtonState:
         checks.fits_in_memory(self.name, space.n, space.dtype, instead="LBFGS")
         return NewtonState(lines.start(x, space))
-
-    def propose(self, key: Array, method: NewtonState, space: Space) -> tuple[Array, None]:
-        return lines.propose(method.line)
 
     def update(
         self, method: NewtonState, draft: None, told: Evaluations, space: Space
@@ -74,9 +67,3 @@ class Newton(Optimizer[NewtonState]):
 
         step = jnp.where(known & jnp.all(jnp.isfinite(step)), step, move.steepest)
         return NewtonState(lines.set_direction(line, move, step, space)), move.status
-
-    def estimate(self, method: NewtonState, space: Space) -> Array:
-        return method.line.x
-
-    def spread(self, method: NewtonState, space: Space) -> Array:
-        return lines.spread(method.line)

@@ -137,6 +137,9 @@ class SQP(Optimizer[SQPState]):
     def estimate(self, method: SQPState, space: Space) -> Array:
         return method.estimate
 
+    def iterate(self, method: SQPState) -> tuple[Array, Array]:
+        return method.point.x, method.point.value
+
     def spread(self, method: SQPState, space: Space) -> Array:
         return method.search.length * jnp.abs(method.search.end - method.point.x)
 

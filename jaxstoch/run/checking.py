@@ -64,7 +64,7 @@ def _claim(config: RunConfig, run: Run) -> Claim:
     optimizer, stochastic = config.optimizer, config.objective.stochastic
     has_gradient = optimizer.derivatives > 0
     exact = has_gradient and optimizer.handles_constraints and not stochastic
-    return Claim(run.state, run.start_value, has_gradient, exact, stochastic)
+    return Claim(run.state, run.start_value, has_gradient, exact, stochastic, optimizer.smooth)
 
 
 def _key(run: Run) -> Array:
@@ -74,13 +74,14 @@ def _key(run: Run) -> Array:
 
 def _tell_probe(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
     run = run.replace(state=record(run.state, told))
-    work, state = probing.tell(run.workspace, draft, told, _claim(config, run)), run.state
+    claim, state = _claim(config, run), run.state
+    work = probing.tell(run.workspace, draft, told, claim)
     doubt, coordinate = probing.finding(work, state.space)
     if config.constraints and not config.noisy:
         # The run returns the center, not a point that is lower only by using up the tolerance.
         # As its best point, it need not be evaluated again.
         value, violation = work.objective
-        stands = has(doubt, Doubt.NONE) & ~work.center.is_beaten(value, violation, state)
+        stands = has(doubt, Doubt.NONE) & ~work.center.is_beaten(value, violation, claim)
         best = state.replace(best_x=work.center.x, best_value=value, best_violation=violation)
         state = select(stands, best, state)
     return _found(config, run.replace(state=state, workspace=work), doubt, coordinate, work.center)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxstoch.core.averages import RunningMoments
 from jaxstoch.core.evaluations import Evaluations, beats
 from jaxstoch.core.pytree import select
-from jaxstoch.core.state import record
+from jaxstoch.core.state import record, tie_margin
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.state import EvaluationPhase, Run
 
@@ -26,7 +26,7 @@ def answer(config: RunConfig, run: Run) -> tuple[Array, Array, Array | None]:
     state = run.state
     best = state.best_x, state.best_value, state.best_violation
     if not (config.noisy or config.constraints):
-        return best
+        return _with_ties_decided(config, run)
     values, violation = run.workspace
     final = state.x, values.mean, violation if config.constraints else None
     trusted = (values.draws > 0) & (state.best_value < np.inf)
@@ -40,6 +40,21 @@ def answer(config: RunConfig, run: Run) -> tuple[Array, Array, Array | None]:
         gain += np.inf if config.noisy else 8 * state.space.eps * jnp.abs(state.best_value)
         trusted &= ~beats(state.best_value, state.best_violation, values.mean - gain, final[2])
     return select(trusted, final, best)
+
+
+def _with_ties_decided(config: RunConfig, run: Run) -> tuple[Array, Array, None]:
+    """The best point, or the iterate if their values tie: slopes tell more than values there."""
+    state, optimizer = run.state, config.optimizer
+    best, iterate = (state.best_x, state.best_value), optimizer.iterate(state.method)
+    if optimizer.smooth and config.evaluates_estimate:
+        values = run.workspace.values
+        iterate = state.x, jnp.where(values.draws > 0, values.mean, np.inf)
+    if iterate is None:
+        return *best, None
+    x, value = iterate
+    ties = value - state.best_value <= tie_margin(state, x, value)
+    keeps_target = (value <= config.target) | ~(state.best_value <= config.target)
+    return *select(ties & keeps_target, iterate, best), None
 
 
 def _workspace(config: RunConfig, run: Run) -> Estimate:

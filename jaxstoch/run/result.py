@@ -24,7 +24,8 @@ class Result(Node, Generic[Runs]):
     index that an array takes. Every result is true in a condition.
 
     Attributes:
-        params: The best point evaluated. For a stochastic objective, the final estimate.
+        params: The best point evaluated; where values tie within rounding, the gradient decides.
+            For a stochastic objective, the final estimate.
         value: The objective there. For a stochastic objective, a fresh average.
         evals: How many points this run evaluated.
         steps: How many steps it took.

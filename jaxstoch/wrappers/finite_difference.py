@@ -143,6 +143,9 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
     def estimate(self, method: FiniteDifferenceState, space: Space) -> Array:
         return self.inner.estimate(method.inner, space)
 
+    def iterate(self, method: FiniteDifferenceState) -> tuple[Array, Array] | None:
+        return self.inner.iterate(method.inner)
+
     def spread(self, method: FiniteDifferenceState, space: Space) -> Array:
         return self.inner.spread(method.inner, space)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import Duals, Evaluations, beats
-from jaxstoch.core.state import State
+from jaxstoch.core.state import State, tie_margin
 from jaxstoch.problem.space import Space
 from jaxstoch.wrappers.check.significance import Thresholds, length_to, near_zero
 from jaxstoch.wrappers.lagrangian import merits
@@ -22,6 +22,8 @@ class Claim(NamedTuple):
     has_exact_slopes: bool
     """Whether those of the constraints, if there are any, can stand in for probes."""
     stochastic: bool
+    follows_slopes: bool
+    """Whether the run returns its estimate, where that ties with the best point."""
 
     @property
     def space(self) -> Space:
@@ -57,9 +59,12 @@ class Center(NamedTuple):
         short = length_to(accuracy * jnp.abs(self.x) + self.negligible, direction)
         return Thresholds(self.noise, accuracy * fall, shortest, short)
 
-    def is_beaten(self, value: Array, violation: Array | None, state: State) -> Array:
+    def is_beaten(self, value: Array, violation: Array | None, claim: Claim) -> Array:
         """Whether the run's best point beats the center, where the objective is `value`."""
-        margin = self.duals.slack + 8 * state.space.eps * jnp.abs(value) if self.duals else 0
+        state = claim.state
+        margin = tie_margin(state, self.x, value) if claim.follows_slopes else 0
+        if self.duals:
+            margin = self.duals.slack + 8 * state.space.eps * jnp.abs(value)
         return beats(state.best_value, state.best_violation, value - margin, violation)
 
     def noting(self, x: Array, value: Array) -> "Center":

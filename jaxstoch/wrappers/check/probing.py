@@ -198,7 +198,7 @@ def _centered(
     tiny = jnp.where(directions.is_real(space), near_zero(work.center.x, space), 0)
     center = work.center._replace(value=merit.values, lowest=merit.values, negligible=tiny)
     beaten = (
-        center.is_beaten(*objective, state) & (work.stage == _ESTIMATE) & (not claim.stochastic)
+        center.is_beaten(*objective, claim) & (work.stage == _ESTIMATE) & (not claim.stochastic)
     )
     center = center._replace(lowest_x=jnp.where(beaten, state.best_x, center.lowest_x))
     work = work._replace(
