@@ -1,6 +1,7 @@
 """Finds `Result.aux` after a run, by one more evaluation, so that the loop carries none."""
 
 import operator
+from concurrent.futures import BrokenExecutor
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxstoch.core import sampling
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.status import Status
 from jaxstoch.core.xla import under_trace
 from jaxstoch.host.metrics import stacked
 from jaxstoch.problem import host
@@ -41,7 +43,12 @@ def with_aux(result: Result, objective: Objective, key: Array) -> Result:
     x = result.x[None] if runs is None else runs.x
     if objective.host:
         layout = result.state.space.layout
-        answers = host.answer_all(objective, *host.request(objective, key, x, layout), layout)
+        try:
+            answers = host.answer_all(objective, *host.request(objective, key, x, layout), layout)
+        except BrokenExecutor:
+            if np.any((runs or result).status == Status.INTERRUPTED):
+                return result  # Ctrl-C has ended the workers too.
+            raise
         aux = stacked([each for answer in answers for each in answer.aux])
     else:
         aux = _evaluate(objective, key, x)

@@ -1,6 +1,7 @@
 """The `aux` of many evaluations, gathered on the host: as columns, and in a file."""
 
 import collections
+import itertools
 import operator
 from typing import Any, NamedTuple
 
@@ -53,6 +54,37 @@ def to_file(entries: dict[int, PyTree]) -> list[Any]:
     return [(np.array(rows), _plain(trees.store(stack))) for rows, stack in stacks]
 
 
+class Stacks:
+    """`to_file` for entries that are only added to. It stacks each of them once."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._groups: dict[Any, Any] = {}
+
+    def to_file(self, entries: dict[int, PyTree]) -> list[Any]:
+        for group in to_file(dict(itertools.islice(entries.items(), self._count, None))):
+            leaves, structure = jax.tree.flatten(group, is_leaf=_is_text)
+            shapes = (
+                a.code_points.shape[1:-1] if _is_text(a) else (a.dtype, a.shape[1:]) for a in leaves
+            )
+            if (form := (structure, *shapes)) in self._groups:
+                group = jax.tree.map(_joined, self._groups[form], group, is_leaf=_is_text)
+            self._groups[form] = group
+        self._count = len(entries)
+        return list(self._groups.values())
+
+
+def _is_text(node: Any) -> bool:
+    return isinstance(node, Text)
+
+
+def _joined(*parts: Any) -> Any:
+    if not _is_text(parts[0]):
+        return np.concatenate(parts)
+    strings = [part.code_points.view(f"U{part.code_points.shape[-1]}") for part in parts]
+    return Text(np.concatenate(strings).view(np.uint32))
+
+
 def from_file(groups: list[Any]) -> dict[int, PyTree]:
     """The inverse of `to_file`, but for containers of the user's own, which have become dicts."""
 
@@ -63,7 +95,7 @@ def from_file(groups: list[Any]) -> dict[int, PyTree]:
 
     entries = {}
     for rows, stack in groups:
-        stack = jax.tree.map(decoded, stack, is_leaf=lambda leaf: isinstance(leaf, Text))
+        stack = jax.tree.map(decoded, stack, is_leaf=_is_text)
         for index, row in enumerate(rows.tolist()):
             entries[row] = jax.tree.map(operator.itemgetter(index), stack)
     return entries

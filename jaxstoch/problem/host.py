@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxstoch.core import debugging
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem import executors
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import (
     Objective,
@@ -22,8 +22,6 @@ from jaxstoch.problem.objective import (
 )
 from jaxstoch.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.problem.returns import as_values, require_rows, split_aux
-
-_NOT_THE_OBJECTIVES = BrokenExecutor, CancelledError
 
 
 def request(
@@ -47,8 +45,8 @@ class Answer(NamedTuple):
 
     values: np.ndarray
     aux: list[PyTree]
-    error: Exception | None = None
-    """What was caught, if anything."""
+    error: str | None = None
+    """What was caught, in words."""
     residuals: np.ndarray | None = None
 
 
@@ -66,18 +64,27 @@ def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layou
     return calls
 
 
+def submit(objective: Objective, call: Call) -> Any:
+    """The future of a call on the objective's executor."""
+    fn, executor = host_parts(objective)
+    return executors.submit(executor, fn, objective.catch, call.arguments)
+
+
 def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> Answer:
     """Make a call, or wait for the future that makes it."""
     try:
         with debugging.users_code():
-            returned = future.result() if future else host_parts(objective)[0](*call.arguments)
+            returned, caught = (
+                executors.call(host_parts(objective)[0], objective.catch, call.arguments)
+                if future is None
+                else executors.outcome(future, objective.catch)
+            )
     except Exception as error:
-        # An executor that is broken would fail every later point too.
-        if isinstance(error, objective.catch) and not isinstance(error, _NOT_THE_OBJECTIVES):
-            values = np.full(call.shape or 1, np.nan, dtype)
-            return Answer(values, [None] * len(values), error)
         _note_point(error, "the objective", call.arguments[0])
         raise
+    if caught is not None:
+        values = np.full(call.shape or 1, np.nan, dtype)
+        return Answer(values, [None] * len(values), caught)
     value, aux = split_aux(returned, objective.has_aux)
     rows = None
     if objective.residuals:
@@ -95,18 +102,18 @@ def answer_all(
     objective: Objective, candidates: PyTree, keys: Any, layout: Layout, dtype: Any = None
 ) -> list[Answer]:
     """Evaluate the candidates of `request`, side by side if there is an executor."""
-    calls, (fn, executor) = calls_for(objective, candidates, keys, layout), host_parts(objective)
-    dtype = dtype or layout.dtype
-    if executor is None:
+    calls, dtype = calls_for(objective, candidates, keys, layout), dtype or layout.dtype
+    if host_parts(objective)[1] is None:
         return [answer(objective, call, None, dtype) for call in calls]
-    futures = [executor.submit(fn, *call.arguments) for call in calls]
-    answers = []
+    futures, answers = [], []
     try:
+        for call in calls:
+            futures.append(submit(objective, call))
         for call, future in zip(calls, futures, strict=True):
             answers.append(answer(objective, call, future, dtype))
     finally:
         for future in futures[len(answers) :]:
-            future.cancel()
+            executors.cancel(future)
     return answers
 
 

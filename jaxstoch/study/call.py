@@ -25,12 +25,12 @@ from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.run import devices, placement
 from jaxstoch.run.result import Result
 from jaxstoch.strategies import SepCMAES
-from jaxstoch.study import points, programs, traced
-from jaxstoch.study.checkpoint import SweepCheckpoint
+from jaxstoch.study import limits, points, programs, traced
+from jaxstoch.study.checkpoint import reserved
 from jaxstoch.study.config import Known, SweepConfig
 from jaxstoch.study.driver import Driver
 from jaxstoch.study.generations import Generations
-from jaxstoch.study.halving import Halving
+from jaxstoch.study.halving import Halving, bracket_size
 from jaxstoch.study.problem import Problem, inequalities_at
 from jaxstoch.study.programs import Programs, static_leaves
 from jaxstoch.study.training import TracedTraining, Training
@@ -55,8 +55,8 @@ def run_sweep(
 
         def drive() -> Result:
             placed = _on_mesh(problem)
-            file = None if checkpoint is None else SweepCheckpoint(checkpoint, placed)
-            return Driver(placed, monitor, file).run(known_aux)
+            with reserved(checkpoint, placed) as file:
+                return Driver(placed, monitor, file).run(known_aux)
 
         return placement.call_from_host(drive, (), problem.mesh, None)
     if need_host:
@@ -64,6 +64,7 @@ def run_sweep(
             f"{need_host[0]} needs the host, and this call is under jit, vmap or scan. Leave it "
             "out, or call sweep from plain Python: the trials are compiled all the same."
         )
+    limits.check_traced(problem.layout, problem.trials)
     return placement.call_traced(lambda: traced.solve(problem, known_aux), (), problem.mesh)
 
 
@@ -98,6 +99,9 @@ def _read(
     sliced = dataclasses.replace(layout, sliced=True)
     constraints = Constraints.of((None, inequality), like, x, sliced, held)
 
+    parallel = int(parallel)
+    batch = bracket_size(training, parallel) if training else parallel
+    limits.check_sizes(layout, parallel, min(batch, trials))
     objective = halving = None
     if training:
         traces = Programs(
@@ -119,13 +123,13 @@ def _read(
         target=target,
         rounds=xp.int32(training.rounds if training else 0),
         held=held,
-        window=min((halving.size if halving else parallel) - 1, MAX_PENDING),
+        window=min(batch - 1, MAX_PENDING),
         inequalities=sizes[1] if sizes else 0,
         noisy=given.stochastic or optimizer.noisy,
         shared_key=given.shared_key,
     )
     earlier = None if known is None else _read_known(known, constraints, x, layout)
-    counts = int(trials), int(parallel)
+    counts = int(trials), parallel
     return Problem(
         config, key, x, bounds, earlier, given, objective, halving, constraints, *counts, mesh
     )

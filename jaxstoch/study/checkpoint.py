@@ -1,6 +1,8 @@
 """The `checkpoint=` of a sweep, which is written whenever trials finish."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.host import metrics
 from jaxstoch.run import devices
 from jaxstoch.storage.checkpoint import CheckpointFile
-from jaxstoch.study import fingerprint, programs, search
+from jaxstoch.study import fingerprint, lock, programs, search
 from jaxstoch.study.evaluators import Batch
 from jaxstoch.study.halving import Bracket
 from jaxstoch.study.outcome import leader
@@ -19,12 +21,31 @@ from jaxstoch.study.record import Record
 from jaxstoch.study.search import Search
 
 
+@contextlib.contextmanager
+def reserved(path: Any, problem: Problem) -> Iterator["SweepCheckpoint | None"]:
+    """The checkpoint at `path`, if one is given, for this job alone."""
+    if path is None:
+        yield None
+        return
+    file = CheckpointFile(path, functools.partial(fingerprint.inputs_of, problem))
+    writes = devices.is_first_process(problem.mesh)
+    with lock.reserving(file.path) if writes else contextlib.nullcontext(True) as free:
+        if devices.agree(problem.mesh, [not free]) != [0]:
+            raise ValueError(
+                f"checkpoint {file.path} is in use by another sweep that is still running. Wait "
+                "for that to end, or use another path. To use more workers, give one sweep an "
+                "executor."
+            )
+        yield SweepCheckpoint(file, problem)
+
+
 class SweepCheckpoint:
     """It holds the optimizer, all trials that were begun, and the carries of a `Training`."""
 
-    def __init__(self, path: Any, problem: Problem) -> None:
-        self.file = CheckpointFile(path, functools.partial(fingerprint.inputs_of, problem))
+    def __init__(self, file: CheckpointFile, problem: Problem) -> None:
+        self.file, self.checksums = file, lock.checksums(file.path)
         self.problem, self.identity = problem, fingerprint.describe(problem)
+        self.aux = metrics.Stacks()
         self.stored = self.file.read(functools.partial(devices.agree, problem.mesh))
         if self.stored and (cause := fingerprint.difference(self.identity, self.stored.notes)):
             self.file.refuse(cause)
@@ -38,7 +59,7 @@ class SweepCheckpoint:
         now = jax.device_get(record.search)
         trees: dict[str, Any] = {
             "search": _cut(now, int(now.count)),
-            "aux": metrics.to_file(record.aux),
+            "aux": self.aux.to_file(record.aux),
         }
         if record.carry is not None:
             trees["carry"] = record.carry
@@ -48,7 +69,13 @@ class SweepCheckpoint:
             trees["carries"] = bracket.carries
         notes = {"sweep": self.identity, "rows": int(now.count), "errors": record.errors}
         notes["batches"] = [len(jax.tree.leaves(c)[0]) for c in trees.get("carries", ())]
+        if lock.checksums(self.file.path) not in (None, self.checksums):
+            raise ValueError(
+                f"checkpoint {self.file.path} was changed by another job while this sweep ran, so "
+                "this one stops, and leaves it as it is. Give each job its own path."
+            )
         self.file.write(trees, notes)
+        self.checksums = lock.checksums(self.file.path)
 
     def resume(self, fresh: Search) -> Record | None:
         """What the file holds, in a table as large as that of `fresh`."""
@@ -56,7 +83,7 @@ class SweepCheckpoint:
             return None
         fresh = jax.device_get(fresh)
         now = file.restore(_cut(fresh, self.rows), "search")
-        table = jax.tree.map(lambda a, b: np.concatenate([a, b[len(a) :]]), now.table, fresh.table)
+        table = now.table.extended(len(fresh.table.x), fresh.state.x)
         errors = {int(row): text for row, text in file.notes["errors"].items()}
         aux = metrics.from_file(file.restore(..., "aux"))
         record = Record(jax.device_put(now.replace(table=table)), aux, errors)
@@ -71,7 +98,8 @@ class SweepCheckpoint:
             bracket = Bracket(*fields, carries=[])  # type: ignore[misc]
             batches = np.split(bracket.x[bracket.alive], np.cumsum(file.notes["batches"])[:-1])
             carries = file.restore([self._carries(now, x) for x in batches], "carries")
-            batch = Batch(rows, bracket.x, None, constraints)  # type: ignore[arg-type]
+            keys = search.trial_keys(self.problem.config, now.key, rows)
+            batch = Batch(rows, np.asarray(bracket.x), keys, constraints)
             record.bracket = batch, bracket._replace(carries=jax.device_put(carries))
         return record
 

@@ -1,7 +1,6 @@
 """Runs a sweep from Python: keeps the evaluator supplied with trials, and records what ends."""
 
 import operator
-import traceback
 from typing import Any
 
 import jax
@@ -15,9 +14,10 @@ from jaxstoch.host import metrics
 from jaxstoch.host.monitor import HostMonitor
 from jaxstoch.run import devices
 from jaxstoch.run.result import Result, result_with_held
-from jaxstoch.study import outcome, search
+from jaxstoch.study import limits, outcome, search
 from jaxstoch.study.checkpoint import SweepCheckpoint
 from jaxstoch.study.evaluators import Batch, Finished, evaluator_for
+from jaxstoch.study.interrupts import Interrupts
 from jaxstoch.study.problem import Problem, inequalities_at
 from jaxstoch.study.record import Record
 from jaxstoch.study.search import Outcome
@@ -45,9 +45,9 @@ class Driver:
         self.problem, self.monitor, self.checkpoint = problem, monitor, checkpoint
         self.config, self.evaluator = problem.config, evaluator_for(problem)
         self.end = problem.offset + problem.trials
-        # The table grows in large strides, so that another number of trials seldom recompiles.
-        rows = max(self.end, checkpoint.rows if checkpoint else 0, 256)
-        rows = 1 << (rows - 1).bit_length()
+        taken = problem.offset + min(problem.batch, problem.trials)
+        taken = max(taken, checkpoint.rows if checkpoint else 0)
+        rows = limits.rows_for(taken, self.end, problem.layout.size)
         fresh = _begin(self.config, problem.key, problem.x, problem.bounds, rows)
         stored = checkpoint.resume(fresh) if checkpoint else None
         if not stored and problem.known:
@@ -55,54 +55,86 @@ class Driver:
         self.record = stored or Record(fresh)
         self.evaluator.bracket = self.record.bracket
         pending = np.flatnonzero(self.record.search.table.pending)
-        taken = self.record.bracket[0].rows if self.record.bracket else ()
-        self.unfinished = [int(row) for row in pending if row not in taken and row < self.end]
+        racing = self.record.bracket[0].rows if self.record.bracket else ()
+        self.unfinished = [int(row) for row in pending if row not in racing and row < self.end]
         """The rows that an earlier call began."""
         self.informed = bool(np.any(self.record.search.table.done))
-        self.abandoned = False
-        """Whether trials that are under way are no longer waited for."""
+        self.interrupts = Interrupts()
+        self.interrupted = False
+        """Whether a `KeyboardInterrupt` was raised, here or on a worker."""
 
     def run(self, known_aux: PyTree) -> Result:
+        showing = self.monitor.showing(self.problem.trials, self.problem.mesh)
+        with showing, self.interrupts.deferred():
+            if self.checkpoint and not self.checkpoint.stored:
+                self._save()  # So that a path that cannot be written shows before any work is done.
+            reason, failure = self._loop()
+            if failure is None:
+                return self._result(reason == Status.INTERRUPTED, known_aux)
+            if self.record.search.state.evals:
+                vars(failure)["partial_result"] = self._result(True, known_aux)
+                failure.add_note("The trials so far are in this exception's partial_result.")
+            raise failure
+
+    def _loop(self) -> tuple[Status, Exception | None]:
+        """Make the trials. Returns the reason to stop, and the exception if that was one."""
         evaluator, failure, reason = self.evaluator, None, Status.RUNNING
-        with self.monitor.showing(self.problem.trials, self.problem.mesh):
-            self._save()  # So that a path that cannot be written shows before any work is done.
-            while True:
-                try:
-                    if reason == Status.RUNNING and not evaluator.has_finished():
-                        reason = self._supply()
-                    if reason != Status.RUNNING:
-                        evaluator.cancel(abandon=self.abandoned)
-                    if not evaluator.busy:
-                        break
-                    self._note(evaluator.wait())
-                except KeyboardInterrupt:
-                    if self.abandoned:
-                        raise
-                    reason, self.abandoned = Status.INTERRUPTED, True
-                except Exception as error:
-                    # The workers' other trials are too costly to throw away.
-                    reason, failure = Status.INTERRUPTED, failure or error
-                    self.abandoned |= not evaluator.side_by_side
-        if failure is None:
-            return self._result(reason == Status.INTERRUPTED, known_aux)
-        if self.record.search.state.evals:
-            vars(failure)["partial_result"] = self._result(True, known_aux)
-            failure.add_note("The trials so far are in this exception's partial_result.")
-        raise failure
+        while True:
+            try:
+                if reason == Status.RUNNING and not evaluator.has_finished():
+                    reason = self._supply()
+                if self._heard_ctrl_c():
+                    reason = Status.INTERRUPTED
+                if reason != Status.RUNNING:
+                    # The workers' other trials are too costly to throw away for an exception.
+                    failed_here = failure is not None and not evaluator.side_by_side
+                    evaluator.cancel(abandon=self._heard_ctrl_c() or failed_here)
+                if not evaluator.busy:
+                    return reason, failure
+                self._collect()
+            except KeyboardInterrupt:
+                if self.interrupts.count > 1:
+                    raise
+                reason, self.interrupted = Status.INTERRUPTED, True
+            except Exception as error:
+                reason = Status.INTERRUPTED
+                if failure is None and not self._heard_ctrl_c():
+                    failure = error
+
+    def _heard_ctrl_c(self) -> bool:
+        """It reaches the workers too, so after it an error says nothing about a point."""
+        return self.interrupted or self.interrupts.count > 0
+
+    def _collect(self) -> None:
+        """Work, or wait for the workers, and record what ends."""
+        evaluator = self.evaluator
+        if not evaluator.side_by_side:
+            with self.interrupts.allowed():
+                ended = evaluator.work()
+            return self._note(ended)
+        evaluator.idle()
+        if evaluator.has_finished():
+            ended = evaluator.work()
+            if ended and not (self._heard_ctrl_c() and np.isnan(ended.values).any()):
+                self._note(ended)
 
     def _supply(self) -> Status:
         """Begin as many trials as there is room for. Returns the reason to stop, if any."""
         while (reason := self._reason_to_stop()) == Status.RUNNING and self.evaluator.room:
-            rows = [
-                row for _ in range(self.evaluator.room) if (row := self._next_row()) is not None
-            ]
+            rows, room = list[int](), self.evaluator.room
+            while len(rows) < room and (row := self._next_row()) is not None:
+                rows.append(row)
+                # Choosing a wide batch takes long. What is dropped stays pending, for a later call.
+                if len(rows) % 64 == 0 and (reason := self._reason_to_stop()) != Status.RUNNING:
+                    return reason
             if not rows:
                 break
             self._start(np.array(rows, np.int32))
         if (
             not self.informed
+            and reason == Status.RUNNING
             and self.evaluator.side_by_side
-            and self.record.search.count < self.end
+            and int(self.record.search.count) < self.end
         ):
             # The model compiles while the first trials are under way, not when workers wait for it.
             _begin_trial(self.config, self.record.search, True)
@@ -110,7 +142,8 @@ class Driver:
         return reason
 
     def _reason_to_stop(self) -> Status:
-        (reason,) = devices.agree(self.problem.mesh, [self.monitor.reason_to_stop()])
+        own = Status.INTERRUPTED if self._heard_ctrl_c() else self.monitor.reason_to_stop()
+        (reason,) = devices.agree(self.problem.mesh, [own])
         if reason == Status.BUDGET and not np.any(self.record.search.table.done):
             return Status.RUNNING  # Compiling took all the time, and one trial is more than none.
         if not np.isnan(self.config.target) and _leader(self.config, self.record.search)[2]:
@@ -123,6 +156,10 @@ class Driver:
         now = self.record.search
         if (row := int(now.count)) >= self.end or now.exhausted:
             return None
+        if row == len(now.table.x):
+            rows = limits.rows_for(row + 1, self.end, self.problem.layout.size)
+            table = jax.device_get(now.table).extended(rows, np.asarray(now.state.x))
+            now = now.replace(table=jax.device_put(table))
         space = now.state.space.replace(held=self.config.held)
         now = now.with_method(self.config.optimizer.on_host(now.state.method, space))
         now = _begin_trial(self.config, now, self.informed or not self.evaluator.side_by_side)
@@ -155,7 +192,7 @@ class Driver:
             if aux is not None:
                 record.aux[row] = aux
             if ended.error is not None:
-                record.errors[row] = traceback.format_exception_only(ended.error)[0].strip()
+                record.errors[row] = ended.error
         best, value, _ = jax.device_get(_leader(self.config, now))
         carry = ended.carry if best in rows and value < np.inf else record.carry
         record.search, record.carry, self.informed = now, carry, True

@@ -1,7 +1,9 @@
 """How a sweep from Python has its trials evaluated: in compiled batches, or by workers."""
 
-import concurrent.futures
+import contextlib
 import operator
+import queue
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.pytree import PyTree
-from jaxstoch.problem import host
-from jaxstoch.problem.objective import host_parts
+from jaxstoch.problem import executors, host
 from jaxstoch.study import halving, programs
 from jaxstoch.study.halving import Bracket
 from jaxstoch.study.problem import Problem, numeric
@@ -33,7 +34,7 @@ class Finished(NamedTuple):
     constraints: np.ndarray
     values: np.ndarray
     aux: list[PyTree]
-    error: Exception | None = None
+    error: str | None = None
     rounds: Any = None
     lessons: np.ndarray | None = None
     carry: PyTree = None
@@ -70,8 +71,8 @@ class Evaluator:
             else [batch]
         )
 
-    def wait(self) -> Finished | None:
-        """Work, or wait, until some trials end or there is progress to save."""
+    def work(self) -> Finished | None:
+        """Until some trials end or there is progress to save."""
         assert self.problem.objective
         rows, x, keys, constraints = self.queue.pop(0)
         found = programs.evaluate(self.problem.mesh, self.problem.objective.at(x), x, keys)
@@ -80,56 +81,104 @@ class Evaluator:
         return Finished(rows, constraints, values, each)
 
     def has_finished(self) -> bool:
-        """Whether `wait` would return at once."""
+        """Whether `work` would return at once."""
         return False
+
+    def idle(self) -> None:
+        """If trials go on side by side, wait a moment for one to end. `work` needs one that has."""
 
     def cancel(self, abandon: bool) -> None:
         """Drop the trials that have not begun; if `abandon`, also those that are under way."""
         self.queue.clear()
 
 
-class Workers(Evaluator):
-    """Evaluates a host objective: on its executor, or else one call after another."""
+class _Task(NamedTuple):
+    rows: np.ndarray
+    constraints: np.ndarray
+    call: host.Call
+
+
+class Calls(Evaluator):
+    """Evaluates a host objective, one call after another."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         assert problem.objective
         self.objective = problem.objective.at(None)
-        self.fn, self.executor = host_parts(self.objective)
-        self.side_by_side = self.executor is not None
-
-    @property
-    def room(self) -> int:
-        if not self.side_by_side:
-            return super().room
-        free = self.problem.parallel - sum(len(task[0]) for task in self.queue)
-        # One at a time, so that no worker waits while the points of others are chosen.
-        return free if self.objective.batched else min(free, 1)
 
     def start(self, batch: Batch) -> None:
         layout, first = self.problem.layout, 0
         words = jax.random.key_data(batch.keys) if self.objective.stochastic else None
         for call in host.calls_for(self.objective, numeric(layout, batch.x), words, layout):
             own = slice(first, first := first + (call.shape or (1,))[0])
-            future = self.executor.submit(self.fn, *call.arguments) if self.side_by_side else None
-            self.queue.append((batch.rows[own], batch.constraints[own], call, future))
+            self._add(_Task(batch.rows[own], batch.constraints[own], call))
 
-    def wait(self) -> Finished:
-        index = 0
-        if self.side_by_side:
-            futures = [task[-1] for task in self.queue]
-            ended = concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done
-            index = min(map(futures.index, ended))
-        rows, constraints, call, future = self.queue.pop(index)
-        answer = host.answer(self.objective, call, future, np.dtype(float))
-        return Finished(rows, constraints, answer.values, answer.aux, answer.error)
+    def work(self) -> Finished:
+        return self._answer(self.queue.pop(0), None)
+
+    def _add(self, task: _Task) -> None:
+        self.queue.append(task)
+
+    def _answer(self, task: _Task, future: Future[Any] | None) -> Finished:
+        answer = host.answer(self.objective, task.call, future, np.dtype(float))
+        return Finished(task.rows, task.constraints, answer.values, answer.aux, answer.error)
+
+
+class Workers(Calls):
+    """Evaluates a host objective on its executor."""
+
+    side_by_side = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.tasks: dict[Future[Any], tuple[_Task, Any]] = {}
+        """Each with the future that the executor gave, which may be of its own kind."""
+        self.under_way = 0
+        # `concurrent.futures.wait` does not wake for a future that a shutdown cancels.
+        self.signals: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.tasks)
+
+    @property
+    def room(self) -> int:
+        free = self.problem.parallel - self.under_way
+        # One at a time, so that no worker waits while the points of others are chosen.
+        return free if self.objective.batched else min(free, 1)
 
     def has_finished(self) -> bool:
-        return self.side_by_side and any(task[-1].done() for task in self.queue)
+        return any(future.done() for future in self.tasks)
+
+    def idle(self) -> None:
+        with contextlib.suppress(queue.Empty):
+            self.signals.get(timeout=0 if self.has_finished() else 0.1)
+
+    def work(self) -> Finished:
+        future = next(future for future in self.tasks if future.done())
+        return self._answer(self._take(future)[0], future)
 
     def cancel(self, abandon: bool) -> None:
-        begun = [task for task in self.queue if self.side_by_side and not task[-1].cancel()]
-        self.queue = [task for task in begun if task[-1].done() or not abandon]
+        # Some executors never say that a call is running, and would cancel one that is.
+        if not abandon and not any(future.running() for future in self.tasks):
+            return
+        for future in [future for future in self.tasks if not future.done()]:
+            if abandon:
+                executors.cancel(self._take(future)[1])
+            elif future.cancel():
+                self._take(future)
+
+    def _add(self, task: _Task) -> None:
+        given = host.submit(self.objective, task.call)
+        future = executors.as_standard(given)
+        future.add_done_callback(self.signals.put)
+        self.tasks[future] = task, given
+        self.under_way += len(task.rows)
+
+    def _take(self, future: Future[Any]) -> tuple[_Task, Any]:
+        task, given = self.tasks.pop(future)
+        self.under_way -= len(task.rows)
+        return task, given
 
 
 class Trainer(Evaluator):
@@ -147,7 +196,7 @@ class Trainer(Evaluator):
         missed = np.zeros_like(batch.x[:, 0]) if missed is None else np.asarray(missed)  # type: ignore[assignment]
         self.bracket = batch, self.problem.halving.open(batch.x, batch.keys, missed)
 
-    def wait(self) -> Finished | None:
+    def work(self) -> Finished | None:
         race = self.problem.halving
         assert race and self.bracket
         batch, bracket = self.bracket[0], race.climb(self.bracket[1])
@@ -172,4 +221,6 @@ class Trainer(Evaluator):
 def evaluator_for(problem: Problem) -> Evaluator:
     if problem.halving:
         return Trainer(problem)
-    return Workers(problem) if problem.given.host else Evaluator(problem)
+    if not problem.given.host:
+        return Evaluator(problem)
+    return Calls(problem) if problem.given.executor is None else Workers(problem)

@@ -31,19 +31,19 @@ class Bracket(NamedTuple):
     """Theirs, as one stack for each batch."""
 
 
+def bracket_size(f: Training, parallel: int) -> int:
+    """The trials of a bracket: whole batches, and enough for one to be left at the end."""
+    return -(-(f.factor ** (len(f.rungs) - 1)) // parallel) * parallel
+
+
 class Halving:
     """Takes brackets through their rungs."""
 
     def __init__(
         self, f: Training, traced: Programs[TracedTraining], parallel: int, mesh: Mesh | None
     ) -> None:
-        self.training, self.rungs, self.factor = f, f.rungs, f.factor
-        self.traced, self.parallel, self.mesh = traced, parallel, mesh
-
-    @property
-    def size(self) -> int:
-        """The trials of a bracket: whole batches, and enough for one to be left at the end."""
-        return -(-(self.factor ** (len(self.rungs) - 1)) // self.parallel) * self.parallel
+        self.rungs, self.factor, self.size = f.rungs, f.factor, bracket_size(f, parallel)
+        self.training, self.traced, self.parallel, self.mesh = f, traced, parallel, mesh
 
     def open(self, x: Any, keys: Array, violations: Any) -> Bracket:
         groups = self.traced.groups(len(x), self.parallel)

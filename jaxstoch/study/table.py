@@ -44,6 +44,15 @@ class Table(Node):
     def violations(self) -> Array | None:
         return violations_of(self.constraints)
 
+    def extended(self, rows: int, x: Array) -> Self:
+        """On the host, with empty rows at the point `x` up to this number."""
+        more = rows - len(self.x)
+        longer = jax.tree.map(
+            lambda a: np.concatenate([a, np.zeros((more, *a.shape[1:]), a.dtype)]), self
+        )
+        longer.x[len(self.x) :], longer.values[len(self.x) :] = x, np.nan
+        return longer
+
     def set(self, row: Array, **fields: Array | bool) -> Self:
         """With new entries in one row; unchanged if that is past the last."""
         changed = {k: getattr(self, k).at[row].set(v, mode="drop") for k, v in fields.items()}

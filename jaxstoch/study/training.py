@@ -21,6 +21,7 @@ from jaxstoch.problem.objective import (
 from jaxstoch.problem.returns import explaining_trace_errors
 from jaxstoch.problem.static_arguments import restore, traceable
 from jaxstoch.problem.tracing import TracedFunction
+from jaxstoch.study.limits import MAX_ROUNDS
 
 _CURE = "sweep one plain function, as Objective(f, host=True)"
 
@@ -65,6 +66,11 @@ class Training(Node):
         checks.size("rounds", self.rounds or 0)
         checks.size("factor", self.factor or 0, at_least=2)
         checks.size("min_rounds", self.min_rounds)
+        if self.rounds > MAX_ROUNDS:
+            raise ValueError(
+                f"rounds must be at most {MAX_ROUNDS:,}, got {self.rounds:,}. Take many steps in "
+                "each round."
+            )
         if (self.min_rounds or 1) > self.rounds:
             raise ValueError(
                 f"min_rounds must be at most rounds={self.rounds}, got {self.min_rounds}."

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch.study import limits
 from tests.study.problems import KEY, SOBOL, SPACE, Logged, distinct, loss
 
 FINITE = {"n": js.Integer(1, 4), "c": js.Choice([0.5, 1.5, 2.5])}
@@ -173,6 +174,18 @@ def test_an_impossible_constraint_is_no_success():
     assert result.status == js.Status.INFEASIBLE and result.violation == 5
 
 
+def test_memory_follows_the_trials_done(monkeypatch, tmp_path):
+    def sweep(trials, stop):
+        options = {"callback": lambda state: state.evals == stop, "checkpoint": tmp_path / "s"}
+        return js.sweep(KEY, loss, SPACE, SOBOL, trials=trials, **options).trials
+
+    whole = js.sweep(KEY, loss, SPACE, SOBOL, trials=12).trials
+    assert limits.rows_for(1, 10**30, 5) == 4096
+    monkeypatch.setattr(limits, "rows_for", lambda taken, *_: 4 if taken <= 4 else 256)
+    assert len(sweep(10**30, 7)) == 7
+    chex.assert_trees_all_equal(sweep(10**9, 12), whole)
+
+
 def test_wrong_arguments():
     def sweep(f=loss, space=SPACE, optimizer=SOBOL, **options):
         return lambda: js.sweep(KEY, f, space, optimizer, **options)
@@ -181,6 +194,9 @@ def test_wrong_arguments():
     faults = [
         ("trials must be at least 1", sweep(trials=0)),
         ("parallel must be a Python integer", sweep(parallel=2.0)),
+        ("parallel must be at most", sweep(trials=10**9, parallel=10**9)),
+        ("trials must be at most", jax.jit(sweep(trials=10**9))),
+        ("at most 100,000 options", sweep(space=js.Choice(range(100_001)))),
         ("must need no gradient", sweep(optimizer=js.BFGS())),
         ("first=\\[point\\]", sweep(first=BEST)),
         ("first\\[0\\] must have the structure", sweep(first=[{"rate": 0.1}])),

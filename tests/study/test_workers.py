@@ -1,12 +1,23 @@
 """Executors, crashes and checkpoints."""
 
+import errno
+import fcntl
+import itertools
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import time
+import types
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 
 import chex
 import jax
@@ -14,6 +25,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch.host import metrics
 from jaxstoch.storage import files
 from tests.study.problems import KEY, SOBOL, SPACE, Logged, distinct, loss
 
@@ -58,14 +70,104 @@ def test_processes():
         check_pool(pool)
 
 
-@pytest.mark.slow
-def test_a_dask_cluster():
+@pytest.fixture(scope="module")
+def client():
     from distributed import Client
 
-    with Client(
-        n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
-    ) as client:
-        check_pool(client.get_executor(pure=False))
+    options = {"dashboard_address": None, "host": "127.0.0.1"}
+    with Client(n_workers=2, threads_per_worker=2, **options) as client:
+        yield client
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("dask")
+def test_a_dask_cluster(client):
+    check_pool(client.get_executor(pure=False))
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("dask")
+@pytest.mark.parametrize("wrapped", [False, True], ids=["client", "executor"])
+def test_dask_finishes_the_trials_under_way(client, wrapped, tmp_path):
+    def f(p):
+        while p["depth"] != 1 and not (tmp_path / "reached").exists():
+            time.sleep(0.01)
+        time.sleep(0.3 * (p["depth"] != 1))
+        return float(p["depth"])
+
+    executor = client.get_executor() if wrapped else client
+    objective = js.Objective(f, host=True, executor=executor, catch=Exception)
+    first = [{"rate": 0.1, "depth": depth, "size": 2} for depth in (4, 3, 2, 1)]
+    options = {"parallel": 4, "first": first, "target": 1}
+    release = lambda state: (tmp_path / "reached").touch()  # noqa: E731
+    result = js.sweep(KEY, objective, SPACE, SOBOL, callback=release, **options)
+    assert result.trials.value.tolist() == [4, 3, 2, 1]
+    with pytest.raises(TypeError, match=r"(?i)serialize|pickle"):
+        unsendable = objective.replace(fn=lambda p: (1.0, threading.Lock()), has_aux=True)
+        js.sweep(KEY, unsendable, SPACE, SOBOL, trials=2)
+
+
+def with_a_lock(p):
+    return 1.0, threading.Lock()
+
+
+@pytest.mark.slow
+def test_what_a_pool_cannot_send_is_no_failed_trial(tmp_path):
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        for name, fn in {"call": lambda p: (1.0, 0), "answer": with_a_lock}.items():
+            f = js.Objective(fn, host=True, executor=pool, has_aux=True, catch=Exception)
+            with pytest.raises(Exception, match=r"pickle|local object"):
+                js.sweep(KEY, f, SPACE, SOBOL, trials=3, checkpoint=tmp_path / name)
+            assert not np.load(tmp_path / name)["search/table/done"].any()
+            with pytest.raises(Exception, match=r"pickle|local object"):
+                js.minimize(KEY, f, SPACE, js.RandomSearch(), max_steps=1)
+
+
+def test_an_executor_with_futures_of_its_own():
+    class Lazy:
+        def submit(self, fn, *arguments):
+            return types.SimpleNamespace(result=lambda: fn(*arguments))
+
+    f = Logged(crash=1, error=MemoryError).objective(executor=Lazy(), catch=MemoryError)
+    trials = js.sweep(KEY, f, SPACE, SOBOL, trials=4).trials
+    assert np.isnan(trials.value).tolist() == [False, True, False, False]
+    with pytest.raises(TypeError, match="which is no future"):
+        js.sweep(KEY, f.replace(executor=types.SimpleNamespace(submit=print)), SPACE, SOBOL)
+
+
+def test_a_pool_that_is_shut_down_ends_the_sweep():
+    pool, calls = ThreadPoolExecutor(1), itertools.count()
+
+    def f(p):
+        if next(calls) == 1:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return 1.0
+
+    objective = js.Objective(f, host=True, executor=pool, catch=Exception)
+    with pytest.raises((CancelledError, RuntimeError)) as caught:
+        js.sweep(KEY, objective, SPACE, SOBOL, parallel=8)
+    assert len(caught.value.partial_result.trials) == 2
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), BrokenExecutor(), OSError("child died")])
+def test_ctrl_c_that_reaches_the_workers_too_loses_nothing(error):
+    futures = []
+
+    def submit(fn, *arguments):
+        futures.append(Future())
+        if len(futures) <= 2:
+            futures[-1].set_result(fn(*arguments))
+        if len(futures) == 6:
+            futures[2].set_result(fn(*arguments))
+            for future in futures[3:5]:
+                future.set_exception(error)
+            signal.raise_signal(signal.SIGINT)
+        return futures[-1]
+
+    f = Logged().objective(executor=types.SimpleNamespace(submit=submit), catch=OSError)
+    result = js.sweep(KEY, f, SPACE, SOBOL, parallel=4)
+    assert result.status == js.Status.INTERRUPTED and len(result.trials) == 3
+    assert futures[-1].cancelled()
 
 
 @pytest.mark.parametrize(
@@ -128,6 +230,64 @@ def test_the_digest_of_an_objective_is_that_of_released_files(tmp_path):
     space, path = [js.Real(0, 1)] * 40, tmp_path / "sweep.npz"
     js.sweep(KEY, lambda p: sum((v - 1.5) ** 2 for v in p), space, SOBOL, trials=1, checkpoint=path)
     assert "#5311fad05be6355f64a62317ae204aa1" in files.read(path).notes["sweep"].values()
+
+
+def test_a_second_job_in_one_process_is_refused(tmp_path):
+    def sweep(**options):
+        return js.sweep(KEY, loss, SPACE, SOBOL, trials=2, checkpoint=tmp_path / "s", **options)
+
+    with pytest.raises(ValueError, match="in use by another sweep"):
+        sweep(callback=lambda state: sweep())
+    assert len(sweep().trials) == 2 and os.listdir(tmp_path) == ["s"]
+
+
+OTHER_JOB = """
+import sys
+import jaxstoch as js
+from tests.study.problems import KEY, SOBOL, SPACE, Logged
+js.sweep(KEY, Logged().objective(), SPACE, SOBOL, trials=20, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("locks", [True, False], ids=["locks", "no locks"])
+def test_two_jobs_lose_no_trial(locks, tmp_path, monkeypatch):
+    path, others = tmp_path / "s.npz", []
+
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    def meanwhile(state):
+        if not others:
+            others.append(subprocess.run([sys.executable, "-c", OTHER_JOB, path], stderr=-1))
+
+    def sweep(**options):
+        f = Logged().objective()
+        return js.sweep(KEY, f, SPACE, SOBOL, trials=2, checkpoint=path, **options)
+
+    if locks:
+        assert len(sweep(callback=meanwhile).trials) == 2
+        assert b"in use by another sweep" in others[0].stderr
+    else:
+        monkeypatch.setattr(fcntl, "lockf", unsupported)
+        with pytest.raises(ValueError, match="changed by another job") as caught:
+            sweep(callback=meanwhile)
+        assert len(caught.value.partial_result.trials) == 2 and len(sweep().trials) == 20
+
+
+def test_a_checkpoint_stacks_the_metrics_of_each_trial_once(tmp_path, monkeypatch):
+    def f(p):
+        return 1.0, {"name": "x" * p["depth"], "sizes": np.ones(p["size"]), "depth": p["depth"]}
+
+    def sweep():
+        objective = js.Objective(f, host=True, has_aux=True)
+        return js.sweep(KEY, objective, SPACE, SOBOL, trials=20, checkpoint=tmp_path / "s").trials
+
+    counts, to_file = [], metrics.to_file
+    monkeypatch.setattr(metrics, "to_file", lambda new: counts.append(len(new)) or to_file(new))
+    made, read = sweep(), sweep()
+    assert sum(counts) == 20 and made.aux["name"].tolist() == read.aux["name"].tolist()
+    assert list(map(len, read.aux["sizes"])) == read.params["size"].tolist()
 
 
 KILLED = """
