@@ -105,7 +105,11 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         stepped, rounding = phase == _STEP, old.rounding(len(residuals), space)
         landed = stepped & _lands(old.x, new.x, space)
         lower = new.value < old.value - jnp.where(stepped, 0, rounding)
-        moves = (phase == _ITERATE) | lower | (landed & (new.value <= old.value))
+        # A parameter with no effect may have one beside the point, as a and k have in a·sin(kt)
+        # beside zero. Only the model there can show the way off such a saddle.
+        wakes = (phase == _STATIONARITY) & (old.value < method.halted_at - rounding)
+        wakes &= jnp.any((old.norms == 0) & (new.norms > 0) & (new.x != old.x))
+        moves = (phase == _ITERATE) | lower | wakes | (landed & (new.value <= old.value))
         model = branch(moves, lambda: new, lambda: old)
         lost = stepped & ~moves & new.usable & (jnp.abs(secant.predicted) <= rounding)
 
@@ -234,7 +238,7 @@ def _plan(
 
     def examine() -> tuple[Array, Array, Array]:
         known, seen, triangle = lax.stop_gradient((model, secant, solution.triangle))
-        solved = undamped & (jnp.any(model.norms > 0) | (model.value == 0))
+        solved = undamped & (jnp.all((model.norms > 0) | ~space.free) | (model.value == 0))
         step, factor = gauss_newton.power_step(known, seen, probed, triangle, free, space)
         shrinks = new.usable & (factor < 0.5)
         unexplained = jnp.where(probed & shrinks, lax.stop_gradient(method.unexplained) * factor, 1)

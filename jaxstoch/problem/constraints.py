@@ -25,6 +25,7 @@ from jaxstoch.problem.objective import (
     held_by,
 )
 from jaxstoch.problem.returns import UNTRACEABLE
+from jaxstoch.problem.slopes import needs_guard, with_jacobians
 from jaxstoch.problem.static_arguments import restore, traceable
 from jaxstoch.problem.tracing import TracedFunction
 
@@ -120,7 +121,7 @@ class Constraints(Node):
         parts = []
         for index, each in enumerate(self.given):
             if isinstance(each, TracedConstraint):
-                parts.append(_with_derivatives(each, told, layout))
+                parts.append(_with_derivatives(each, told))
             elif told.constraints is not None:
                 parts.append([told.constraints[index]])
             else:
@@ -188,14 +189,21 @@ def call_on_host(
     return rows(NAMES[0], functions[0]), rows(NAMES[1], functions[1])
 
 
-def _with_derivatives(fn: TracedConstraint, told: Evaluations, layout: Layout) -> list[Array]:
-    orders: list[Callable[[Array], Array]] = [fn]
-    if told.grads is not None:
-        orders.append(jax.jacrev(fn) if math.prod(fn.shape) < layout.size else jax.jacfwd(fn))
-    if told.hessians is not None:
-        orders.append(jax.hessian(fn))
+def _with_derivatives(fn: TracedConstraint, told: Evaluations) -> list[Array]:
+    def first_order(points: Array) -> tuple[Array, Array]:
+        return with_jacobians(jax.vmap(fn), points, needs_guard(fn.traced))
+
+    def flat_jacobians(points: Array) -> Array:
+        return first_order(points)[1].reshape(len(points), -1)
+
     with tracing.full_precision(), debugging.users_code():
-        return [jax.vmap(order)(told.points) for order in orders]
+        if told.grads is None:
+            return [jax.vmap(fn)(told.points)]
+        values, jacobians = first_order(told.points)
+        if told.hessians is None:
+            return [values, jacobians]
+        hessians = with_jacobians(flat_jacobians, told.points, needs_guard(fn.traced))[1]
+        return [values, jacobians, hessians.reshape(*jacobians.shape, told.points.shape[1])]
 
 
 def _read(

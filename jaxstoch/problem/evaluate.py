@@ -17,14 +17,9 @@ from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.problem import host
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, TracedObjective, noise_keys
-from jaxstoch.problem.residuals import (
-    condensed,
-    gradients,
-    in_either_mode,
-    sum_of_squares,
-    with_jacobians,
-)
+from jaxstoch.problem.residuals import condensed, gradients, sum_of_squares
 from jaxstoch.problem.returns import require_rows
+from jaxstoch.problem.slopes import needs_guard, with_gradients, with_jacobians
 from jaxstoch.problem.tracing import full_precision
 
 
@@ -77,10 +72,7 @@ def evaluate_with(
     """`evaluate` for a traceable objective, given its `noise_keys`."""
     assert isinstance(objective, TracedObjective)
 
-    def single(x: Array, key: Array | None) -> Array:
-        if objective.batched:
-            return _call(objective, x[None], None if key is None else key[None])[0][0]
-        return _call(objective, x, key)[0]
+    guarded = derivatives > 0 and needs_guard(objective.traced)
 
     def batch(part: tuple[Array, Array | None]) -> Evaluations:
         x, keys = part
@@ -93,25 +85,18 @@ def evaluate_with(
 
         values, rows = functools.partial(output, 0), functools.partial(output, 2)
 
-        def by_reverse_mode() -> Evaluations:
-            value, pull_back = jax.vjp(values, x)
-            return Evaluations(x, value, *pull_back(jnp.ones_like(value)))
-
-        def by_residuals() -> Evaluations:
-            found = with_jacobians(rows, x) if derivatives else (rows(x),)
-            grads = gradients(*found) if derivatives else None
-            kept = found if residuals else None
-            return Evaluations(x, sum_of_squares(found[0]), grads, residuals=kept)
+        def grads(x: Array) -> Array:
+            return with_gradients(values, x, guarded)[1]
 
         if residuals:
-            told = by_residuals()
-        elif not derivatives:
-            told = Evaluations(x, values(x))
-        elif objective.residuals:  # A model that has only a forward derivative can be verified.
-            told = in_either_mode(by_reverse_mode, by_residuals)
+            found = with_jacobians(rows, x, guarded) if derivatives else (rows(x),)
+            slopes = gradients(*found) if derivatives else None
+            told = Evaluations(x, sum_of_squares(found[0]), slopes, residuals=found)
+        elif derivatives:
+            told = Evaluations(x, *with_gradients(values, x, guarded))
         else:
-            told = by_reverse_mode()
-        hessians = jax.vmap(jax.hessian(single))(x, keys) if derivatives == 2 else None
+            told = Evaluations(x, values(x))
+        hessians = with_jacobians(grads, x, guarded)[1] if derivatives == 2 else None
         return told._replace(points=None, hessians=hessians)  # type: ignore[arg-type]
 
     # Custom derivatives are traced only here.

@@ -1,13 +1,11 @@
-"""The residuals of a least-squares objective: read, flattened and differentiated."""
+"""The residuals of a least-squares objective: read, flattened and summed."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxstoch.core.pytree import PyTree, is_traced
 
@@ -65,32 +63,6 @@ def gradients(residuals: Any, jacobians: Any) -> Any:
     """Those of the sums of squares, 2 Jᵀr."""
     with np.errstate(over="ignore", invalid="ignore"):
         return 2 * (residuals[..., None] * jacobians).sum(axis=-2)
-
-
-def with_jacobians(fn: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
-    """`fn(points)` and a Jacobian for each row, which must depend on its own point alone."""
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(fn, (points,), (jnp.broadcast_to(direction, points.shape),))
-
-    def forward() -> tuple[Array, Array]:
-        return jax.vmap(along, out_axes=(None, 2))(jnp.eye(n, dtype=points.dtype))
-
-    def reverse() -> tuple[Array, Array]:
-        rows, pull_back = jax.vjp(fn, points)
-        pull = jax.vmap(lambda e: pull_back(jnp.broadcast_to(e, rows.shape))[0], out_axes=1)
-        return rows, pull(jnp.eye(m, dtype=rows.dtype))
-
-    n, m = points.shape[1], jax.eval_shape(fn, points).shape[1]
-    return in_either_mode(forward, reverse) if n <= m else in_either_mode(reverse, forward)
-
-
-def in_either_mode(cheaper: Callable[[], Any], other: Callable[[], Any]) -> Any:
-    """A `custom_vjp` has no forward derivative, and a `while_loop` no reverse one."""
-    try:
-        return cheaper()
-    except (TypeError, ValueError, NotImplementedError):
-        return other()
 
 
 def condensed(rows: np.ndarray) -> np.ndarray:

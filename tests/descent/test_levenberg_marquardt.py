@@ -17,6 +17,7 @@ DECAY = 3 * np.exp(-TIMES / 2) + 0.05 * np.cos(7 * TIMES)
 # Each takes two parameters, so that all share one compiled program.
 MODELS = {
     "decay": lambda p: p[0] * jnp.exp(-p[1] * TIMES) - DECAY,
+    "rise": lambda p: p[0] * (1 - jnp.exp(-p[1] * TIMES)) - 4 * (1 - np.exp(-0.8 * TIMES)),
     "sum": lambda p: (p[0] + p[1]) * TIMES - DECAY,
     "product": lambda p: p[0] * p[1] * TIMES - DECAY,
     "saddle": lambda p: jnp.array([p[0] - 1, p[1], 1 - 2 * p[1] ** 2]),
@@ -208,3 +209,10 @@ def test_the_default_begins_with_it(x64):
     result = fit("decay", (1, 3), None, max_evals=40)
     assert "LevenbergMarquardt" in result.message
     np.testing.assert_allclose(result.params, by_scipy("decay", (1, 3)).x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("lower", [0.0, -np.inf])
+def test_a_start_at_which_no_parameter_has_an_effect(lower, x64):
+    result = fit("rise", (0, 0), lower=lower)
+    assert result.success
+    np.testing.assert_allclose(result.params, [4, 0.8], rtol=1e-7)
