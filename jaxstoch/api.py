@@ -15,9 +15,9 @@ from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
 from jaxstoch.core.stepping import versions
-from jaxstoch.core.stepping.call_arguments import read_objective, read_start
+from jaxstoch.core.stepping.call_arguments import for_objective, read_objective, read_start
 from jaxstoch.host import auxiliary, memory
-from jaxstoch.host.checkpoint import Checkpoint, searches_all_numbers
+from jaxstoch.host.checkpoint import Checkpoint, earlier_rule
 from jaxstoch.host.deadlocks import safe_mesh
 from jaxstoch.host.driver import Driver
 from jaxstoch.host.monitor import HostMonitor
@@ -243,8 +243,9 @@ def _run(
     earlier = read_earlier(optimizer, params, stacked)
     if earlier is None:
         x, bounds = read_start(optimizer, params, lower, upper, scale)
-        if searches_all_numbers(checkpoint, bounds.layout):
-            x, bounds = read_start(optimizer, params, lower, upper, scale, all_numbers=True)
+        if rule := earlier_rule(checkpoint, bounds.layout):
+            x, bounds = read_start(optimizer, params, lower, upper, scale, **rule)
+        bounds = for_objective(bounds, objective)
     else:
         x, bounds = earlier.x, Bounds.within(earlier.space, lower, upper, scale)
     bounds.check_integers()

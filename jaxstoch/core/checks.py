@@ -11,6 +11,9 @@ import numpy as np
 
 from jaxstoch.core.xla import is_tracer
 
+MAX_SIZE = 10**8
+"""Of a population, and of the starts of a multistart."""
+
 
 def number(
     name: str,
@@ -47,7 +50,7 @@ def number(
             raise ValueError(f"{name} must be {rule}, got {x:g}.")
 
 
-def size(name: str, value: Any, *, at_least: int = 1) -> None:
+def size(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> None:
     """Require `None` or a Python integer, which can serve as a shape."""
     if value is None:
         return
@@ -58,6 +61,8 @@ def size(name: str, value: Any, *, at_least: int = 1) -> None:
         )
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, got {value}.")
+    if at_most is not None and int(value) > at_most:
+        raise ValueError(f"{name} must be at most {at_most:,}, got {value:,}.")
 
 
 def one_of(name: str, value: Any, options: Collection[Any]) -> None:
@@ -92,11 +97,18 @@ def key(value: Any) -> None:
 
 def fits_in_memory(name: str, n: int, dtype: Any, *, instead: str, matrices: int = 4) -> None:
     """Refuse a method whose n × n matrices cannot fit, before any is allocated."""
-    needed = matrices * n * n * np.dtype(dtype).itemsize
+    needed, cure = (
+        matrices * n * n * np.dtype(dtype).itemsize,
+        f"Use {instead}, whose memory is linear.",
+    )
+    room_for(f"params has {n:,} entries, for which {name}", needed, cure)
+
+
+def room_for(what: str, needed: int, cure: str) -> None:
+    """Refuse so many bytes if they cannot fit, before any is allocated."""
     if needed > 2**30 and needed > (available := device_memory()):
         raise ValueError(
-            f"params has {n:,} entries, for which {name} needs {needed / 1e9:,.0f} GB; the "
-            f"device has {available / 1e9:,.0f} GB. Use {instead}, whose memory is linear."
+            f"{what} needs {needed / 1e9:,.0f} GB; the device has {available / 1e9:,.0f} GB. {cure}"
         )
 
 

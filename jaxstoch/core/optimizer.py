@@ -347,6 +347,9 @@ class Optimizer(Node, Declarations, Generic[Method]):
         return getattr(self, "sigma", None)
 
     def __post_init__(self) -> None:
+        for name in ("population", "memory", "components", "tournament_size"):
+            if isinstance(size := getattr(self, name, None), int | np.integer) and size > 1:
+                checks.size(name, size, at_most=checks.MAX_SIZE)
         self.check()
         checks.number("sigma", getattr(self, "sigma", None), above=0)
         for field in dataclasses.fields(self):

@@ -87,14 +87,13 @@ class Checkpoint:
         return jax.device_put(best.replace(runs=_extended(runs, runner.blocks * runner.size)))
 
 
-def searches_all_numbers(path: Any, layout: Layout) -> bool:
-    """Whether the file at `path` holds a run that searches what `layout` holds still."""
-    if path is None or not (path := local_file("checkpoint", path)).is_file():
-        return False
-    if (released := released_layout(layout)) is None:
-        return False
+def earlier_rule(path: Any, layout: Layout) -> dict[str, bool]:
+    """How to read `params`, if the run in the file at `path` searches what `layout` holds still."""
+    if path is None or not layout.frame or not (path := local_file("checkpoint", path)).is_file():
+        return {}
     identity = files.read(path).notes.get("identity", {})
-    return identity.get("form of params") == released.describe()
+    found = released_layout(layout, [identity.get("form of params")])
+    return found[1] if found else {}
 
 
 def _extended(runs: PyTree, size: int) -> PyTree:

@@ -14,6 +14,11 @@ from jaxstoch.run.state import Run
 def check_block(runner: Runner, layout: Layout, make: Callable[[], Run]) -> None:
     """Raise if the runs that `make` would return are too large for their devices."""
     config, n, mesh = runner.config, layout.size, runner.mesh
+    if runner.stacked:
+        # Its start, best point, estimate, bounds and sizes, whatever `chunk_size` is.
+        kept = runner.count * (6 * n + 8) * layout.dtype.itemsize // (mesh.size if mesh else 1)
+        cure = "Make several calls with fewer starts."
+        checks.room_for(f"The result of {runner.count:,} runs on {n:,} parameters", kept, cure)
     # Finding the true size takes a trace, which a generous bound spares most calls.
     rows = 64 * (n + config.batch) + 4 * LENGTH * config.history
     if not runner.stacked or runner.size * rows * n * layout.dtype.itemsize < 2**30:

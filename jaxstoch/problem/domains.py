@@ -1,8 +1,10 @@
 """Leaves of `params` that say what values a parameter can take."""
 
 import dataclasses
+import functools
 import math
 import numbers
+import types
 from collections.abc import Iterable
 from typing import Any
 
@@ -138,8 +140,9 @@ class Choice:
     """One of several options, which have no order.
 
     Numbers, or arrays of one shape, work everywhere. Any other objects work with `ask` and `tell`
-    on the host and with `Objective(host=True)`. Each option takes one coordinate of the search, and
-    the largest coordinate wins.
+    on the host and with `Objective(host=True)`, as do numbers that JAX's precision cannot hold. No
+    option may hold a `Real`, an `Integer` or a `Choice`. Each option takes one coordinate of the
+    search, and the largest coordinate wins.
 
     Args:
         options: A list or a tuple.
@@ -162,6 +165,11 @@ class Choice:
         self.options = tuple(options)
         if not self.options or is_traced(self.options):
             raise ValueError("options must hold at least one value, and none that is traced.")
+        if (inner := domain_within(self.options)) is not None:
+            raise TypeError(
+                f"options must be values, and one holds {inner}, which would not be searched. Put "
+                "it beside the Choice in params, and let f ignore it where it does not apply."
+            )
         numeric = all(
             isinstance(o, numbers.Real | np.bool_ | np.ndarray | Array) for o in self.options
         )
@@ -196,6 +204,27 @@ class Choice:
         )
         return f"Choice({', '.join(words)})"
 
+    def fits(self, dtype: np.dtype) -> bool:
+        """Whether JAX can hold every option, but for rounding, if its floats are of `dtype`."""
+        if self.table is None or self.table.dtype.kind == "b":
+            return self.table is not None
+        if self.table.dtype.kind in "iu":
+            held = self.table.astype(jax.dtypes.canonicalize_dtype(self.table.dtype))
+            return np.array_equal(held, self.table)
+        sizes, limits = np.abs(self.table.astype(float)), np.finfo(dtype)
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return bool(np.all((limits.tiny <= sizes) & (sizes <= limits.max)))
+
+    def is_blurred(self, dtype: np.dtype) -> bool:
+        """Whether an array would make a float of an integer, say, or one option of two."""
+        if self.table is None or self.shape:
+            return False
+        kinds = {np.asarray(o).dtype.kind.replace("u", "i") for o in self.options}
+        if kinds != {"f"}:
+            return len(kinds) > 1 or self.table.dtype.kind == "f"
+        with np.errstate(over="ignore"):
+            return len(np.unique(self.table.astype(dtype))) < len(np.unique(self.table))
+
     def box(self) -> tuple[float, float]:
         return (0.0, 1.0) if self.size > 1 else (0.5, 0.5)
 
@@ -218,6 +247,10 @@ class Choice:
     def encode(self, value: Any, batch: tuple[int, ...]) -> Any:
         if self.table is None:
             hits = np.array([[v is o or v == o for o in self.options] for v in np.ravel(value)])
+        elif not self.shape and not is_traced(value) and np.asarray(value).dtype.kind in "Oiu":
+            index = functools.lru_cache(None, typed=True)(self.index)
+            places = np.array([index(each) for each in np.ravel(value).tolist()], object)
+            hits = places[:, None] == np.arange(self.size)[None]
         else:
             xp: Any = jnp if is_traced(value) else np
             rows = xp.reshape(value, (-1, 1, self.table[0].size))
@@ -227,10 +260,15 @@ class Choice:
         return (0.25 + 0.5 * hits.astype(float)).reshape(*batch, self.size)
 
     def decode(self, x: Array, dtype: np.dtype) -> Array:
-        """The option; or its index, if the options are objects."""
-        index = jnp.argmax(x, axis=-1).astype(jnp.int32)
-        if self.table is None:
-            return index
+        return self.numbers(self.chosen(x), dtype)
+
+    def chosen(self, x: Array) -> Array:
+        """The index of the option."""
+        return jnp.argmax(x, axis=-1).astype(jnp.int32)
+
+    def numbers(self, index: Array, dtype: np.dtype) -> Array:
+        """The options at some indices, in an array of JAX."""
+        assert self.table is not None
         return jnp.asarray(self.table, dtype if self.table.dtype.kind == "f" else None)[index]
 
     def objects(self, index: Any) -> Any:
@@ -242,6 +280,22 @@ class Choice:
 
 
 Domain = Real | Integer | Choice
+
+
+def domain_within(value: Any, depth: int = 5) -> Domain | None:
+    """A domain that `value` is or holds, in a container or as a setting of an object."""
+    if isinstance(value, Domain):
+        return value
+    if not depth or isinstance(value, str | numbers.Number | type | types.ModuleType):
+        return None
+    parts: Iterable[Any]
+    if isinstance(value, functools.partial):
+        parts = *value.args, *value.keywords.values()
+    elif isinstance(value, dict | list | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+    else:
+        parts = getattr(value, "__dict__", {}).values()
+    return next(filter(None, (domain_within(part, depth - 1) for part in parts)), None)
 
 
 def _is_identical(value: Any, option: Any) -> bool:

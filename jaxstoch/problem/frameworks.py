@@ -51,6 +51,18 @@ def within_layers(structure: Any, inside: bool = False) -> Iterator[bool]:
         yield from within_layers(child, inside)
 
 
+def within_nnx(structure: Any, inside: bool = False) -> Iterator[bool]:
+    """For each leaf, whether it belongs to an NNX module or state, and to none of its variables."""
+    if (node := structure.node_data()) is None:
+        yield inside
+        return
+    nnx = sys.modules["flax.nnx"]
+    if issubclass(node[0], nnx.Pytree | nnx.State | nnx.Variable):
+        inside = not issubclass(node[0], nnx.Variable)
+    for child in structure.children():
+        yield from within_nnx(child, inside)
+
+
 def by_path(tree: PyTree) -> dict[str, Any] | None:
     """The leaves of an `nnx.State`, as `nnx.grad` returns, named like those of its model."""
     if not _is_nnx(tree, "State"):

@@ -18,7 +18,7 @@ from jax import Array
 from jaxstoch.core import xla
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.problem import frameworks
-from jaxstoch.problem.domains import Domain
+from jaxstoch.problem.domains import Domain, domain_within
 from jaxstoch.problem.equivalence import Identity, by_value
 from jaxstoch.problem.leaves import is_numeric, type_of
 
@@ -73,6 +73,8 @@ class _Part(NamedTuple):
     name: str
     structure: Any
     leaves: tuple[_Array | _Constant, ...]
+    is_fixed: bool
+    """Whether the user marked it `Fixed`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,8 +92,6 @@ class Frame:
     """With each held part as one leaf."""
     parts: tuple[_Part | _Tie | None, ...]
     """`None` for a searched leaf."""
-    has_fixed: bool
-    """Whether the user marked some part `Fixed`."""
 
     @property
     def has_ties(self) -> bool:
@@ -102,8 +102,10 @@ class Frame:
         leaves = self.structure.flatten_up_to(tree)
         return [leaf for leaf, part in zip(leaves, self.parts, strict=True) if part is None]
 
-    def around(self, searched: list[Any], held: Held, batch: tuple[int, ...]) -> PyTree:
-        """`params`, in which every array leads with `batch`, as the searched leaves do."""
+    def around(
+        self, searched: list[Any], held: Held, batch: tuple[int, ...], marked: bool = False
+    ) -> PyTree:
+        """`params`, in which every array leads with `batch`. If `marked`, `Fixed` parts stay so."""
         values, arrays = iter(searched), iter(self.repeated(held, batch))
 
         def leaf(form: _Array | _Constant) -> Any:
@@ -115,7 +117,8 @@ class Frame:
 
         def whole(part: _Part | _Tie | None) -> PyTree:
             if isinstance(part, _Part):
-                return part.structure.unflatten([leaf(form) for form in part.leaves])
+                value = part.structure.unflatten([leaf(form) for form in part.leaves])
+                return Fixed(value) if marked and part.is_fixed else value
             return part or next(values)
 
         tree = self.structure.unflatten([whole(part) for part in self.parts])
@@ -133,6 +136,12 @@ class Frame:
     def zeros(self) -> Held:
         """Arrays in the form of `held`."""
         return tuple(np.zeros(form.shape, form.dtype) for form in self._arrays())
+
+    def shared_with(self, other: "Frame | None", held: Held) -> Held:
+        """Those of the arrays in `held` that another frame of the same `params` holds too."""
+        kept = {name for name, _ in other._leaves()} if other else set()
+        names = [name for name, form in self._leaves() if isinstance(form, _Array)]
+        return tuple(array for name, array in zip(names, held, strict=False) if name in kept)
 
     def describe(self) -> Iterator[str]:
         """The held leaves, in words that last from one process to the next."""
@@ -166,20 +175,31 @@ class Frame:
         return ((part.name, form) for part in parts for form in part.leaves)
 
 
-def partition(params: PyTree, all_numbers: bool) -> tuple[PyTree, Frame | None, Held]:
+def partition(
+    params: PyTree, all_numbers: bool, plain_arrays: bool = False
+) -> tuple[PyTree, Frame | None, Held]:
     """`params` with `None` for each held part; the frame, if there is such a part; their arrays.
 
     Args:
         params: What the user gave.
         all_numbers: Search every numeric leaf that is not `Fixed`.
+        plain_arrays: Search the arrays of an NNX module that are in no variable, too.
     """
-    pairs, structure, ties = _split_into_parts(params, all_numbers)
+    # Where a model says which of its parts are parameters, the others are not.
+    nodes = jax.tree.leaves(params, _is_container)
+    selective = not all_numbers and any(map(frameworks.is_parameter, nodes))
+    pairs, structure, ties = _split_into_parts(params, nodes, selective, all_numbers)
     given = [part for _, part in pairs]
     kinds: list[Any] = [None if _is_container(part) else type_of(part) for part in given]
     settings = [type(part) in (bool, int, float) and not all_numbers for part in given]
     if any(settings):
         layers = frameworks.within_layers(structure)
         settings = [all(pair) for pair in zip(settings, layers, strict=True)]
+    if selective and not plain_arrays:
+        plain = zip(given, settings, frameworks.within_nnx(structure), strict=True)
+        settings = [
+            setting or (own and not isinstance(part, Domain)) for part, setting, own in plain
+        ]
     beside_floats = not all_numbers and any(
         isinstance(part, Domain) or (is_numeric(kind) and jnp.issubdtype(kind.dtype, jnp.inexact))
         for part, kind in zip(given, kinds, strict=True)
@@ -196,8 +216,7 @@ def partition(params: PyTree, all_numbers: bool) -> tuple[PyTree, Frame | None, 
     if not any(parts):
         return params, None, ()
     searched = [None if part else leaf for leaf, part in zip(given, parts, strict=True)]
-    frame = Frame(structure, tuple(parts), any(isinstance(part, Fixed) for part in given))
-    return structure.unflatten(searched), frame, tuple(held)
+    return structure.unflatten(searched), Frame(structure, tuple(parts)), tuple(held)
 
 
 def any_form(held: Held) -> Held:
@@ -212,11 +231,10 @@ def _is_container(node: Any) -> bool:
     )
 
 
-def _split_into_parts(params: PyTree, all_numbers: bool) -> tuple[Any, Any, list[_Tie | None]]:
+def _split_into_parts(
+    params: PyTree, nodes: list[Any], selective: bool, all_numbers: bool
+) -> tuple[Any, Any, list[_Tie | None]]:
     """Flatten down to what is held whole. Also, for each variable among that, any tie."""
-    nodes = jax.tree.leaves(params, _is_container)
-    # Where a model says which of its variables are parameters, the others are not.
-    selective = not all_numbers and any(map(frameworks.is_parameter, nodes))
     first_use, count = dict[int, int](), 0
     for node in filter(_is_container, nodes):
         first_use.setdefault(id(node), count)
@@ -254,6 +272,11 @@ def _read_part(name: str, part: PyTree, held: list[Any]) -> _Part:
     for leaf in leaves:
         if isinstance(leaf, Domain):
             raise TypeError(f"{name} is Fixed, and holds {leaf}, which is a range. Give its value.")
+        if not isinstance(leaf, Array | np.ndarray) and (inner := domain_within(leaf, 2)):
+            raise TypeError(
+                f"{name} holds {inner} in a {type(leaf).__name__}, which is no pytree, so it would "
+                "not be searched. Use a dict, or register the class with JAX."
+            )
         number = type(leaf) in (float, complex)
         # A lone float is a layer's setting; those within `Fixed` are data.
         array = isinstance(leaf, Array | np.ndarray | np.generic) or (number and leaf is not part)
@@ -266,7 +289,7 @@ def _read_part(name: str, part: PyTree, held: list[Any]) -> _Part:
             kind = type_of(leaf)
         forms.append(_Array(kind.shape, np.dtype(kind.dtype), impl))
         held.append(leaf)
-    return _Part(name, structure, tuple(forms))
+    return _Part(name, structure, tuple(forms), isinstance(part, Fixed))
 
 
 def _unwrapped(tree: PyTree) -> PyTree:

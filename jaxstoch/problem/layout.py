@@ -18,6 +18,9 @@ from jaxstoch.problem.held import Frame, Held, partition
 from jaxstoch.problem.leaves import Leaf, precision
 from jaxstoch.problem.splitting import split
 
+_MOST_ENTRIES = 2**31 - 1
+"""Coordinates are numbered in int32."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -39,13 +42,18 @@ class Layout:
 
     @classmethod
     def read(
-        cls, params: PyTree, *, keep_integers: bool = False, all_numbers: bool = False
+        cls,
+        params: PyTree,
+        *,
+        keep_integers: bool = False,
+        all_numbers: bool = False,
+        plain_arrays: bool = False,
     ) -> tuple["Layout", list[Any], Held]:
         """The layout, the searched leaves and the held arrays.
 
-        Whole numbers mean real ones, unless `keep_integers`. For `all_numbers`, see `partition`.
+        Whole numbers mean real ones, unless `keep_integers`. For the rest, see `partition`.
         """
-        searched, frame, held = partition(params, all_numbers)
+        searched, frame, held = partition(params, all_numbers, plain_arrays)
         pairs, structure = jax.tree.flatten_with_path(searched)
         named = [(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in pairs]
         precisions = [own for pair in named if (own := precision(*pair)) is not None]
@@ -54,6 +62,11 @@ class Layout:
         for pair in named:
             leaves.append(Leaf.of(*pair, start, dtype, keep_integers))
             start += leaves[-1].size
+        if start > _MOST_ENTRIES:
+            raise ValueError(
+                f"params may have at most {_MOST_ENTRIES:,} entries to search, got {start:,}. Hold "
+                "some parts still with Fixed."
+            )
         if not start:
             lack = "has no numbers to search" if frame else "is empty"
             raise ValueError(f"params {lack}: got {params!r}. Give a starting point.")
@@ -79,8 +92,13 @@ class Layout:
 
     @functools.cached_property
     def opaque(self) -> bool:
-        """Whether some `Choice` is among objects, which no array can hold."""
-        return any(isinstance(d, Choice) and d.table is None for _, d in self.domains())
+        """Whether some `Choice` has options that no array can hold as they are."""
+        return any(leaf.indexed for leaf in self.leaves)
+
+    def for_python(self, host: bool) -> "Layout":
+        """For a `host` objective or static choices, whose results must name what `f` got."""
+        leaves = tuple(leaf.for_python(host) for leaf in self.leaves)
+        return self if leaves == self.leaves else dataclasses.replace(self, leaves=leaves)
 
     @functools.cached_property
     def paths(self) -> list[tuple[Any, ...]]:
@@ -134,7 +152,7 @@ class Layout:
     # From the flat vector to the pytree. Its leading axes lead every array.
 
     def numeric(self, x: Array) -> list[Any]:
-        """The searched leaves as arrays, with indices for a `Choice` among objects."""
+        """The searched leaves as arrays, with an index for each that is `indexed`."""
         if len(self.leaves) == 1:
             parts: Sequence[Array] = [x]
         elif self.sliced or not is_traced(x):
@@ -170,20 +188,35 @@ class Layout:
         pairs = zip(self.leaves, values, strict=True)
         return self.reveal([leaf.on_host(np.asarray(value)) for leaf, value in pairs], held, batch)
 
+    def plain(self, x: Array, held: Held) -> PyTree:
+        """`on_host` at `x`, with Python's numbers in place of NumPy's."""
+
+        def number(value: Any) -> Any:
+            return value.item() if getattr(value, "shape", None) == () else value
+
+        pairs = zip(self.leaves, self.numeric(x), strict=True)
+        values = [number(leaf.on_host(np.array(value))) for leaf, value in pairs]
+        values = [number(self._objects(*pair)) for pair in zip(self.leaves, values, strict=True)]
+        return self.reveal(values, held, x.shape[:-1], dict(enumerate(values)))
+
     def repeated(self, held: Held, batch: tuple[int, ...]) -> Held:
         """The held arrays, with the leading axes of a batch."""
         return self.frame.repeated(held, batch) if self.frame else ()
 
     def _objects(self, leaf: Leaf, index: Any) -> Any:
-        if not isinstance(leaf.domain, Choice) or leaf.domain.table is not None:
+        if not leaf.indexed or not isinstance(leaf.domain, Choice):
             return index
-        if is_traced(index):
-            raise TypeError(
-                f"{self.name_of(leaf.where[0])} is a Choice among objects, which JAX cannot trace. "
-                "On the host, use ask and tell, Objective(f, host=True), or a sweep with "
-                "Choice(options, static=True)."
-            )
-        return leaf.domain.objects(index)
+        if not is_traced(index):
+            return leaf.domain.objects(index)
+        if leaf.domain.fits(leaf.dtype):
+            return leaf.domain.numbers(index, leaf.dtype)
+        among = "objects, which JAX cannot trace"
+        if leaf.domain.table is not None:
+            among = "numbers that 32 bits cannot hold. Enable jax_enable_x64, or search an exponent"
+        raise TypeError(
+            f"{self.name_of(leaf.where[0])} is a Choice among {among}. On the host, use ask and "
+            "tell, Objective(f, host=True), or a sweep with Choice(options, static=True)."
+        )
 
     # From a pytree to the flat vector. Whatever it has in place of the held parts is ignored.
 

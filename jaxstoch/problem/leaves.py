@@ -21,6 +21,8 @@ class Leaf:
     domain: Domain | None
     where: tuple[int, int]
     """Its first coordinate in the flat vector, and one past its last."""
+    indexed: bool = False
+    """Whether it is a `Choice` that programs know by an index, and Python by the option itself."""
 
     @classmethod
     def of(cls, name: str, given: Any, start: int, dtype: np.dtype, keep_integers: bool) -> "Leaf":
@@ -28,7 +30,8 @@ class Leaf:
         if isinstance(given, Domain):
             domain = given if isinstance(given, Choice) else dataclasses.replace(given, start=None)
             _check_resolved(name, domain, dtype)
-            return cls(given.shape, dtype, domain, (start, start + given.size))
+            indexed = isinstance(domain, Choice) and not domain.fits(dtype)
+            return cls(given.shape, dtype, domain, (start, start + given.size), indexed)
         kind = kind_of(name, given)
         own, size = precision(name, given), kind.size
         own = dtype if own is None else own
@@ -59,7 +62,9 @@ class Leaf:
         return (*self.shape, 2) if self.is_complex else self.shape
 
     def decode(self, part: Array) -> Any:
-        """The value for its coordinates; an index for a `Choice` among objects."""
+        """The value for its coordinates; an index, if it is `indexed`."""
+        if self.indexed:
+            return self.domain.chosen(part)  # type: ignore[union-attr]
         if self.domain is not None:
             return self.domain.decode(part, self.dtype)
         part = part.reshape(part.shape[:-1] + self.real_shape)
@@ -82,13 +87,20 @@ class Leaf:
     def on_host(self, value: np.ndarray) -> Any:
         """For a single value of a domain, the user's own option, or a number within their ends."""
         domain = self.domain
-        if domain is None or value.ndim:
+        if domain is None or value.ndim or self.indexed:
             return value[()]
         if isinstance(domain, Real):
             return float(min(max(value.item(), domain.low), domain.high))
         if isinstance(domain, Choice) and domain.table is not None:
             return domain.options[np.argmax(domain.table.astype(value.dtype) == value)]
         return value.item()
+
+    def for_python(self, host: bool) -> "Leaf":
+        """`indexed`, if `f` gets the option itself, and an array would say something else."""
+        domain = self.domain
+        if isinstance(domain, Choice) and (host or domain.static) and domain.is_blurred(self.dtype):
+            return dataclasses.replace(self, indexed=True)
+        return self
 
     def check_value(self, name: str, value: Any) -> None:
         """Require numbers, and real ones unless this leaf is complex."""

@@ -17,7 +17,7 @@ from jaxstoch.restarts.schedule import RestartState
 def check_restartable(name: str, inner: Optimizer, doublings: int) -> None:
     """Require an optimizer with a population, perhaps inside other wrappers."""
     check_inner(inner, f"{name}(CMAES())")
-    checks.size("doublings", doublings, at_least=0)
+    checks.size("doublings", doublings, at_least=0, at_most=100)
     if "population" not in {field.name for field in dataclasses.fields(_innermost(inner))}:
         raise ValueError(
             f"inner must have a population for {name} to grow, and {inner.name} has none. Use "
@@ -29,7 +29,8 @@ def doubled(inner: Optimizer, n: int, doublings: int) -> list[Optimizer]:
     """`inner`, then copies of it with 2, 4, … times its population."""
     core = _innermost(inner)
     first = getattr(core, "population", None) or core.batch(n)
-    return [inner, *(_resized(inner, first << k) for k in range(1, doublings + 1))]
+    sizes = (min(first << k, checks.MAX_SIZE) for k in range(1, doublings + 1))
+    return [inner, *(_resized(inner, size) for size in sizes)]
 
 
 def is_dominated(method: RestartState, told: Evaluations) -> Array:

@@ -26,6 +26,8 @@ class Result(Node, Generic[Runs]):
     Attributes:
         params: The best point evaluated; where values tie within rounding, the gradient decides.
             For a stochastic objective, the final estimate.
+        plain_params: The same as a host objective gets it: Python numbers, NumPy arrays and the
+            options themselves, as scikit-learn or `json` want them. Not available under a trace.
         value: The objective there. For a stochastic objective, a fresh average.
         evals: How many points this run evaluated.
         steps: How many steps it took.
@@ -73,6 +75,12 @@ class Result(Node, Generic[Runs]):
     @property
     def params(self) -> PyTree:
         return self.state.space.layout.decode(self.x, self.state.space.held)
+
+    @property
+    def plain_params(self) -> PyTree:
+        if is_traced(self.x):
+            raise TypeError("plain_params is not available under jit or vmap. Use params there.")
+        return self.state.space.layout.plain(self.x, self.state.space.held)
 
     @property
     def evals(self) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Iterator, ValuesView
 from typing import Any
 
 import jax
@@ -56,7 +57,7 @@ def settings_of(optimizer: Optimizer) -> dict[str, str]:
 def digest_of(tree: PyTree) -> str:
     """Of the numbers and strings in a pytree. Other objects have no lasting identity."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, Iterator | ValuesView)):
         if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         if isinstance(leaf, Array | np.ndarray | np.generic | int | float | str):

@@ -39,8 +39,11 @@ def read(
     found = dict(_Reader().arrays(given.items() if traced else (("f", fn) for fn in functions)))
     if not traced:
         for part, domain in layout.domains():
-            if isinstance(domain, Choice) and domain.table is None:
-                given[f"list of options for {layout.name_of(part.start)}"] = domain.options
+            if isinstance(domain, Choice):
+                # The values of numbers are in the form of `params`, where 1 may stand as 1.0.
+                kinds = (np.asarray(option).dtype.kind for option in domain.options)
+                options = domain.options if domain.table is None else "".join(kinds)
+                given[f"list of options for {layout.name_of(part.start)}"] = options
         given["number of args"] = len(args)
         given |= layout.frame.constants() if layout.frame else {}
         for name, value in given.items():

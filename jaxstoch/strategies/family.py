@@ -1,7 +1,7 @@
 """A family of distributions that the user defines."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,19 @@ from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.problem.space import Space
 
 
-class Family(NamedTuple):
+class _Functions(NamedTuple):
+    start: Callable[[Array, Array], PyTree]
+    sample: Callable[[Array, PyTree, int], Array]
+    fit: Callable[[Array], PyTree] | None = None
+    log_density: Callable[[PyTree, Array], Array] | None = None
+
+
+class Family(_Functions):
     """A family of distributions of your own, for `CEM` or `NES`.
 
     Points are flat vectors: the entries of `params` in the order of `jax.tree.leaves`. Samples
-    are clipped to the bounds. Each new function compiles anew.
+    are clipped to the bounds. Each new function compiles anew. It unpacks into three functions, or
+    into four if it has a `log_density`.
 
     Attributes:
         start: `start(x, step)` returns the first parameters, a pytree of float arrays, from the
@@ -39,10 +47,16 @@ class Family(NamedTuple):
         [1.0, 1.0, 1.0, 1.0]
     """
 
-    start: Callable[[Array, Array], PyTree]
-    sample: Callable[[Array, PyTree, int], Array]
-    fit: Callable[[Array], PyTree] | None = None
-    log_density: Callable[[PyTree, Array], Array] | None = None
+    __slots__ = ()
+
+    def __len__(self) -> int:
+        return 3 if self.log_density is None else 4
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self[: len(self)])
+
+    def _replace(self, **changes: Any) -> "Family":
+        return Family(**self._asdict() | changes)
 
 
 def require(family: Family, function: str, owner: str) -> None:

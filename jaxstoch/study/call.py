@@ -12,7 +12,7 @@ from jaxstoch.core import checks, debugging
 from jaxstoch.core.asynchronous import MAX_PENDING, AsynchronousOptimizer
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import PyTree, is_traced
-from jaxstoch.core.stepping.call_arguments import read_start
+from jaxstoch.core.stepping.call_arguments import for_objective, read_start
 from jaxstoch.core.unit_cube import variables
 from jaxstoch.core.xla import under_trace
 from jaxstoch.host.deadlocks import safe_mesh_for
@@ -89,9 +89,10 @@ def _read(
     _check_space(space)
     optimizer = _read_optimizer(optimizer, space)
     x, bounds = read_start(optimizer, space, None, None, None)
-    layout, held = bounds.layout, bounds.held
     training = f if isinstance(f, Training) else None
     given = as_objective(training.advance if training else f, args)
+    bounds = for_objective(bounds, given)
+    layout, held = bounds.layout, bounds.held
     mesh = devices.read_mesh(mesh, given)
     # An inequality may use a static choice as a Python value, as it may beside a host objective.
     like = given.replace(host=True) if static_leaves(layout) else given

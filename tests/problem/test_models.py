@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import jaxstoch as js
+from jaxstoch.problem import frameworks
 
 eqx, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx")
 
@@ -111,3 +112,38 @@ def test_shared_variables_stay_shared():
     state = js.RandomSearch().init(KEY, net)
     found = state.params
     assert state.x.size == 17 and found.first.bias is found.norm.bias
+
+
+class Masked(nnx.Module):
+    def __init__(self):
+        self.weight, self.mask = nnx.Param(jnp.ones(2)), jnp.array([1.0, 0.5])
+        self.order, self.offset = np.array([1, 0]), nnx.data(js.Fixed(jnp.zeros(2)))
+
+
+def masked_loss(model):
+    return jnp.sum((model.weight * model.mask + model.offset - 2)[model.order.astype(int)] ** 2)
+
+
+def test_only_the_params_of_an_nnx_module_are_searched():
+    opt = js.GradientDescent()
+    assert opt.init(KEY, (nnx.state(Masked()), 1.0)).x.size == 3
+    candidates, state = opt.ask(KEY, opt.init(KEY, Masked()))
+    state = opt.tell(state, *nnx.vmap(nnx.value_and_grad(masked_loss))(candidates))
+    assert state.x.size == 2 and state.best_value == 3.25
+    np.testing.assert_array_equal(state.replace(x=state.x + 1).params.mask, [1, 0.5])
+
+
+@pytest.mark.filterwarnings("ignore:.*holds integers")
+def test_a_run_that_searched_plain_arrays_goes_on_as_it_began(tmp_path, monkeypatch):
+    def run(steps):
+        return js.minimize(KEY, masked_loss, Masked(), opt, max_steps=steps, checkpoint=path)
+
+    opt, path = js.RandomSearch(), tmp_path / "run.npz"
+    with monkeypatch.context() as released:
+        released.setattr(frameworks, "within_nnx", lambda tree: [False] * tree.num_leaves)
+        js.save(tmp_path / "state.npz", run(1).state)
+    for file in (path, tmp_path / "state.npz"):
+        state = js.load(file, like=opt.init(KEY, Masked()))
+        assert masked_loss(state.best_params) == pytest.approx(state.best_value)
+    resumed = run(2)
+    assert resumed.x.size == 6 and resumed.steps == 2

@@ -79,6 +79,17 @@ def test_the_objective_may_read_a_mutable_array():
     assert briefly(lambda x: x @ x + offset[...]) == 2
 
 
+@pytest.mark.parametrize("opt", [js.RandomSearch(), js.GradientDescent()])
+def test_a_step_reads_a_mutable_array_as_it_is_now(opt):
+    def f(x):
+        return 0 * x + offset[...]
+
+    offset, state = jax.new_ref(jnp.float32(2)), opt.init(KEY, 0.0)
+    assert opt.step(KEY, state, f).best_value == 2
+    offset[...] = 3.0
+    assert opt.step(KEY, state, f).best_value == 3
+
+
 def test_the_objective_may_hold_a_check_of_its_own():
     def f(x):
         checkify.check(x[0] < 1e-3, "too large")

@@ -58,3 +58,9 @@ def test_a_family_must_suit_its_optimizer():
     opt = js.NES(family=BITS._replace(log_density=lambda logits, x: x * logits))
     with pytest.raises(ValueError, match="log_density must return a scalar"):
         opt.step(KEY, opt.init(KEY, np.zeros(3)), jnp.sum)
+
+
+def test_a_family_unpacks_into_the_functions_that_it_was_given():
+    start, sample, fit = family = js.Family(min, max, abs)
+    assert (start, sample, fit) == (min, max, abs) and len(family) == 3
+    assert [*family._replace(log_density=sum)] == [min, max, abs, sum]

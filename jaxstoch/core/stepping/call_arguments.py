@@ -34,11 +34,12 @@ def read_start(
     upper: PyTree,
     scale: PyTree,
     all_numbers: bool = False,
+    plain_arrays: bool = False,
 ) -> tuple[Array, Bounds]:
     """Flatten and check what a user gave to start from."""
     every = all_numbers or optimizer.searches_all_numbers
     layout, searched, held = Layout.read(
-        params, keep_integers=optimizer.keeps_integers, all_numbers=every
+        params, keep_integers=optimizer.keeps_integers, all_numbers=every, plain_arrays=plain_arrays
     )
     if not every:
         _warn_of_integers(layout, searched)
@@ -51,6 +52,13 @@ def read_start(
     x, bounds = layout.first(searched), Bounds.of(layout, lower, upper, scale).replace(held=held)
     bounds.check_start(x)
     return x, bounds
+
+
+def for_objective(bounds: Bounds, objective: Objective) -> Bounds:
+    """`bounds`, with a layout that decodes each `Choice` to what `objective` gets."""
+    if not bounds.layout.discrete:
+        return bounds
+    return bounds.replace(layout=bounds.layout.for_python(objective.host and not objective.batched))
 
 
 def _warn_of_integers(layout: Layout, searched: list[Any]) -> None:

@@ -45,7 +45,9 @@ def with_finite_slopes(fn: xla.Function) -> xla.Function:
         run = functools.partial(jaxprs.run_jaxpr, jaxpr)
         guarded: Any = jax.custom_jvp(lambda *inputs: run(*inputs))
         guarded.defjvp(functools.partial(_differentiate, run), symbolic_zeros=True)
-        results = guarded(*constants, *jax.tree.leaves(args))
+        inputs = *constants, *jax.tree.leaves(args)
+        # A custom derivative cannot take a mutable array.
+        results = (run if any(isinstance(each, jax.Ref) for each in inputs) else guarded)(*inputs)
         return jax.tree.unflatten(jax.tree.structure(form), results)
 
     return call  # type: ignore[return-value]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import Method, State, judge, record
@@ -40,6 +41,8 @@ def begin(
     x, space = bounds.around(x, optimizer.first_step)
     space = space.replace(**{"noisy": optimizer.noisy} | known)
     state = fresh(optimizer, x, optimizer.start(key, x, space.replace(held=bounds.held)), space)
+    needed = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(state.method))
+    checks.room_for(f"The state of {optimizer.name}", 2 * needed, "Lower its population or memory.")
     return state.replace(status=first_of((~valid, Status.STALLED)))
 
 
@@ -70,10 +73,15 @@ def propose(
     optimizer: Optimizer[Method], key: Array, method: Method, space: Space
 ) -> tuple[Array, Any]:
     """`ask`, for flat candidates and their draft."""
+    batch = optimizer.current_stage(method, space).batch(space.n)
+    checks.room_for(
+        f"A population of {batch:,} with {space.n:,} entries each",
+        2 * batch * space.n * space.dtype.itemsize,  # The samples, and the points made of them.
+        "Lower the population, or let OpenES draw it in parts with Objective(f, chunk_size=...).",
+    )
     if population := optimizer.cast(space.dtype).seeded(key, method, space):
         return population.whole()  # Already clipped, which spares a pass over a large array.
     points, draft = optimizer.cast(space.dtype).propose(key, method, space)
-    batch = optimizer.current_stage(method, space).batch(space.n)
     like = jax.ShapeDtypeStruct((batch, space.n), space.dtype)
     protocol.require(optimizer.name, "propose must return batch(n) × n points", points, like)
     return clipped(space, points), draft

@@ -47,7 +47,7 @@ def current(optimizer: T) -> T:
 
 def _with_versions(setting: Any) -> Any:
     if _is_tuple_of_functions(setting):
-        return tuple.__new__(type(setting), map(_with_versions, setting))
+        return tuple.__new__(type(setting), map(_with_versions, setting[:]))
     if callable(setting) and not isinstance(setting, type):
         return _version_of(setting)
     if not isinstance(setting, Node):

@@ -21,7 +21,7 @@ def read_starts(starts: Any, bounds: Bounds) -> tuple[int, Array | None]:
         count: Any = starts
         if not is_traced(count) and isinstance(count, np.ndarray | Array):
             count = count.item()
-        checks.size("starts", count)
+        checks.size("starts", count, at_most=checks.MAX_SIZE)
         return int(count), None
     xp: Any = jnp if is_traced(starts) else np
     if isinstance(starts, list | tuple) and jax.tree_util.treedef_is_leaf(layout.structure):
