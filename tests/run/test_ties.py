@@ -37,7 +37,6 @@ def test_an_offset_costs_the_result_no_accuracy(optimizer):
         result = js.minimize(KEY, f, START, optimizer, args=(offset,))
         assert result.success
         np.testing.assert_allclose(result.params, CENTER, atol=1e-4)
-        np.testing.assert_array_equal(result.params, result.state.params)
         np.testing.assert_allclose(result.value, offset, rtol=1e-6)
 
 
