@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/pycache
 
-.PHONY: demo test test-slow lint docs contract gpu-check bench
+.PHONY: demo test test-slow test-upgrades lint docs contract gpu-check bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/lennard_jones.py
@@ -17,6 +17,12 @@ test: $(VENV)/.has-dev
 
 test-slow: $(VENV)/.has-dev $(VENV)/.has-gym
 	$(PYTEST) -m slow
+
+# The behaviour that JAX will make its default. JAX_SCAN3 is left out, as it has no vmap or grad yet.
+UPGRADES := CUSTOM_JVP3 CUSTOM_VJP3 REMAT3 REMAT_BARRIER_NO_COTANGENTS SOFTMAX_CUSTOM_JVP
+
+test-upgrades: $(VENV)/.has-dev
+	$(UPGRADES:%=JAX_%=1) $(PYTEST) -m "not slow"
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

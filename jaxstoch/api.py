@@ -101,7 +101,8 @@ def minimize(
         >>> np.allclose(result.params, [0.5, 1], atol=1e-3)
         True
     """
-    return _run(stacked=False, starts=None, chunk_size=None, **locals())
+    with placement.on_platform_of(mesh, f, args, params):
+        return _run(stacked=False, starts=None, chunk_size=None, **locals())
 
 
 def multistart(
@@ -147,7 +148,8 @@ def multistart(
         >>> round(float(result.value), 3), result.runs.value.shape
         (0.398, (16,))
     """
-    return _run(stacked=True, **locals())
+    with placement.on_platform_of(mesh, f, args, params):
+        return _run(stacked=True, **locals())
 
 
 def sweep(
@@ -204,7 +206,8 @@ def sweep(
         >>> int(result.params["layers"]), len(result.trials)
         (3, 30)
     """
-    return run_sweep(**locals())
+    with placement.on_platform_of(mesh, f, args, space):
+        return run_sweep(**locals())
 
 
 @debugging.unchecked

@@ -64,6 +64,18 @@ def test_two_files_hold_the_unstable_parts_of_jax():
     assert sorted(users) == ["core/jaxprs", "core/xla"]
 
 
+def test_they_alone_look_inside_a_jaxpr():
+    inner = re.compile(r"(in_|out_)?avals?|(const|in|out)vars|consts|effects|eqns|primitive")
+    users = {
+        str(module)
+        for module, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_text()))
+        if (isinstance(node, ast.Attribute) and inner.fullmatch(node.attr))
+        or (isinstance(node, ast.Constant) and inner.fullmatch(str(node.value)))
+    }
+    assert {"core/jaxprs"} <= users <= {"core/jaxprs", "core/xla"}
+
+
 def test_the_run_layer_reads_declarations_and_not_classes():
     names = "|".join([*exported(), "RestartSchedule", "RestartState", "Lagrangian", "Wrapper"])
     for path in (path for part in ("run", "host") for path in (PACKAGE / part).rglob("*.py")):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxstoch as js
 from tests.contract.subjects import Traits, phases_of_auto, subjects
 
 ROOT = Path(__file__).parents[1]
@@ -79,10 +80,14 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_every_optimizer_and_exemption_is_explained():
-    text = " ".join(" ".join(page.read_text().split()) for page in PAGES)
-    assert not [name for name in subjects() if f"`{name}" not in text]
+def test_every_export_is_in_the_manual():
+    text = " ".join(page.read_text() for page in PAGES)
+    assert not [name for name in js.__all__ if not re.search(rf"(`|js\.){name}\b", text)]
+
+
+def test_every_exemption_names_a_test_and_gives_a_reason():
+    sources = " ".join(path.read_text() for path in (ROOT / "tests" / "contract").glob("test_*.py"))
+    tests = set(re.findall(r"^def (test_\w+)", sources, re.MULTILINE))
     for name, traits in (subjects() | phases_of_auto()).items():
         assert bool(traits.rough) == (traits.accuracy_in_five > Traits.accuracy_in_five), name
-        for reason in [*traits.exempt.values(), traits.rough]:
-            assert reason in text, f"{name}: {reason}"
+        assert traits.exempt.keys() <= tests and all(traits.exempt.values()), name

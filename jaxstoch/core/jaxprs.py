@@ -22,7 +22,7 @@ def reads_jaxprs() -> bool:
     return all(xla.find("jax.extend.core", name) for name in _JAXPR_PARTS)
 
 
-_JAXPR_PARTS = "Jaxpr", "ClosedJaxpr", "JaxprEqn", "Var", "Literal", "jaxpr_as_fun"
+_JAXPR_PARTS = "Jaxpr", "JaxprEqn", "Var", "Literal", "jaxpr_as_fun"
 
 
 def _part(name: str) -> Any:
@@ -30,12 +30,55 @@ def _part(name: str) -> Any:
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, _part("Jaxpr") | _part("ClosedJaxpr"))
+    return isinstance(value, (_part("Jaxpr"), _part("ClosedJaxpr") or ()))
+
+
+def _opened(jaxpr: Any) -> Any:
+    """JAX 0.10 keeps a jaxpr and its constants in a wrapper. Later versions have one class."""
+    return jaxpr if isinstance(jaxpr, _part("Jaxpr")) else jaxpr.jaxpr
+
+
+def _settings(equation: Any) -> tuple[str, dict[str, Any]]:
+    """The name and the parameters of an operation.
+
+    With JAX's upgrade flags, custom derivatives and `checkpoint` are objects that one primitive
+    calls, and which are new in every trace.
+    """
+    inner = equation.params.get("_prim")
+    if name := _UPGRADED.get(type(inner).__name__):
+        traced = inner.params.get("traced")
+        return name, {"call_jaxpr": traced.jaxpr} if traced else inner.params
+    return equation.primitive.name, equation.params
+
+
+_UPGRADED = {
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "RematTraced": "remat",
+}
+
+
+def _bodies(equation: Any) -> list[Any]:
+    return [*filter(is_jaxpr, jax.tree.leaves(list(_settings(equation)[1].values())))]
+
+
+def constants_of(closed: Any) -> list[Any]:
+    return list(closed.consts)
+
+
+def has_effects(jaxpr: Any) -> bool:
+    return bool(jaxpr.effects)
+
+
+def shape_returned(jaxpr: Any) -> tuple[int, ...]:
+    """That of its first output."""
+    return jaxpr.outvars[0].aval.shape
 
 
 def run_jaxpr(jaxpr: Any, *inputs: Any) -> list[Any]:
     """The outputs of a jaxpr that has no constants."""
-    return _part("jaxpr_as_fun")(_part("ClosedJaxpr")(jaxpr, []))(*inputs)
+    closed = jaxpr if hasattr(jaxpr, "consts") else _part("ClosedJaxpr")(jaxpr, [])
+    return _part("jaxpr_as_fun")(closed)(*inputs)
 
 
 def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np.ndarray]]:
@@ -43,7 +86,7 @@ def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np
 
     An exponent stays, as XLA multiplies where it knows one.
     """
-    jaxpr, inputs, values, equations = closed.jaxpr, [], [], []
+    jaxpr, inputs, values, equations = _opened(closed), [], [], []
     for equation in jaxpr.eqns:
         operands = list(equation.invars)
         for i, operand in enumerate(operands if scalars else ()):
@@ -84,7 +127,7 @@ def _on_mesh(mesh: Any, jaxpr: Any) -> Any:
             parts = {name: moved(getattr(value, name)) for name in ("invars", "outvars", "eqns")}
             given = {"consts": value.consts} if hasattr(value, "consts") else {}
             return value.replace(constvars=moved(value.constvars), **parts, **given)
-        if isinstance(value, _part("ClosedJaxpr")):
+        if is_jaxpr(value):
             return type(value)(moved(value.jaxpr), value.consts)
         if isinstance(value, _part("JaxprEqn")):
             params = {name: moved(param) for name, param in value.params.items()}
@@ -106,7 +149,7 @@ def outline_jaxpr(jaxpr: Any, describe: Callable[[Any], Hashable], rules: bool) 
         describe: Does the same for a constant or a parameter, which may be another jaxpr.
         rules: Whether custom derivatives count. `describe` then gets a `Derivative` for each.
     """
-    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    constants, jaxpr = getattr(jaxpr, "consts", ()), _opened(jaxpr)
     numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     rows: list[Hashable] = [tuple(var.aval for var in numbers), tuple(map(describe, constants))]
 
@@ -116,15 +159,15 @@ def outline_jaxpr(jaxpr: Any, describe: Callable[[Any], Hashable], rules: bool) 
         return numbers[atom]
 
     for equation in jaxpr.eqns:
-        params = equation.params
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        kind, params = _settings(equation)
+        if kind in ("custom_jvp_call", "custom_vjp_call"):
             # The rules are Python functions, wrapped anew in every trace.
-            params = {"call": params["call_jaxpr"], "constants": params["num_consts"]}
-            own = getattr(params["call"], "jaxpr", params["call"]).debug_info.func_name == _IMPLIED
+            params = {"call": params["call_jaxpr"], "constants": params.get("num_consts")}
+            own = _opened(params["call"]).debug_info.func_name == _IMPLIED
             params["rule"] = _derivative(jaxpr, equation) if rules and not own else None
         settings = tuple((name, describe(value)) for name, value in params.items())
         operands = tuple(map(operand, equation.invars))
-        rows.append((equation.primitive, operands, settings, equation.ctx))
+        rows.append((equation.primitive, kind, operands, settings, equation.ctx))
         numbers |= {var: (len(rows), i) for i, var in enumerate(equation.outvars)}
     return *rows, tuple(map(operand, jaxpr.outvars))
 
@@ -147,16 +190,17 @@ class Derivative(NamedTuple):
     jaxpr: Any
 
 
-def _derivative(jaxpr: Any, equation: Any) -> Derivative:
+def _derivative(jaxpr: Any, equation: Any) -> Derivative | object:
     inputs, outputs = (
         [_part("Var")(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars)
     )
     alone = equation.replace(invars=inputs, outvars=outputs)
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[alone])
+    constants = equation.params.get("num_consts")
     varied = [
         i
         for i, var in enumerate(inputs)
-        if i >= equation.params["num_consts"] and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+        if i >= (constants or 0) and jnp.issubdtype(var.aval.dtype, jnp.inexact)
     ]
 
     def differentiate(*values: Any) -> Any:
@@ -165,7 +209,7 @@ def _derivative(jaxpr: Any, equation: Any) -> Derivative:
             return [each for each in results if jnp.issubdtype(each.dtype, jnp.inexact)]
 
         point = {i: values[i] for i in varied}
-        if equation.primitive.name == "custom_jvp_call":
+        if _settings(equation)[0] == "custom_jvp_call":
             return jax.jvp(call, (point,), (point,))
         results, pull_back = jax.vjp(call, point)
         return pull_back(results)
@@ -173,7 +217,8 @@ def _derivative(jaxpr: Any, equation: Any) -> Derivative:
     try:
         return Derivative(jax.make_jaxpr(differentiate)(*(var.aval for var in inputs)))
     except Exception:  # Whoever needs the derivative meets this error again.
-        return Derivative(None)
+        # Unless it came from varying a constant, so that this rule cannot be compared.
+        return object() if constants is None else Derivative(None)
 
 
 Run = Callable[..., list[Array]]
@@ -199,7 +244,7 @@ def run_linear(linear: Callable[..., Any], tangents: list[Array], adjust: Adjust
 def _run_adjusted(
     closed: Any, varies: list[bool], adjust: Adjust, *inputs: Any
 ) -> tuple[list[Any], list[bool]]:
-    jaxpr = closed.jaxpr
+    jaxpr = _opened(closed)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
     tangents = {var for var, varied in zip(jaxpr.invars, varies, strict=True) if varied}
 
@@ -270,12 +315,12 @@ def may_hide_infinity(jaxpr: Any) -> bool:
 
 def _hides_infinity(jaxpr: Any, given: bool) -> tuple[bool, bool]:
     """That, and whether it may return inf. `given` says whether its inputs may be inf."""
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr = _opened(jaxpr)
     infinite = set(map(id, jaxpr.invars if given else ()))
     for equation in jaxpr.eqns:
         name, inputs = equation.primitive.name, [id(atom) in infinite for atom in equation.invars]
         divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
-        bodies = filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))
+        bodies = _bodies(equation)
         found = [_hides_infinity(body, any(inputs)) for body in bodies]
         steep = name in _STEEP and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
         levels = inputs[-1] if divides else name in _LEVELLING and any(inputs)
@@ -296,10 +341,10 @@ def work_of(jaxpr: Any) -> float:
     Fewer numbers than fill a vector register take as long as that many.
     """
     total = 0.0
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+    for equation in _opened(jaxpr).eqns:
         if equation.primitive.name == "while":
             return math.inf
-        bodies = [*filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))]
+        bodies = _bodies(equation)
         if bodies:
             total += max(equation.params.get("length", 1), 1) * sum(map(work_of, bodies))
         else:
@@ -319,7 +364,7 @@ _LIBRARY_SIZE = 4096
 
 
 def _calls_libraries(jaxpr: Any) -> bool:
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+    for equation in _opened(jaxpr).eqns:
         name, shapes = equation.primitive.name, [atom.aval.shape for atom in equation.invars]
         if name.startswith("reduce_"):
             found = math.prod(shapes[0]) >= _LIBRARY_SIZE
@@ -329,7 +374,7 @@ def _calls_libraries(jaxpr: Any) -> bool:
             found = math.prod(shapes[1][:-1]) > 1
         else:
             found = name in _LIBRARIES.split() and math.prod(shapes[0]) > 2
-        bodies = filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))
+        bodies = _bodies(equation)
         if found or any(map(_calls_libraries, bodies)):
             return True
     return False

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,18 @@ from optax.contrib import ScheduleFreeState
 
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.problem.layout import Layout
+
+
+def check(transform: Any) -> None:
+    """Require an optax transform."""
+    if not isinstance(transform, optax.GradientTransformation):
+        cure = "For a rate alone, write learning_rate=."
+        if isinstance(transform, optax.MultiSteps):
+            cure = "Write MultiSteps(...).gradient_transformation()."
+        raise TypeError(
+            f"transform must be an optax transform such as optax.adam(0.1), got {transform!r}. "
+            + cure
+        )
 
 
 def as_tree(x: Array, layout: Layout) -> PyTree:
@@ -50,6 +63,10 @@ def update(
     """The updates, and the next state in the dtypes of `state`."""
     with _explained(owner, ", ".join(["gradients", "parameters", *(f"{k}=" for k in extra)])):
         transform = optax.with_extra_args_support(transform)
+        # Some, such as `sam`, declare that they take any further argument, and do not.
+        taken = inspect.signature(transform.update).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
+            extra = {name: value for name, value in extra.items() if name in taken}
         updates, after = transform.update(grads, state, params, **extra)
     # With x64 on, a schedule can widen what it touches.
     return updates, jax.tree.map(

@@ -47,8 +47,10 @@ def is_tracer(value: Any) -> bool:
 
 def under_trace(*, if_unknown: bool = True) -> bool:
     """Whether the caller is inside `jit`, `vmap`, `scan` or another transformation."""
-    find_top_trace = find("jax.extend.core", "find_top_trace")
-    return type(find_top_trace(())).__name__ != "EvalTrace" if find_top_trace else if_unknown
+    if not (take_current_trace := find("jax.extend.core", "take_current_trace")):
+        return if_unknown
+    with take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
 
 
 def _fast_compile() -> dict[str, Any]:
@@ -233,15 +235,18 @@ def jit_blocking(fn: Function, **options: Any) -> Function:
     return call  # type: ignore[return-value]
 
 
-@functools.cache
 def on_cpu() -> bool:
-    """Whether JAX's default device is a CPU."""
-    return jax.default_backend() == "cpu"
+    """Whether JAX's default device is a CPU. `jit` traces anew when that changes."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen or _default_platform()) == "cpu"
+
+
+_default_platform = functools.cache(jax.default_backend)
 
 
 def on_one_cpu() -> bool:
     """Whether that CPU is the only device, so that no traced array can be spread over several."""
-    return on_cpu() and jax.device_count() == 1
+    return on_cpu() and jax.device_count("cpu") == 1
 
 
 def stream(number: int) -> contextlib.AbstractContextManager[Any]:

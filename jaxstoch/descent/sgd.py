@@ -72,11 +72,7 @@ class SGD(Optimizer[SGDState]):
         checks.number("learning_rate", self.learning_rate, above=0)
         if self.transform is None:
             return
-        if not isinstance(self.transform, optax.GradientTransformation):
-            raise TypeError(
-                f"transform must be an optax transform such as optax.adam(0.01), got "
-                f"{self.transform!r}. For a rate alone, write learning_rate=."
-            )
+        transforms.check(self.transform)
         if self.learning_rate is not None:
             raise ValueError(
                 f"learning_rate={self.learning_rate} is for the default transform alone. Give the "

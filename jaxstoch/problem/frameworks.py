@@ -37,6 +37,24 @@ def is_model(node: Any) -> bool:
     return _is_nnx(node, "Module") or (equinox is not None and isinstance(node, equinox.Module))
 
 
+def require_readable(node: Any) -> None:
+    """Refuse a leaf or a variable of `params` whose numbers a pytree does not show."""
+    if isinstance(node, jax.Ref) or (is_variable(node) and _is_mutable(node)):
+        raise TypeError(
+            "params holds a mutable array, which cannot be searched. Give its value, as ref[...] "
+            "does; for an NNX model, make variables with neither ref=True nor hijax=True."
+        )
+    if _is_nnx(node, "Module"):
+        raise TypeError(
+            f"params holds a {type(node).__name__} with pytree=False, whose parameters JAX cannot "
+            "see. Search nnx.state(model, nnx.Param), and call nnx.merge in f; or mark it Fixed."
+        )
+
+
+def _is_mutable(variable: Any) -> bool:
+    return any(getattr(variable, name, False) is True for name in ("ref", "hijax"))
+
+
 def within_layers(structure: Any, inside: bool = False) -> Iterator[bool]:
     """For each leaf, whether it belongs to one of Equinox's own layers.
 

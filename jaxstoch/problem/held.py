@@ -185,8 +185,10 @@ def partition(
         all_numbers: Search every numeric leaf that is not `Fixed`.
         plain_arrays: Search the arrays of an NNX module that are in no variable, too.
     """
-    # Where a model says which of its parts are parameters, the others are not.
     nodes = jax.tree.leaves(params, _is_container)
+    for node in nodes:
+        frameworks.require_readable(node)
+    # Where a model says which of its parts are parameters, the others are not.
     selective = not all_numbers and any(map(frameworks.is_parameter, nodes))
     pairs, structure, ties = _split_into_parts(params, nodes, selective, all_numbers)
     given = [part for _, part in pairs]

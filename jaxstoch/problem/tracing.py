@@ -67,7 +67,7 @@ def _trace(
 
     with full_precision():
         closed, returned = jax.make_jaxpr(call, return_shape=True)(*inputs)
-    jaxpr, arrays, scalars = jaxprs.hoist_constants(closed, has_data(closed.consts))
+    jaxpr, arrays, scalars = jaxprs.hoist_constants(closed, has_data(jaxprs.constants_of(closed)))
     vectors, places = _packed(scalars)
     trace = _Trace(jaxpr, forms[0], jax.tree.structure(returned), places)
     # Copies, as the user may change an array in place while the device still reads it.
@@ -110,7 +110,7 @@ class Program:
     @property
     def is_pure(self) -> bool:
         """Whether it is known to have no effect, and to use no mutable array and no named axis."""
-        return self.trace is not None and not self.trace.jaxpr.effects
+        return self.trace is not None and not jaxprs.has_effects(self.trace.jaxpr)
 
     def __hash__(self) -> int:
         return id(self.token)
@@ -155,9 +155,9 @@ class TracedFunction(Node):
 
     def shape(self, *inputs: PyTree) -> tuple[int, ...]:
         """That of the one array returned, for the inputs that were traced."""
-        trace = self.program.trace
-        form = trace.jaxpr.outvars[0].aval if trace else jax.eval_shape(self.__call__, *inputs)
-        return form.shape
+        if trace := self.program.trace:
+            return jaxprs.shape_returned(trace.jaxpr)
+        return jax.eval_shape(self.__call__, *inputs).shape
 
     def _shared(self, index: int, value: Any, source: _Source) -> Any:
         """The leaf that stands for a value of another trace, such as one for another batch size."""

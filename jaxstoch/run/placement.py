@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -15,6 +16,22 @@ from jaxstoch.run import devices
 
 _FEW = 1024
 """So many numbers cost no more to pass from NumPy than a call does."""
+
+
+def on_platform_of(mesh: Any, f: Any, args: Any, params: PyTree) -> AbstractContextManager[Any]:
+    """Makes the kind of device that a call will run on the default, for which it is traced.
+
+    That is the kind of its mesh, else of the first array that was put on a device.
+    """
+    if isinstance(mesh, Mesh):
+        device = next(iter(mesh.local_devices), None)
+    else:
+        data = () if getattr(f, "host", False) is True else (args, getattr(f, "args", ()))
+        placed = filter(xla.is_committed, jax.tree.leaves((data, params)))
+        device = next((d for leaf in placed for d in leaf.sharding.addressable_devices), None)
+    if device is None or (device.platform == "cpu") == xla.on_cpu():
+        return contextlib.nullcontext()
+    return jax.default_device(device)
 
 
 def call_from_host(

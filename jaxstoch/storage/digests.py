@@ -38,7 +38,7 @@ def is_table(value: Any) -> bool:
 def is_array(value: Any) -> bool:
     """Whether it is a dense or sparse array of any library, and not a single number."""
     dense = hasattr(type(value), "__array__") and not isinstance(value, np.generic)
-    return dense or hasattr(type(value), "tocoo")
+    return dense or hasattr(type(value), "tocoo") or isinstance(value, jax.Ref)
 
 
 def holds_no_data(value: Any) -> bool:
@@ -79,6 +79,8 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from (type(value).__name__, *value)
     elif isinstance(value, np.ndarray | np.generic | jax.Array):
         yield from _entries(value)
+    elif isinstance(value, jax.Ref):
+        yield value[...]
     elif pandas and isinstance(value, pandas.DataFrame):
         yield from (value.columns, value.index, *(column.array for _, column in value.items()))
     elif pandas and isinstance(value, pandas.Series):

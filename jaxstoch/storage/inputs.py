@@ -36,7 +36,8 @@ def read(
         traced: Whether JAX has traced the objective.
     """
     given = {f"args[{number}]": arg for number, arg in enumerate(args)}
-    found = dict(_Reader().arrays(given.items() if traced else (("f", fn) for fn in functions)))
+    named = [*(("f", fn) for fn in functions), *(given.items() if traced else ())]
+    found = dict(_Reader().arrays(named))
     if not traced:
         for part, domain in layout.domains():
             if isinstance(domain, Choice):

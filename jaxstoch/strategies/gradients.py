@@ -21,10 +21,7 @@ def check_descent(learning_rate: Scalar | None, transform: object) -> None:
     checks.number("learning_rate", learning_rate, above=0)
     if transform is None:
         return
-    if not isinstance(transform, optax.GradientTransformation):
-        raise TypeError(
-            f"transform must be an optax transform such as optax.adam(0.1), got {transform!r}."
-        )
+    transforms.check(transform)
     if learning_rate is not None:
         raise ValueError(
             f"learning_rate must be left out when transform is given, got {learning_rate}. "

@@ -24,9 +24,9 @@ class Traits:
     """How far above the minimum of a 5-D sphere they may end."""
     linear_memory: bool = True
     exempt: dict[str, str] = dataclasses.field(default_factory=dict)
-    """Test names, each with the words in docs/ that explain the exemption."""
+    """Test names, each with the reason for the exemption."""
     rough: str = ""
-    """The words in docs/ that explain an `accuracy_in_five` above the usual."""
+    """The reason for an `accuracy_in_five` above the usual."""
 
 
 def exported():

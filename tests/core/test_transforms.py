@@ -47,6 +47,11 @@ def test_a_strategy_gives_the_average_too(cls):
     assert not np.allclose(state.x, y, 1e-3)
 
 
+def test_a_transform_gets_only_the_further_arguments_that_it_takes():
+    opt = js.SGD(optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01)))
+    assert loss(stepped(opt, steps=2).params) < loss(PARAMS)
+
+
 def by_ndim(tree):
     return jax.tree.map(lambda leaf: leaf.ndim > 1, tree)
 

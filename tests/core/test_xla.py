@@ -1,5 +1,9 @@
 """Without JAX's unstable features the results stay the same."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +38,7 @@ def test_the_fallbacks_give_the_same_results(monkeypatch):
     for found, expected in zip(outcomes(), usual, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
     jax.clear_caches()
-    assert missed >= {"Tracer", "find_top_trace", "set_xla_metadata", "custom_vmap"}
+    assert missed >= {"Tracer", "take_current_trace", "set_xla_metadata", "custom_vmap"}
     assert xla._unchecked() == {"mode": "promise_in_bounds"}
     with xla.stream(1):
         assert "execution_stream_id" in missed
@@ -54,7 +58,7 @@ def test_a_program_that_cannot_be_read_may_block():
 @pytest.mark.parametrize(
     ("module", "name"),
     [
-        ("jax.extend.core", "find_top_trace"),
+        ("jax.extend.core", "take_current_trace"),
         ("jax.experimental.xla_metadata", "set_xla_metadata"),
         ("jax.custom_batching", "custom_vmap"),
         ("jaxlib.xla_client", "execution_stream_id"),
@@ -63,3 +67,56 @@ def test_a_program_that_cannot_be_read_may_block():
 def test_this_version_of_jax_needs_no_fallback(module, name):
     assert xla.find(module, name) is not None
     assert xla.find(module, "gone") is xla.find("jax.gone", name) is None
+
+
+FIRST_CALL = """
+import jax, jaxstoch as js
+
+traces = []
+own = jax.jit(lambda x: traces.append(x) or x)
+own(1.0)
+js.minimize(jax.random.key(0), lambda x: x * x, 1.0, js.RandomSearch(), max_steps=1)
+own(1.0)
+assert len(traces) == 1
+"""
+
+
+def test_the_first_call_leaves_the_caches_of_jit_valid():
+    subprocess.run([sys.executable, "-c", FIRST_CALL], cwd=Path(js.__file__).parents[1], check=True)
+
+
+@pytest.fixture
+def upgraded():
+    flags = {"jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3"} & set(jax.config.values)
+    before = {flag: jax.config.values[flag] for flag in flags}
+    for flag in flags:
+        jax.config.update(flag, True)
+    yield
+    for flag, value in before.items():
+        jax.config.update(flag, value)
+
+
+def test_with_the_upgrade_flags_equal_traces_share_a_program(upgraded, compilations):
+    def slope(factor):
+        clipped = jax.custom_vjp(lambda x: x)
+        clipped.defvjp(lambda x: (x, None), lambda _, change: (factor * change,))
+        state = opt.step(KEY, first, lambda x: jax.checkpoint(jnp.abs)(clipped(jax.nn.relu(x))))
+        return state.method.grad.item()
+
+    first = (opt := js.SGD()).init(KEY, 1.0)
+    assert slope(2.0) == 2
+    compilations.clear()
+    assert slope(2.0) == 2 and not compilations
+    assert slope(3.0) == 3
+
+
+def test_a_call_is_traced_for_the_device_of_its_data(monkeypatch):
+    def f(x, *args):
+        seen.append(xla.on_cpu())
+        return x @ x
+
+    monkeypatch.setattr(xla, "_default_platform", lambda: "gpu")
+    seen, placed = [], jax.device_put(X, jax.devices("cpu")[0])
+    for params, args in ((placed, ()), (X, (placed,))):
+        js.minimize(KEY, f, params, js.RandomSearch(), args=args, max_steps=1)
+    assert len(seen) >= 2 and all(seen) and not xla.on_cpu()

@@ -147,3 +147,13 @@ def test_a_run_that_searched_plain_arrays_goes_on_as_it_began(tmp_path, monkeypa
         assert masked_loss(state.best_params) == pytest.approx(state.best_value)
     resumed = run(2)
     assert resumed.x.size == 6 and resumed.steps == 2
+
+
+def test_parameters_that_a_pytree_does_not_show_are_refused():
+    class Hidden(nnx.Module, pytree=False):
+        def __init__(self):
+            self.weight = nnx.Param(jnp.ones(2))
+
+    for part in (Hidden(), jax.new_ref(jnp.ones(2))):
+        with pytest.raises(TypeError, match="pytree=False|mutable array"):
+            js.RandomSearch().init(KEY, (part, 1.0))

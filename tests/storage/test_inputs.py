@@ -71,6 +71,19 @@ def test_other_data_is_refused_and_the_same_resumes(tmp_path, run, way):
         run(path, *WAYS[way](table(4.0)))
 
 
+@pytest.mark.parametrize("hold", [np.array, jax.new_ref])
+def test_a_sweep_sees_other_data_after_an_upgrade_of_jax(tmp_path, monkeypatch, hold):
+    def run(goal, release):
+        monkeypatch.setattr("jaxstoch.study.fingerprint.version", lambda name: release)
+        data, path = hold(np.full(2, goal, np.float32)), tmp_path / "sweep.npz"
+        call = KEY, lambda x: (x - data[0]) ** 2, js.Real(0, 9), js.RandomSearch()
+        return js.sweep(*call, trials=1, checkpoint=path).value
+
+    assert run(1, "1.0") == run(1, "2.0")
+    with pytest.raises(ValueError, match="another data"):
+        run(2, "3.0")
+
+
 def test_what_cannot_be_compared_is_not_taken_as_equal(tmp_path):
     call = tmp_path / "run.npz", lambda x, rows: 0.0 * x, (row for row in range(3))
     with pytest.warns(UserWarning, match=r"will not resume.*args\[0\]"):

@@ -24,6 +24,7 @@ class _Version:
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn, self.snapshot = fn, Snapshot([fn], _MOST_BYTES)
+        self.__wrapped__ = fn  # For its signature.
 
     def is_current(self) -> bool:
         return not self.snapshot.complete or self.snapshot.unchanged()
