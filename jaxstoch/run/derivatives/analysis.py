@@ -7,15 +7,21 @@ from jax import Array
 
 from jaxstoch.run.derivatives import active_set, scaling
 from jaxstoch.run.derivatives.conditions import Conditions
+from jaxstoch.run.derivatives.correction import corrected
 from jaxstoch.run.derivatives.elimination import MOST_ROWS
+from jaxstoch.run.derivatives.fits import FitSystem
+from jaxstoch.run.derivatives.kinks import at_kink
 from jaxstoch.run.derivatives.problem import Expansion, Problem, as_matrix
 from jaxstoch.run.derivatives.systems import DenseSystem, MatrixFreeSystem, System
+
+_LARGEST_JACOBIAN = 1 << 25
+"""The entries up to which that of a fit is formed."""
 
 
 class Analysis(NamedTuple):
     conditions: Conditions
     z: Array
-    """The point and its multipliers."""
+    """The unknowns of `conditions`."""
     system: System
     holds: Array
     """Whether the conditions can be said to hold there."""
@@ -42,6 +48,8 @@ def analyze(problem: Problem, x: Array, size: Array, guess: Array, converged: Ar
         diagonal = scaling.estimate_diagonal(first.hessian_times, size)
     unit = scaling.units(diagonal, at.gradient, at.jacobian, size)
     active, multipliers = active_set.identify(problem, at, unit, converged)
+    if dense and (problem.bounded or problem.sizes[1]):
+        active, multipliers = corrected(problem, at, unit, hessian, active, multipliers, converged)
 
     conditions, z = Conditions(problem, active, at.rows), jnp.concatenate([x, multipliers])
     used = active.binding[:, None] & active.free[None]
@@ -49,7 +57,11 @@ def analyze(problem: Problem, x: Array, size: Array, guess: Array, converged: Ar
     unknown, unit = conditions.unknown, jnp.concatenate([unit, factors])
     here = conditions.expand(z) if problem.constraints else first
     system: System
-    if dense:
+    gradient, residuals = here.gradient, problem.residuals(x)
+    if dense and 0 < len(residuals) * len(x) <= _LARGEST_JACOBIAN:
+        z, gradient = jnp.concatenate([z, residuals]), jnp.pad(gradient, (0, len(residuals)))
+        system = FitSystem.at(conditions, z, unit, jacobian)
+    elif dense:
         if problem.constraints:
             hessian = as_matrix(here.hessian_times, len(z), x.dtype)[: len(x), : len(x)]
         system = DenseSystem.of(unknown, unit, jacobian, hessian)
@@ -57,26 +69,13 @@ def analyze(problem: Problem, x: Array, size: Array, guess: Array, converged: Ar
         system = MatrixFreeSystem.of(unknown, unit, jacobian, here)
 
     residual = jnp.where(unknown, unit * here.gradient, 0)
-    step = unit * system.inverse(jnp.where(converged, residual, 0), rough=True)
+    step = system.inverse(jnp.where(converged, system.inward(gradient), 0), rough=True)
+    step = system.outward(step)
     refined = z - jnp.where(jnp.isfinite(step), step, 0)
     if problem.bounded:
         refined = refined.at[: len(x)].set(
             jnp.clip(refined[: len(x)], problem.lower, problem.upper)
         )
     system = system.replace(refined=conditions.expand(refined))
-    holds = jnp.all(jnp.isfinite(residual)) & ~(converged & _at_kink(system, residual, at))
-    return Analysis(conditions, z, system, holds)
-
-
-def _at_kink(system: System, residual: Array, at: active_set.Linearization) -> Array:
-    """Whether the gradient is far from zero, and a Newton step does not bring it nearer.
-
-    That is so at the minimum of |x|, where the derivatives of `f` say nothing of the solution's.
-    """
-    n = len(at.x)
-    unit = system.unit[:n]
-    before, after = residual[:n], unit * system.refined.gradient[:n]
-    noise = system.eps**0.5 * (jnp.max(jnp.abs(at.x) / unit) + jnp.sqrt(jnp.abs(at.value)))
-    small = system.eps ** (1 / 3) * at.size / unit + noise
-    was, stays = (jnp.max(jnp.abs(each) / small) for each in (before, after))
-    return (was > 1) & ~(stays <= jnp.maximum(was / 2, 1))
+    kinked = at_kink(conditions, z, system, residual[: len(x)], at, converged)
+    return Analysis(conditions, z, system, jnp.all(jnp.isfinite(residual)) & ~kinked)

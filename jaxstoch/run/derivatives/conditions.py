@@ -14,6 +14,8 @@ class Conditions(Node):
 
     The vector z is the point followed by the multipliers of `rows`. Only its free coordinates and
     its active multipliers are unknowns. A coordinate at a bound follows that bound.
+
+    For a fit, z may end with the residuals r. In L, their sum of squares is then 2r·r(x) − r·r.
     """
 
     problem: Problem
@@ -22,6 +24,7 @@ class Conditions(Node):
 
     @property
     def unknown(self) -> Array:
+        """Of the point and the multipliers."""
         return jnp.concatenate([self.active.free, self.active.binding])
 
     def point(self, z: Array) -> Array:
@@ -35,12 +38,13 @@ class Conditions(Node):
 
     def multipliers(self, z: Array) -> Array:
         """Those of all the constraints."""
-        own = jnp.where(self.active.binding, z[len(self.active.free) :], 0)
+        own = jnp.where(self.active.binding, z[len(self.active.free) :][: len(self.rows)], 0)
         count = sum(self.problem.sizes)
         return own if len(own) == count else jnp.zeros(count, z.dtype).at[self.rows].set(own)
 
     def lagrangian(self, z: Array) -> Array:
-        return self.problem.lagrangian(self.point(z), self.multipliers(z))
+        residuals = z[len(self.active.free) + len(self.rows) :]
+        return self.problem.lagrangian(self.point(z), self.multipliers(z), residuals)
 
     def residual(self, z: Array) -> Array:
         return jax.grad(self.lagrangian)(z)

@@ -8,14 +8,15 @@ MOST_ROWS = 256
 """Up to this size a matrix is formed and inverted."""
 
 
-def generalized_inverse(matrix: Array) -> Array:
+def generalized_inverse(matrix: Array, margin: float = 1) -> Array:
     """A matrix G with AGA = A, for an A whose largest entries are about 1.
 
     Gauss-Jordan elimination with complete pivoting, which stops where only rounding error is
-    left. It calls no LAPACK, which takes a batch one matrix at a time, and may deadlock on it.
+    left, or `margin` times that. It calls no LAPACK, which takes a batch one matrix at a time, and
+    may deadlock on it.
     """
     count = len(matrix)
-    least = float(np.finfo(matrix.dtype).eps) ** 0.85
+    least = margin * float(np.finfo(matrix.dtype).eps) ** 0.85
     if count > MOST_ROWS:
         return jnp.linalg.pinv(matrix, rtol=least, hermitian=True)
     index = lax.iota(jnp.int32, count)
@@ -46,6 +47,13 @@ def generalized_inverse(matrix: Array) -> Array:
     # Row `row_of[j]` now gives xⱼ, and column `column_of[i]` takes yᵢ.
     inverse = tableau[row_of][:, column_of]
     return jnp.where((row_of >= 0)[:, None] & (column_of >= 0)[None], inverse, 0)
+
+
+def saddle_matrix(hessian: Array, jacobian: Array) -> Array:
+    """The KKT matrix [[H, Aᵀ], [A, 0]]."""
+    if not (count := len(jacobian)):
+        return hessian
+    return jnp.block([[hessian, jacobian.T], [jacobian, jnp.zeros((count, count), hessian.dtype)]])
 
 
 def times(matrix: Array, vector: Array) -> Array:

@@ -44,7 +44,8 @@ def _determined_rule(
     primals: tuple[Array, System], tangents: tuple[Array, Any]
 ) -> tuple[Array, Array]:
     def mark(tangent: Array) -> Array:
-        return jnp.where(primals[1].undetermined(), np.nan, tangent)
+        marks = primals[1].undetermined()
+        return jnp.where(jnp.pad(marks, (0, len(tangent) - len(marks))), np.nan, tangent)
 
     # A cotangent that asks for such an entry makes the system unsolvable, and so needs no mark.
     return where_determined(*primals), on_tangents(mark, lambda t: t, tangents[0])

@@ -92,11 +92,19 @@ class Problem(Node):
             return with_leaves(like, modes.by_reverse_mode(_aux, (self, x)))
         return with_leaves(like, self._reversible(_aux, x))
 
-    def lagrangian(self, x: Array, multipliers: Array) -> Array:
-        """L = f + λ·c."""
+    def residuals(self, x: Array) -> Array:
+        """Empty, unless the objective is a sum of squares."""
+        return self._reversible(_residuals, x) if self.objective.residuals else x[:0]
+
+    def lagrangian(self, x: Array, multipliers: Array, residuals: Array | None = None) -> Array:
+        """L = f + λ·c. Any `residuals` are unknowns of their own, as in `Conditions`."""
+        if residuals is None or not len(residuals):
+            value = self.value(x)
+        else:
+            value = jnp.sum(residuals * (2 * self.residuals(x) - residuals))
         if self.constraints is None:
-            return self.value(x)
-        return self.value(x) + jnp.sum(multipliers * self.constraint_values(x))
+            return value
+        return value + jnp.sum(multipliers * self.constraint_values(x))
 
     def _reversible(self, fn: modes.Function, x: Array) -> Any:
         return fn((self, x)) if self.reverse else modes.by_forward_mode(fn, (self, x))
@@ -105,6 +113,13 @@ class Problem(Node):
 def _value(inputs: tuple[Problem, Array]) -> Array:
     problem = inputs[0]
     return evaluate_with(problem.objective, _copies(*inputs), None, problem.layout, 0).values[0]
+
+
+def _residuals(inputs: tuple[Problem, Array]) -> Array:
+    problem = inputs[0]
+    told = evaluate_with(problem.objective, _copies(*inputs), None, problem.layout, 0, True)
+    assert told.residuals is not None
+    return told.residuals[0][0]
 
 
 def _aux(inputs: tuple[Problem, Array]) -> Leaves:

@@ -16,7 +16,12 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.pytree import Node, select
-from jaxstoch.run.derivatives.elimination import MOST_ROWS, generalized_inverse, times
+from jaxstoch.run.derivatives.elimination import (
+    MOST_ROWS,
+    generalized_inverse,
+    saddle_matrix,
+    times,
+)
 from jaxstoch.run.derivatives.problem import Expansion
 
 _SHARE = 0.25
@@ -43,10 +48,18 @@ class System(Node):
     def eps(self) -> float:
         return float(np.finfo(self.unit.dtype).eps)
 
+    def inward(self, b: Array) -> Array:
+        """A right-hand side in the user's units, as the system has it."""
+        return jnp.where(self.unknown, self.unit * b, 0)
+
+    def outward(self, v: Array) -> Array:
+        """A solution of the system, in the user's units."""
+        return jnp.where(self.unknown, self.unit * v, 0)
+
     @jax.jit
     def solve(self, b: Array) -> Array:
         """A solution of Kv = b in the user's units; NaN if there is none, or if none was found."""
-        b = jnp.where(self.unknown, self.unit * b, 0)
+        b = self.inward(b)
         largest = jnp.max(jnp.abs(b))
         b /= jnp.where(largest > 0, largest, 1)
         v = self.inverse(b)
@@ -55,8 +68,8 @@ class System(Node):
         solved = jnp.linalg.norm(image - b) <= jnp.minimum(allowed, length / 10)
         change = jnp.sum(v * (self._scaled(self.refined, v) - image))
         steady = jnp.abs(change) <= _SHARE * jnp.maximum(jnp.abs(jnp.sum(v * b)), length**2)
-        v = jnp.where(solved & steady, self.unit * v * largest, np.nan)
-        return jnp.where(self.unknown & (largest != 0), v, 0)
+        v = jnp.where(solved & steady, v * largest, np.nan)
+        return self.outward(jnp.where(largest != 0, v, 0))
 
     def undetermined(self) -> Array:
         """Which unknowns differ between the solutions of one system."""
@@ -68,13 +81,14 @@ class System(Node):
             return jnp.where(largest <= self.eps**0.5, 0, v / largest), largest
 
         # The first pass leaves the null space and a little error, the second the null space alone.
-        first = jnp.where(self.unknown, _generic(self.unit), 0)
+        first = jnp.where(self.unknown, generic(self.unit), 0)
         v, kept = jax.lax.scan(null_part, first, length=2)
-        regular = (kept[-1] <= _SHARE) | (jnp.abs(v) <= self.eps**0.35)
+        v = jnp.abs(self.outward(v)[: len(v)]) / self.unit
+        regular = (kept[-1] <= _SHARE) | (v <= self.eps**0.35 * jnp.max(v))
         return self.unknown & ~regular
 
     def _scaled(self, at: Expansion, v: Array) -> Array:
-        return jnp.where(self.unknown, self.unit * at.hessian_times(self.unit * v), 0)
+        return self.inward(at.hessian_times(self.outward(v)))
 
 
 class DenseSystem(System):
@@ -88,9 +102,7 @@ class DenseSystem(System):
         """Without `refined` as yet. `jacobian` is in `unit`s and `hessian` is not."""
         free, own = unknown[: len(hessian)], unit[: len(hessian)]
         matrix = jnp.where(free[:, None] & free[None], own[:, None] * hessian * own[None], 0)
-        if count := len(jacobian):
-            corner = jnp.zeros((count, count), unit.dtype)
-            matrix = jnp.block([[matrix, jacobian.T], [jacobian, corner]])
+        matrix = saddle_matrix(matrix, jacobian)
         return cls(unknown, unit, None, matrix, generalized_inverse(matrix))
 
     def product(self, v: Array) -> Array:
@@ -171,7 +183,7 @@ def _in_stages(product: Callable[[Array], Array], b: Array, tolerances: np.ndarr
     return jax.lax.scan(stage, first, jnp.asarray(tolerances, b.dtype))[0][0]
 
 
-def _generic(like: Array) -> Array:
+def generic(like: Array) -> Array:
     """A fixed vector that has a part in any subspace."""
     if len(like) <= MOST_ROWS:  # A constant compiles more quickly than a generator.
         return jnp.asarray(np.random.default_rng(0).normal(size=len(like)), like.dtype)
