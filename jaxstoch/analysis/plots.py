@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstoch.analysis import labels
 from jaxstoch.archives.trials import Trials, name_of
 from jaxstoch.core.evaluations import feasibility_tolerance
 from jaxstoch.problem.domains import Choice, Integer
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _MOST_NAMES = 24, 10
+_MOST_PANELS, _MOST_NAMES, _MOST_TICKS = 24, 10, 16
 
 
 def diagnostic(result: Result) -> "Figure":
@@ -91,7 +92,7 @@ def convergence(
             b[np.searchsorted(e, grid, "right") - 1] for e, b in zip(evals, best, strict=True)
         ]
         bands = np.quantile(curves, [0.1, 0.25, 0.5, 0.75, 0.9], axis=0, method="nearest")
-        (line,) = ax.plot(grid, bands[2], label=name)
+        (line,) = ax.plot(grid, bands[2], label=labels.literal(name))
         if len(evals) > 1:
             for low, high in ((0, 4), (1, 3)):
                 ax.fill_between(
@@ -132,7 +133,7 @@ def paths(
         starts = np.asarray(runs.start_x).reshape(-1, 1, 2)
         tracks = np.concatenate([starts, x.reshape(-1, *x.shape[-2:])], axis=1)[:50]
         tracks = _in_units(space.layout, tracks)
-        (line,) = ax.plot(*tracks[0].T, ".-", markersize=3, linewidth=1, label=name)
+        (line,) = ax.plot(*tracks[0].T, ".-", markersize=3, linewidth=1, label=labels.literal(name))
         ax.plot(*tracks[1:].T, ".-", markersize=2, linewidth=0.6, color=line.get_color())
         ax.plot(*tracks[:, 0].T, "o", color="black", markerfacecolor="white", markersize=5)
         ax.plot(
@@ -157,7 +158,8 @@ def paths(
     grid = _in_units(space.layout, grid)
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, zorder=0)
     names = [each.name for each in _parameters(space.layout)]
-    ax.set(xlabel=names[0], ylabel=names[-1])
+    ax.set_xlabel(names[0], parse_math=False)
+    ax.set_ylabel(names[-1], parse_math=False)
     ax.legend()
     return ax
 
@@ -201,8 +203,8 @@ def trials(result: Result | Trials) -> "Figure":
     for panel in panels[len(parameters) + 1 :]:
         panel.remove()
     figure.colorbar(dots, ax=figure.axes, label="trial", shrink=1 / down, format="%d")
-    handles, labels = panels[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    handles, names = panels[0].get_legend_handles_labels()
+    figure.legend(handles, names, loc="outside upper center", ncols=len(names), frameon=False)
     return figure
 
 
@@ -277,17 +279,17 @@ def _parameters(layout: Layout) -> list[_Parameter]:
     return found
 
 
-def _words(option: Any) -> str:
-    return textwrap.shorten(getattr(option, "__name__", None) or str(option), 24, placeholder="…")
-
-
 def _label(ax: "Axes", parameter: _Parameter) -> None:
-    ax.set(xlabel=parameter.name, xscale="log" if parameter.log else "linear")
+    ax.set_xscale("log" if parameter.log else "linear")
+    ax.set_xlabel(textwrap.fill(parameter.name, 40), parse_math=False)
     if isinstance(parameter.domain, Choice):
-        words = [_words(option) for option in parameter.domain.options]
-        slant: Any = {"rotation": 30, "ha": "right"} if len("  ".join(words)) > 36 else {}
-        ax.set_xticks(range(len(words)), words, **slant)
-        ax.set_xlim(-0.5, len(words) - 0.5)
+        size = parameter.domain.size
+        places = range(0, size, -(-size // _MOST_TICKS))
+        words = labels.distinct({place: parameter.domain.options[place] for place in places})
+        slant: Any = {"rotation": 30 if size <= 8 else 60, "ha": "right", "rotation_mode": "anchor"}
+        crowded = len(words) * (2 + max(map(len, words))) > 38
+        ax.set_xticks(places, words, parse_math=False, **(slant if crowded else {}))
+        ax.set_xlim(-0.5, size - 0.5)
     elif isinstance(parameter.domain, Integer) and not parameter.log:
         ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
     elif parameter.log and parameter.domain.high < 30 * parameter.domain.low:
@@ -315,7 +317,9 @@ def _draw_estimate(ax: "Axes", evals: Any, history: History) -> None:
         name = each.name + " (index)" * isinstance(each.domain, Choice)
         style: Any = {"color": f"C{number}", "linewidth": 1, "linestyle": "--" if each.log else "-"}
         values = each.values(np.asarray(history.x))
-        lines += (log_axis if each.log else ax).plot(evals, values, label=name, **style)
+        lines += (log_axis if each.log else ax).plot(
+            evals, values, label=labels.literal(name), **style
+        )
     if len(lines) <= _MOST_NAMES:
         log_axis.legend(handles=lines, fontsize="small")
 
@@ -324,7 +328,8 @@ def _draw_spread(ax: "Axes", evals: Any, history: History) -> None:
     parameters = _parameters(history.layout)
     for each in parameters:
         spread = _positive(history.spread[:, each.part].max(axis=1))
-        ax.semilogy(evals, spread, linewidth=1, label=each.name + " (relative)" * each.log)
+        label = labels.literal(each.name + " (relative)" * each.log)
+        ax.semilogy(evals, spread, linewidth=1, label=label)
     if len(parameters) <= _MOST_NAMES:
         ax.legend(fontsize="small")
 

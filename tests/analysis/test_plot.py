@@ -63,3 +63,21 @@ def test_a_run_on_a_logarithmic_scale_is_drawn_in_true_units():
     np.testing.assert_allclose(ax.lines[0].get_xdata()[1:], result.history.params["rate"], 1e-5)
     (line,) = js.plot.diagnostic(result).axes[-1].lines
     np.testing.assert_allclose(line.get_ydata(), result.history.params["rate"], 1e-5)
+
+
+def test_the_users_text_is_drawn_as_it_is():
+    stem = "/data/experiments/vision/2024/weights"
+    options = ["$A_$B", "$5 to $10", f"{stem}/a.npz", f"{stem}/b.npz", lambda: 0, lambda: 1]
+    space = {"$x_$": js.Choice(options), "many": js.Choice(range(300))}
+    f = js.Objective(lambda p: 1.0, host=True)
+    figure = js.plot.trials(js.sweep(KEY, f, space, js.QuasiRandomSearch(), trials=2))
+    figure.canvas.draw()
+    few, many = (panel.get_xticklabels() for panel in figure.axes[1:3])
+    words = [tick.get_text() for tick in few]
+    assert words[:2] == options[:2] and not few[1].get_parse_math() and len(many) <= 16
+    assert words[2].endswith("/a.npz") and len(set(words)) == 6
+
+    result = js.minimize(KEY, branin, X, js.CMAES(), history=True)
+    ax = js.plot.convergence({"$A_$B": result, "_base": result})
+    ax.figure.canvas.draw()
+    assert len(ax.get_legend().get_texts()) == 2
