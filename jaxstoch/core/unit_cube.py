@@ -104,7 +104,12 @@ class UnitCube:
 
     def flat_values(self, values: Array) -> Array:
         """The flat points for `values`."""
-        return self._one_hot(values, self._position(values), 1.0)
+        own, positions = self.variables, self._position(values)
+        if not own.is_choice.any():
+            return positions
+        option = (np.arange(self.space.n) - own.coordinate[own.variable]).astype(values.dtype)
+        chosen = (values[:, own.variable] == option[None]).astype(values.dtype)
+        return jnp.where(own.is_choice[own.variable][None], chosen, positions[:, own.variable])
 
     def from_values(self, values: Array) -> Array:
         """The rows for `values`."""
@@ -115,24 +120,12 @@ class UnitCube:
         free = ~self.variables.is_discrete[None] & (self.width > 0)
         return jnp.where(free, jnp.clip(u, 0, 1), self.from_values(self.values(u)))
 
-    def features(self, u: Array) -> Array:
-        """A vector for each row, in which any two options of a `Choice` are 1 apart."""
-        return self._one_hot(self.values(u), u, 0.5**0.5)
-
     def is_same(self, points: Array, point: Array) -> Array:
         """Which flat `points` the objective could not tell from `point`."""
         own, values, value = self.variables, self.values_at(points), self.values_at(point[None])
         # A logarithm is rounded on its way in and on its way out.
         slack = jnp.where(own.is_log & ~own.is_discrete, 2 * self.space.eps, 0).astype(point.dtype)
         return jnp.all(jnp.abs(values - value) <= slack[None] * (1 + jnp.abs(value)), axis=1)
-
-    def _one_hot(self, values: Array, otherwise: Array, height: float) -> Array:
-        own = self.variables
-        if not own.is_choice.any():
-            return otherwise
-        option = (np.arange(self.space.n) - own.coordinate[own.variable]).astype(values.dtype)
-        chosen = height * (values[:, own.variable] == option[None]).astype(values.dtype)
-        return jnp.where(own.is_choice[own.variable][None], chosen, otherwise[:, own.variable])
 
     def _value(self, positions: Array) -> Array:
         own = self.variables

@@ -16,14 +16,17 @@ from jaxstoch.core.unit_cube import UnitCube, variables
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.domains import Choice
 from jaxstoch.problem.space import Space
-from jaxstoch.surrogates import acquisition, archive, gaussian_process, warping
+from jaxstoch.surrogates import acquisition, archive, gaussian_process, options, warping
 from jaxstoch.surrogates.archive import Archive
+from jaxstoch.surrogates.features import Features
 from jaxstoch.surrogates.gaussian_process import Data, Posterior
 
 MAX_VARIABLES = 1000
 _ELITES = 4
 _NEAR = 0.1
 """A point this close to a better one, as a share of the diagonal, belongs to its cluster."""
+_FREE_TURN = 8
+"""While a long `Choice` has untried options, the model chooses among them once in so many."""
 
 
 class BayesianState(NamedTuple):
@@ -31,7 +34,7 @@ class BayesianState(NamedTuple):
     """Scrambles the initial design."""
     origin: Array
     designed: Array
-    """How many points of the initial design were suggested."""
+    """How many points of the initial design were suggested, or passed on the tour of options."""
     archive: Archive
     hyperparameters: Array
     """A row for the objective's model, and one for each constraint's."""
@@ -46,7 +49,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     spends milliseconds on each point, and so suits an objective that costs more. A pending point
     is believed to have its predicted value (Ginsbourger et al. 2010), and a failed one counts as
     the worst. Each inequality has a model of its own, whose chance of being met weights the
-    improvement (Gardner et al. 2014).
+    improvement (Gardner et al. 2014). While a `Choice` of more than 8 has untried options, seven
+    points in eight take one of those.
 
     Args:
         initial: How many points, the start and then quasi-random ones, come before the model.
@@ -150,11 +154,11 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         if not space.noisy:
             return held.best
         cube = UnitCube(space, held.best)
-        data = _data(held, cube, held.points[:0], held.added)
+        data, features = _data(held, cube, cube.from_flat(held.points), held.added)
         objective = data._replace(targets=data.targets[0])
         steps = jnp.int32(0)
         given = lax.stop_gradient((method.hyperparameters[0], objective))
-        _, model = gaussian_process.fit(*given, cube.variables, steps)
+        _, model = gaussian_process.fit(*given, features.variables, steps)
         return held.points[index_of_best(_where_finite(held, model.fitted), held.violations)]
 
     def spread(self, method: BayesianState, space: Space) -> Array:
@@ -168,18 +172,18 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         outer = UnitCube(space, method.archive.best)
         held, pending, space = lax.stop_gradient((method.archive, pending, space))
         cube = UnitCube(space, held.best)
-        own, news = cube.variables, held.added - method.fitted
+        rows = cube.from_flat(jnp.concatenate([held.points, pending.points]))
+        data, features = _data(held, cube, rows, pending.size)
+        own, news = features.variables, held.added - method.fitted
         # Each fit goes on from the last, so a few steps for each new point keep up.
         steps = 4 * jnp.minimum(news, 8)
-        data = _data(held, cube, pending.points, pending.size)
         hyperparameters, models = lax.map(
             lambda each: gaussian_process.fit(each[0], data._replace(targets=each[1]), own, steps),
             (lax.stop_gradient(method.hyperparameters), data.targets),
         )
 
-        rows = cube.from_flat(jnp.concatenate([held.points, pending.points]))
         taken = jnp.where(data.observed | data.pending, _hashes(cube, rows), np.uint32(0))
-        worth = _acquisition(models, data, held, cube)
+        worth = _acquisition(models, data, held, features)
 
         def score(rows: Array) -> Array:
             scores, hashes = worth(rows), _hashes(cube, lax.stop_gradient(rows))
@@ -194,32 +198,41 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         elites = cube.snap(rows[lax.top_k(-merits, _ELITES)[1]])
         u = acquisition.maximize(key, score, cube, elites, jnp.exp(hyperparameters[0, :-1]))
         method = method._replace(hyperparameters=hyperparameters, fitted=held.added)
+        if np.any(own.is_choice & (own.levels > options.MANY)):
+            due = (held.added + pending.size) % _FREE_TURN > 0
+            seen = cube.values(rows), data.observed | data.pending
+            first = jnp.maximum(method.designed - self.initial, 0)
+            toured, end = options.next_untried(method.key, u, cube, *seen, first)
+            u = jnp.where(due, toured, u)
+            method = method._replace(designed=jnp.where(due, self.initial + end, method.designed))
         return outer.to_flat(u[None])[0], method
 
 
-def _features(cube: UnitCube, held: Archive, rows: Array) -> Array:
-    # Around the best point, where float32 must resolve the smallest distances.
-    return cube.features(rows) - cube.features(cube.from_flat(held.best[None]))
+def _data(held: Archive, cube: UnitCube, rows: Array, count: Array) -> tuple[Data, Features]:
+    """With a row of targets for the objective, and one for each constraint.
 
-
-def _data(held: Archive, cube: UnitCube, pending: Array, count: Array) -> Data:
-    """With a row of targets for the objective, and one for each constraint."""
+    `rows` are those of the archive, and then some of which `count` are pending.
+    """
     constraints = jax.vmap(warping.warp_constraint, (1, None))(held.constraints, held.used)
-    features = _features(cube, held, cube.from_flat(jnp.concatenate([held.points, pending])))
+    features_of = Features(cube, rows, cube.from_flat(held.best[None])[0])
+    features, pending = features_of(rows), rows[len(held.used) :]
     own, standing = features[: len(held.used)].T, archive.standing(held)
     near = jnp.sum((own[:, :, None] - own[:, None]) ** 2, axis=0) < _NEAR**2 * cube.variables.size
     distinct = ~jnp.any(near & (standing[None] < standing[:, None]) & held.used[None], axis=1)
     values = warping.warp_values(held.values, held.used, distinct)
     targets = jnp.concatenate([values[None], constraints])
-    return Data(
+    data = Data(
         features=features,
         targets=jnp.pad(targets, ((0, 0), (0, len(pending)))),
         observed=jnp.pad(held.used, (0, len(pending))),
         pending=jnp.pad(jnp.arange(len(pending), dtype=jnp.int32) < count, (len(held.used), 0)),
     )
+    return data, features_of
 
 
-def _acquisition(models: Posterior, data: Data, held: Archive, cube: UnitCube) -> acquisition.Score:
+def _acquisition(
+    models: Posterior, data: Data, held: Archive, features_of: Features
+) -> acquisition.Score:
     """The logarithm of the expected improvement on the best feasible point."""
     believed = data.pending & jnp.all(models.fitted[1:] <= 0, axis=0)
     feasible = jnp.pad(held.feasible, (0, len(believed) - len(held.used))) | believed
@@ -229,7 +242,7 @@ def _acquisition(models: Posterior, data: Data, held: Archive, cube: UnitCube) -
     )
 
     def score(rows: Array) -> Array:
-        features = _features(cube, held, rows)
+        features = features_of(rows)
         mean, deviation = objective.predict(features)
         worth = acquisition.log_expected_improvement(mean, deviation, jnp.minimum(incumbent, 1e3))
         if held.violations is None:

@@ -1,0 +1,48 @@
+"""The vectors between which a model measures distances."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.unit_cube import UnitCube
+
+
+class Features:
+    """Maps rows of the cube to vectors, in which any two options of a `Choice` are 1 apart.
+
+    An option has a feature of its own, unless there are more options than `data` has rows. Then
+    only those in `data` have, and the others share one, so that the cost does not grow with them.
+
+    Args:
+        cube: Where the rows lie.
+        data: The rows that the model is fitted to.
+        center: The row that is mapped to zero, where float32 resolves the smallest distances.
+    """
+
+    def __init__(self, cube: UnitCube, data: Array, center: Array) -> None:
+        own, most = cube.variables, len(data) + 1
+        widths = np.where(own.is_choice, np.minimum(own.levels, most), 1)
+        self.variables = own._replace(
+            coordinate=(np.cumsum(widths) - widths).astype(np.int32),
+            variable=np.repeat(np.arange(own.size, dtype=np.int32), widths),
+        )
+        """With the features in place of the flat coordinates."""
+        self._cube, self._long = cube, np.flatnonzero(own.is_choice & (own.levels > most))
+        self._known = cube.values(data)[:, self._long] if len(self._long) else data
+        self._center = self._uncentered(center[None])
+
+    def __call__(self, rows: Array) -> Array:
+        return self._uncentered(rows) - self._center
+
+    def _uncentered(self, rows: Array) -> Array:
+        own = self.variables
+        if not own.is_choice.any():
+            return rows
+        values = self._cube.values(rows)
+        if len(self._long):
+            same = values[:, None, self._long] == self._known[None]
+            first = jnp.where(same.any(axis=1), jnp.argmax(same, axis=1), len(self._known))
+            values = values.at[:, self._long].set(first.astype(values.dtype))
+        option = (np.arange(len(own.variable)) - own.coordinate[own.variable]).astype(values.dtype)
+        chosen = 0.5**0.5 * (values[:, own.variable] == option[None]).astype(values.dtype)
+        return jnp.where(own.is_choice[own.variable][None], chosen, rows[:, own.variable])
