@@ -1,7 +1,7 @@
 """The record of a sweep, which its `Result` holds."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
@@ -124,8 +124,12 @@ class Trials(Node):
 
 def take(tree: T, index: Any, length: int) -> T:
     """Index the leading axis of every leaf. Unlike JAX, refuse an index that is out of range."""
+
+    def on_arrays(fn: Callable[[Any], Any]) -> T:  # A model in `aux` may also hold functions.
+        return jax.tree.map(lambda leaf: fn(leaf) if hasattr(leaf, "shape") else leaf, tree)
+
     if is_traced(index):
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+        return on_arrays(lambda leaf: jnp.asarray(leaf)[index])
     if not isinstance(index, slice | tuple):
         index = np.arange(length)[np.asarray(index)]
 
@@ -135,20 +139,33 @@ def take(tree: T, index: Any, length: int) -> T:
             return np.broadcast_to(leaf[0], np.shape(index) + leaf.shape[1:])
         return leaf[index]
 
-    return jax.tree.map(lambda leaf: leaf[index] if isinstance(index, tuple) else rows(leaf), tree)
+    return on_arrays(lambda leaf: leaf[index] if isinstance(index, tuple) else rows(leaf))
 
 
 def columns(tree: PyTree, root: str) -> dict[str, np.ndarray]:
     """A vector for each entry of a pytree with a leading axis, named as in `layers.0.width`."""
     found = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
-        name, rows = name_of(path, root), np.asarray(leaf)
+        if not hasattr(leaf, "shape") or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            continue
+        name, rows = name_of(path, root), _for_pandas(leaf)
+        if name in found:  # As "a.b" and {"a": {"b": ...}} would be.
+            name = root + jax.tree_util.keystr(path)
         if rows[0:1].size > _MOST_COLUMNS:
             found[name] = np.fromiter(rows, object, len(rows))
             continue
         for place in np.ndindex(rows.shape[1:]):
             found[f"{name}{list(place) or ''}"] = rows[(slice(None), *place)]
     return found
+
+
+def _for_pandas(column: Any) -> np.ndarray:
+    """In a type that pandas can sort and group by, as it cannot bfloat16 and its like."""
+    column = np.asarray(column)
+    if jnp.issubdtype(column.dtype, jnp.floating) and column.itemsize < 4:
+        return column.astype(np.float32)
+    small = jnp.issubdtype(column.dtype, jnp.integer) and column.dtype.kind not in "ium"
+    return column.astype(np.int8) if small else column
 
 
 def name_of(path: tuple[Any, ...], root: str) -> str:

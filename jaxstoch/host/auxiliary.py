@@ -13,7 +13,7 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status
 from jaxstoch.core.xla import under_trace
 from jaxstoch.host.metrics import stacked
-from jaxstoch.problem import host
+from jaxstoch.problem import host, models
 from jaxstoch.problem.evaluate import values_and_aux
 from jaxstoch.problem.objective import Objective, noise_keys
 from jaxstoch.problem.space import MAX_COUNT
@@ -49,7 +49,7 @@ def with_aux(result: Result, objective: Objective, key: Array) -> Result:
             if np.any((runs or result).status == Status.INTERRUPTED):
                 return result  # Ctrl-C has ended the workers too.
             raise
-        aux = stacked([each for answer in answers for each in answer.aux])
+        aux = stacked([models.for_numpy(each) for answer in answers for each in answer.aux])
     else:
         aux = _evaluate(objective, key, x)
     if runs is None:

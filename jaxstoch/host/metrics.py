@@ -1,6 +1,7 @@
 """The `aux` of many evaluations, gathered on the host: as columns, and in a file."""
 
 import collections
+import contextlib
 import itertools
 import operator
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem import frameworks, models
 from jaxstoch.storage import trees
 from jaxstoch.storage.trees import Stored
 
@@ -33,16 +35,38 @@ def stacked(entries: list[PyTree]) -> PyTree:
     given = [entry for entry in entries if entry is not None]
     if not given:
         return None
-    structure: Any = jax.tree.structure(given[-1])
-    if any(_outline(entry) != _outline(given[-1]) for entry in given):
-        return np.fromiter(entries, object, len(entries))
+    if not all(_fits(entry, given[-1]) for entry in given):
+        return np.fromiter(map(models.unpack, entries), object, len(entries))
+    return _stack(entries, given[-1])
+
+
+def _fits(entry: PyTree, last: PyTree) -> bool:
+    """Whether it may take the structure of `last`, which includes the settings of a model."""
+    structures: list[Any] = [jax.tree.structure(entry), jax.tree.structure(last)]
+    with contextlib.suppress(ValueError):  # Arrays in a structure cannot be compared.
+        if structures[0] == structures[1]:
+            return True
+    if any(map(frameworks.is_model, jax.tree.leaves((entry, last), frameworks.is_model))):
+        return False
+    # A file gives the user's containers back as plain ones.
+    return any(map(_is_plain, structures)) and _outline(entry) == _outline(last)
+
+
+def _is_plain(structure: Any) -> bool:
+    node = structure.node_data()
+    plain = node is None or issubclass(node[0], dict | list | tuple | None)
+    return plain and all(map(_is_plain, structure.children()))
+
+
+def _stack(entries: list[PyTree], last: PyTree) -> PyTree:
+    structure: Any = jax.tree.structure(last)
     none = [None] * structure.num_leaves
     rows = [none if e is None else [leaf for _, leaf in _named(e)] for e in entries]
     columns = {
         name: _column(each)
-        for (name, _), each in zip(_named(given[-1]), zip(*rows, strict=True), strict=True)
+        for (name, _), each in zip(_named(last), zip(*rows, strict=True), strict=True)
     }
-    return structure.unflatten(columns[_name(p)] for p, _ in jax.tree.leaves_with_path(given[-1]))
+    return structure.unflatten(columns[_name(p)] for p, _ in jax.tree.leaves_with_path(last))
 
 
 def to_file(entries: dict[int, PyTree]) -> list[Any]:
@@ -50,7 +74,9 @@ def to_file(entries: dict[int, PyTree]) -> list[Any]:
     groups = collections.defaultdict(list)
     for row, entry in entries.items():
         groups[tuple((name, np.shape(leaf)) for name, leaf in _named(entry))].append(row)
-    stacks = ((rows, stacked([entries[row] for row in rows])) for rows in groups.values())
+    stacks = (
+        (rows, _stack([entries[r] for r in rows], entries[rows[-1]])) for rows in groups.values()
+    )
     return [(np.array(rows), _plain(trees.store(stack))) for rows, stack in stacks]
 
 
@@ -99,6 +125,19 @@ def from_file(groups: list[Any]) -> dict[int, PyTree]:
         for index, row in enumerate(rows.tolist()):
             entries[row] = jax.tree.map(operator.itemgetter(index), stack)
     return entries
+
+
+def rebuilt(entry: PyTree, form: PyTree) -> PyTree:
+    """An entry of `from_file`, with all but its arrays taken from `form`."""
+    stored = dict(_named(entry))
+
+    def filled(path: tuple[Any, ...], leaf: Any) -> Any:
+        return stored[_name(path)] if hasattr(leaf, "shape") else leaf
+
+    try:
+        return jax.tree.map_with_path(filled, form)
+    except KeyError:  # The objective has other metrics by now.
+        return entry
 
 
 def _plain(node: Any) -> Any:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxstoch.core import checks, sampling, xla
 from jaxstoch.core.pytree import Node, PyTree, static
-from jaxstoch.problem import tracing
+from jaxstoch.problem import models, tracing
 from jaxstoch.problem.equivalence import Identity, by_value
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
@@ -39,7 +39,7 @@ class Objective(Node):
         chunk_size: Evaluate this many candidates at a time, to bound memory.
         host: `fn` is ordinary Python. It gets NumPy arrays, and as a key two uint32 words, which
             serve for `jax.random` and as a seed for `numpy.random.default_rng`.
-        executor: A `concurrent.futures.Executor` on which to call a host `fn` side by side.
+        executor: A `concurrent.futures.Executor` or Dask `Client` for a host `fn`'s calls.
         has_aux: `fn` returns `(value, aux)`, where `aux` is any pytree, such as a dict of metrics.
             `Result.aux` is that of the returned point.
         residuals: `fn` returns a pytree of residuals, real or complex, in place of the value,
@@ -207,6 +207,7 @@ def _call(
     with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
         returned = fn(params, *(() if key is None else (key,)), *restore(args))
     value, aux = split_aux(returned, has_aux)
+    aux = models.pack(aux)
     if not has_residuals:
         return as_values(value, x.shape[:-1], layout.dtype), aux, None
     rows = as_residuals("f(params)", value, x.shape[:-1], layout.dtype)

@@ -11,6 +11,7 @@ from jaxstoch.core import printing
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.core.state import State, with_held
 from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
+from jaxstoch.problem import models
 from jaxstoch.problem.held import Held
 from jaxstoch.run.history import History
 
@@ -159,7 +160,9 @@ class Result(Node, Generic[Runs]):
 
 
 def result_with_held(result: Result, held: Held) -> Result:
-    """The result as the user gets it: with the held arrays of `params` wherever it has points."""
+    """The result as the user gets it: with the held arrays of `params`, and its models unpacked."""
+    if result.aux is not None or result.trials is not None:
+        result = _unpacked(result)
     if not held:
         return result
     state, history, trials = with_held(result.state, held), result.history, result.trials
@@ -170,4 +173,14 @@ def result_with_held(result: Result, held: Held) -> Result:
         history=history and history.replace(held=state.space.held),
         trials=trials,
         runs=result.runs and result_with_held(result.runs, held),
+    )
+
+
+def _unpacked(result: Result) -> Result:
+    trials = result.trials
+    return result.replace(
+        aux=models.unpack(result.aux),
+        carry=models.unpack(result.carry),
+        trials=None if trials is None else trials.replace(aux=models.unpack(trials.aux)),
+        runs=result.runs and _unpacked(result.runs),
     )

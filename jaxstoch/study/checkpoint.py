@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.host import metrics
+from jaxstoch.problem import models
 from jaxstoch.run import devices
 from jaxstoch.storage.checkpoint import CheckpointFile
 from jaxstoch.study import fingerprint, lock, programs, search
@@ -86,6 +87,8 @@ class SweepCheckpoint:
         table = now.table.extended(len(fresh.table.x), fresh.state.x)
         errors = {int(row): text for row, text in file.notes["errors"].items()}
         aux = metrics.from_file(file.restore(..., "aux"))
+        if self.problem.objective and not self.problem.given.host:
+            aux = self._as_traced(aux, now, table.x)
         record = Record(jax.device_put(now.replace(table=table)), aux, errors)
         if "carry" in file.root.children:
             x = table.x[[int(leader(self.problem.config, record.search)[0])]]
@@ -102,6 +105,18 @@ class SweepCheckpoint:
             batch = Batch(rows, np.asarray(bracket.x), keys, constraints)
             record.bracket = batch, bracket._replace(carries=jax.device_put(carries))
         return record
+
+    def _as_traced(self, aux: dict[int, PyTree], now: Search, x: np.ndarray) -> dict[int, PyTree]:
+        """With the containers and functions of the objective's `aux`, which no file holds."""
+        assert self.problem.objective
+        forms, found = {}, {}
+        for row, entry in aux.items():
+            if id(f := self.problem.objective.at(x[[row]])) not in forms:
+                keys = search.trial_keys(self.problem.config, now.key, np.zeros(1, np.int32))  # type: ignore[arg-type]
+                form = programs.evaluate.eval_shape(None, f, x[[row]], keys)[1]
+                forms[id(f)] = models.for_numpy(jax.tree.map(metrics.blank, form))
+            found[row] = metrics.rebuilt(entry, forms[id(f)])
+        return found
 
     def _carries(self, now: Search, x: np.ndarray) -> PyTree:
         """The form of the stacked carries at some points."""

@@ -12,6 +12,7 @@ from jaxstoch.core.status import Status
 from jaxstoch.core.xla import FAST_COMPILE
 from jaxstoch.host import metrics
 from jaxstoch.host.monitor import HostMonitor
+from jaxstoch.problem import models
 from jaxstoch.run import devices
 from jaxstoch.run.result import Result, result_with_held
 from jaxstoch.study import limits, outcome, search
@@ -190,7 +191,7 @@ class Driver:
             # Singly, so that one program serves batches of every size.
             now = _finish(self.config, now, Outcome(*(a[index : index + 1] for a in found)))
             if aux is not None:
-                record.aux[row] = aux
+                record.aux[row] = models.for_numpy(aux)
             if ended.error is not None:
                 record.errors[row] = ended.error
         best, value, _ = jax.device_get(_leader(self.config, now))
@@ -220,7 +221,9 @@ class Driver:
             rounds=table.rounds[rows] if self.problem.halving else None,
         )
         aux = metrics.stacked([record.aux.get(row) for row in rows.tolist()])
-        source, index = (known_aux, best) if best < offset else (aux, np.searchsorted(rows, best))
+        source, index = aux, int(np.searchsorted(rows, best))
+        if best < offset:
+            source, index = models.pack(known_aux), best
         result = result.replace(
             aux=jax.tree.map(operator.itemgetter(index), source) if result.value < np.inf else None,
             trials=jax.device_put(trials).replace(aux=aux),

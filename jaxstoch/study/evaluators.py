@@ -199,9 +199,13 @@ class Trainer(Evaluator):
     def work(self) -> Finished | None:
         race = self.problem.halving
         assert race and self.bracket
-        batch, bracket = self.bracket[0], race.climb(self.bracket[1])
+        batch, bracket = self.bracket
+        if race.is_at_last_rung(bracket):
+            bracket = race.promote(bracket, batch.keys)
+        else:
+            bracket = race.climb(bracket)
         self.bracket = batch, bracket
-        if not race.is_over(bracket):
+        if not race.is_at_last_rung(bracket) or race.lacks_winner(bracket):
             return None
         found = halving.last_values(bracket.values, bracket.rounds, np.array(race.rungs, np.int32))
         (values, lessons), carry, self.bracket = (
@@ -211,7 +215,14 @@ class Trainer(Evaluator):
         )
         aux = [None] * len(values)
         return Finished(
-            batch.rows, batch.constraints, values, aux, None, bracket.rounds, lessons, carry
+            batch.rows,
+            batch.constraints,
+            values,
+            aux,
+            None,
+            np.asarray(bracket.rounds),
+            lessons,
+            carry,
         )
 
     def cancel(self, abandon: bool) -> None:

@@ -51,7 +51,7 @@ class Halving:
         values, alive = np.zeros((len(x), 0), x.dtype), np.arange(len(x), dtype=np.int32)
         return Bracket(x, violations, values, 0 * alive, alive, carries)  # type: ignore[arg-type]
 
-    def is_over(self, bracket: Bracket) -> bool:
+    def is_at_last_rung(self, bracket: Bracket) -> bool:
         return bracket.values.shape[1] == len(self.rungs)
 
     def climb(self, bracket: Bracket) -> Bracket:
@@ -72,6 +72,40 @@ class Halving:
         if self.traced.leaves:
             return bracket._replace(carries=[carries[i] for i in order])
         return bracket._replace(carries=_pack(carries, order, self.parallel))
+
+    def lacks_winner(self, bracket: Bracket) -> Array:
+        """Whether every trial that had all rounds has failed, and a stopped one is left to try."""
+        return self._runner_up(bracket)[1]
+
+    def promote(self, bracket: Bracket, keys: Array) -> Bracket:
+        """Give every round to the best stopped trial. It begins again, as its carry was dropped."""
+        alive, rounds = self._runner_up(bracket)[0], np.int32(self.rungs[-1])
+        x = jnp.asarray(bracket.x)[alive]
+        carry = programs.begin(self.mesh, self.traced.at(x), x, keys[alive])
+        carry, value = programs.train(self.mesh, self.traced.at(x), x, carry, rounds)
+        return bracket._replace(
+            values=jnp.asarray(bracket.values).at[alive, -1].set(value),
+            rounds=jnp.asarray(bracket.rounds).at[alive].set(rounds),
+            alive=alive,
+            carries=[carry],
+        )
+
+    def _runner_up(self, bracket: Bracket) -> tuple[Array, Array]:
+        return _runner_up(bracket._replace(carries=[]), np.array(self.rungs, np.int32))
+
+
+@jax.jit
+def _runner_up(bracket: Bracket, rungs: Array) -> tuple[Array, Array]:
+    """The best stopped trial, as a batch of one, and whether it is needed."""
+    last = _last(bracket.values, bracket.rounds, rungs)
+    missed, finished = infeasibility(last, bracket.violations), bracket.rounds == rungs[-1]
+    missed = jnp.where(finished, np.inf, missed)
+    best = jnp.lexsort((last, -bracket.rounds, missed))[:1].astype(jnp.int32)
+    return best, (missed[best[0]] < np.inf) & ~jnp.any(finished & (last < np.inf))
+
+
+def _last(values: Array, rounds: Array, rungs: Array) -> Array:
+    return jnp.sum(jnp.where(rounds[:, None] == rungs[None], values, 0), axis=1)
 
 
 def _rank_pure(bracket: Bracket, found: Any, rounds: Array, kept: int) -> tuple[Bracket, Array]:
@@ -109,7 +143,7 @@ def last_values(values: Array, rounds: Array, rungs: Array) -> tuple[Array, Arra
     A trial that was stopped is taken to improve as those that went on did: by their mean factor,
     or by their mean difference if a value changed its sign.
     """
-    last = guesses = jnp.sum(jnp.where(rounds[:, None] == rungs[None], values, 0), axis=1)
+    last = guesses = _last(values, rounds, rungs)
     for rung in reversed(range(len(rungs) - 1)):
         early = values[:, rung]
         went_on = (rounds > rungs[rung]) & jnp.isfinite(guesses - early)

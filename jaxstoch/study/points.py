@@ -1,5 +1,6 @@
 """Reads the `first` and `known` points of a sweep."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxstoch.archives.trials import Trials
 from jaxstoch.core.pytree import PyTree, is_traced
+from jaxstoch.problem.bounds import warn
 from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.leaves import Leaf
@@ -43,15 +45,46 @@ def read_known(known: Any, layout: Layout) -> tuple[Any, Any, Any]:
             f"known must be result.trials or (points, values), got a {type(known).__name__}."
         )
     xp: Any = jnp if is_traced((points, values)) else np
-    with np.errstate(over="ignore"):
-        values = xp.asarray(values, layout.dtype)
+    try:
+        with np.errstate(over="ignore"):
+            values = xp.asarray(values, layout.dtype)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"known must be (points, values), with a number for each point; its values are "
+            f"{values!r}. Write known=([point, ...], [value, ...])."
+        ) from error
     if values.ndim != 1:
         raise ValueError(f"known must have one value for each point, got shape {values.shape}.")
-    x, inside = _encode(layout, "known", _leaves(layout, "known", points), len(values))
+    x, inside = _encode(layout, "known", _columns(layout, points, len(values)), len(values))
     inside = inside.all(axis=0) & done
     if isinstance(known, Trials) and known.layout == layout:
         x = known.x  # Without the rounding of a logarithm taken again.
     return x, values, inside
+
+
+def _columns(layout: Layout, points: Any, count: int) -> list[Any]:
+    """A column for each leaf, from a list of points or from one pytree of columns."""
+    if not isinstance(points, list | tuple) or layout.structure.num_nodes == 1:
+        return _leaves(layout, "known", points)
+    columns = None
+    with contextlib.suppress(ValueError, TypeError):
+        found = _leaves(layout, "known", points)
+        if all(len(column) == count for column in found):
+            columns = found
+    try:
+        rows = [_leaves(layout, f"known[0][{i}]", point) for i, point in enumerate(points)]
+    except ValueError:
+        if columns is None:
+            raise
+        return columns
+    if columns is None:
+        return [[row[i] for row in rows] for i in range(len(layout.leaves))]
+    if len(rows) == count > 1:
+        warn(
+            "known could hold a list for each point, or one for each parameter, and is read as "
+            "the latter. To leave no doubt, give an array for each parameter, or make space a dict."
+        )
+    return columns
 
 
 def _leaves(layout: Layout, name: str, tree: PyTree) -> list[Any]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxstoch.core.pytree import PyTree, select
 from jaxstoch.host.metrics import blank
-from jaxstoch.problem import host
+from jaxstoch.problem import host, models
 from jaxstoch.run.result import Result, result_with_held
 from jaxstoch.study import halving, programs, search
 from jaxstoch.study.outcome import conclude, leader
@@ -26,7 +26,7 @@ def solve(problem: Problem, known_aux: PyTree) -> Result:
         problem.trials,
         problem.offset,
     )
-    size = min(problem.batch, trials)
+    size, known_aux = min(problem.batch, trials), models.pack(known_aux)
     first = search.begin(config, problem.key, problem.x, problem.bounds, offset + trials)
     if problem.known:
         first = search.learn(config, first, problem.known)
@@ -88,8 +88,10 @@ def _evaluate(
         missed = violations_of(constraints)
         missed = jnp.where(rows < now.count, 0 * x[:, 0] if missed is None else missed, np.inf)
         bracket = race.open(x, keys, missed)
-        while not race.is_over(bracket):
+        while not race.is_at_last_rung(bracket):
             bracket = race.climb(bracket)
+        if len(race.rungs) > 1:
+            bracket = lax.while_loop(race.lacks_winner, lambda b: race.promote(b, keys), bracket)
         winner, rounds = halving.winners_carry(bracket), bracket.rounds
         values, lessons = halving.last_values(
             bracket.values, rounds, np.array(race.rungs, np.int32)

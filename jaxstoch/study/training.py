@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import checks, sampling
-from jaxstoch.core.pytree import Node, PyTree, static
-from jaxstoch.problem import tracing
+from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+from jaxstoch.problem import models, tracing
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import (
@@ -34,7 +34,7 @@ class Training(Node):
     every round. Both functions also get the `args` of the sweep, if they take them.
 
     Args:
-        init: `init(key, params)` returns a carry: any pytree of arrays.
+        init: `init(key, params)` returns a carry: any pytree, such as a model and its optimizer.
         advance: `advance(carry, params)` does one round, and returns the next carry and the value.
         rounds: How many rounds make a whole training.
         factor: One in this many trials goes on at a rung, to this many times the rounds.
@@ -108,6 +108,8 @@ class TracedTraining(Node):
         advance = tracing.current(
             f.advance, _advance, how_advanced, given, lambda: (carry, x, *given)
         )
+        if is_traced(advance.function):
+            _refuse_leaks(f, how, advance.function, key, x, *given)
         return cls(init, advance.function, *given)
 
     @property
@@ -125,6 +127,22 @@ class TracedTraining(Node):
         return lax.fori_loop(jnp.int32(0), rounds, lambda _, now: advance(now[0], x), first)
 
 
+def _refuse_leaks(f: Training, how: Any, advance: TracedFunction, *inputs: Any) -> None:
+    """`advance` may read values that are traced around the sweep, but none that `init` traced."""
+
+    def both(key: Array, *rest: Any) -> Any:
+        return _advance(f.advance, how, _init(f.init, how, key, *rest), *rest)
+
+    from_outside = jax.make_jaxpr(both)(*inputs).consts
+    if {id(a) for a in jax.tree.leaves(advance) if is_traced(a)} - set(map(id, from_outside)):
+        raise TypeError(
+            "init must keep what differs between trials in the arrays of the carry, but advance "
+            "calls a function that init made around such a value, as optax.adam(params['rate']) "
+            "is. Write optax.inject_hyperparams(optax.adam)(learning_rate=params['rate']), or make "
+            "the function in advance, which also gets params."
+        )
+
+
 def _apply(
     name: str, fn: Any, layout: Layout, first: Any, x: Array, args: Any, options: Any, held: Held
 ) -> Any:
@@ -140,8 +158,8 @@ def _apply(
 
 
 def _firm(carry: PyTree) -> PyTree:
-    """Without weak types, which a loop would change."""
-    arrays = jax.tree.map(jnp.asarray, carry)
+    """Packed, and without weak types, which a loop would change."""
+    arrays = jax.tree.map(jnp.asarray, models.pack(carry))
     return jax.tree.map(lambda a: a.astype(a.dtype) if jax.typeof(a).weak_type else a, arrays)
 
 
@@ -150,7 +168,7 @@ def _init(fn: Any, how: Any, key: Array, *rest: Any) -> PyTree:
 
 
 def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Array]:
-    returned = _apply("advance", fn, how[0], carry, *rest)
+    returned = _apply("advance", fn, how[0], models.unpack(carry), *rest)
     pair = isinstance(returned, tuple | list) and len(returned) == 2
     if not pair or not jnp.isscalar(returned[1]) or jnp.iscomplexobj(returned[1]):
         raise TypeError(

@@ -46,7 +46,7 @@ def test_a_dask_cluster():
 
     local = {"host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster, Client(cluster) as c:
-        assert run(executor=c.get_executor(pure=False)).value == run().value
+        assert run(executor=c).value == run(executor=c.get_executor()).value == run().value
 
 
 @pytest.mark.parametrize("threads", [0, 2])

@@ -216,3 +216,50 @@ def test_wrong_arguments():
     for words, call in faults:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+def test_known_points_as_a_list():
+    points = [{"rate": 0.5, "depth": 6, "size": 8}, BEST]
+    result = js.sweep(KEY, loss, SPACE, SOBOL, trials=2, known=(points, [9.0, -1.0]))
+    assert result.value == -1 and result.plain_params == pytest.approx(BEST, rel=1e-5)
+    with pytest.raises(ValueError, match=r"lacks known\[0\]\[1\]\['depth'\]"):
+        js.sweep(KEY, loss, SPACE, SOBOL, known=([BEST, {"rate": 0.1}], [1.0, 2.0]))
+    with pytest.raises(ValueError, match="3 entries"):
+        js.sweep(KEY, loss, SPACE, SOBOL, known=(points, [1.0, 2.0, 3.0]))
+
+
+def test_known_points_of_a_space_that_is_a_list():
+    from jaxstoch.problem.layout import Layout
+    from jaxstoch.study.points import read_known
+
+    def read(points, count):
+        return read_known((points, [0.0] * count), Layout.of([js.Real(0, 9)] * 2))[0].tolist()
+
+    assert read([[1, 2]], 1) == read([[1], [2]], 1) == [[1, 2]]
+    assert read([np.array([1, 2]), np.array([3, 4])], 2) == [[1, 3], [2, 4]]
+    with pytest.warns(UserWarning, match="one for each parameter"):
+        assert read([[1, 2], [3, 4]], 2) == [[1, 3], [2, 4]]
+
+
+def test_a_table_sorts_by_narrow_floats_and_drops_no_metric():
+    def f(p):
+        narrow = {name: jnp.asarray(p["depth"], name) for name in ("bfloat16", "float8_e4m3fn")}
+        return 1.0, narrow | {"a.b": 1, "a": {"b": 2}}
+
+    objective = js.Objective(f, host=True, has_aux=True)
+    table = js.sweep(KEY, objective, SPACE, SOBOL, trials=5).trials.to_pandas()
+    for name in ("bfloat16", "float8_e4m3fn"):
+        assert table.sort_values(name).depth.tolist() == sorted(table.depth)
+    assert (table["a.b"][0], table["aux['a.b']"][0]) == (2, 1)
+
+
+@pytest.mark.slow
+def test_the_options_of_a_long_choice_are_tried():
+    def f(p):
+        return abs(p["c"] - 7) + abs(p["d"] - 3) / 10 + p["x"] ** 2
+
+    space = {"c": js.Choice(range(50)), "d": js.Choice(range(10)), "x": js.Real(-1, 1)}
+    optimizer = js.BayesianOptimization(memory=32)
+    for key in jax.random.split(KEY, 3):
+        result = js.sweep(key, js.Objective(f, host=True), space, optimizer, trials=100)
+        assert len(set(result.trials.params["c"].tolist())) == 50 and result.value < 0.5

@@ -105,3 +105,40 @@ def test_wrong_arguments():
     for words, make in faults.items():
         with pytest.raises((TypeError, ValueError), match=words):
             js.sweep(KEY, make(), SPACE, SOBOL)
+
+
+def diverges_late(rounds, p):
+    diverged = (p["rate"] > 0.005) & (rounds >= 4)
+    return rounds + 1, jnp.where(diverged, np.nan, jnp.exp(-p["rate"] * (rounds + 1)))
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_finalist_that_diverges_gives_way_to_the_runner_up(traced):
+    def run():
+        f = js.Training(lambda key, p: 0, diverges_late, rounds=9)
+        return js.sweep(KEY, f, SPACE, SOBOL, trials=9, parallel=9)
+
+    result = jax.jit(run)() if traced else run()
+    rates, rounds = result.trials.params["rate"], result.trials.rounds
+    assert np.sum(rates > 0.005) > 3 and result.params["rate"] == rates[rates <= 0.005].max()
+    assert result.value == pytest.approx(np.exp(-9 * result.params["rate"])) and result.carry == 9
+    np.testing.assert_array_equal(rounds == 9, rates >= result.params["rate"])
+
+
+def test_a_checkpoint_resumes_between_two_promotions(tmp_path, monkeypatch):
+    from jaxstoch.study.halving import Halving
+
+    def run(**options):
+        f = js.Training(lambda key, p: 0, diverges_late, rounds=9)
+        return js.sweep(KEY, f, SPACE, SOBOL, trials=9, parallel=9, **options)
+
+    def interrupted(*arguments):
+        if next(calls) == 1:
+            raise KeyboardInterrupt
+        return promote(*arguments)
+
+    whole, promote, calls = run(), Halving.promote, iter(range(99))
+    monkeypatch.setattr(Halving, "promote", interrupted)
+    assert run(checkpoint=tmp_path / "s").status == js.Status.INTERRUPTED
+    resumed = run(checkpoint=tmp_path / "s")
+    chex.assert_trees_all_equal((resumed.trials, resumed.carry), (whole.trials, whole.carry))
