@@ -105,7 +105,7 @@ def _kink_search_is_due(config: RunConfig, run: Run) -> Array:
 
 def _begin_kink_search(config: RunConfig, run: Run) -> kinks.KinkSearch:
     seen, duals = run.verification, config.optimizer.duals(run.state.method)
-    return kinks.begin(run.key_for(0), seen.x, seen.value, duals, run.state.space)
+    return kinks.begin(run.key_for(0), seen.x, seen.value, duals, _claim(config, run))
 
 
 def _ask_at_kink(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:

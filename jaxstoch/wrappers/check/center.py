@@ -37,6 +37,8 @@ class Center(NamedTuple):
     value: Array
     duals: Duals | None
     noise: Array
+    large_gain: Array
+    """A gain that counts however short the move: a share of the whole run's."""
     negligible: Array
     """For each coordinate that stands for zero, the move that does not count; else 0."""
     lowest_x: Array
@@ -46,18 +48,19 @@ class Center(NamedTuple):
     @classmethod
     def at(cls, x: Array, duals: Duals | None, space: Space) -> "Center":
         inf = jnp.full((), np.inf, x.dtype)
-        return cls(x, inf, duals, jnp.zeros_like(inf), near_zero(x, space), x, inf)
+        return cls(x, inf, duals, jnp.zeros_like(inf), inf, near_zero(x, space), x, inf)
 
     def merits(self, told: Evaluations, space: Space) -> Evaluations:
         return told if self.duals is None else merits(self.duals, told, space)
 
-    def thresholds(self, direction: Array, claim: Claim) -> Thresholds:
-        space = claim.space
-        fall = jnp.nan_to_num(jnp.abs(claim.start_value - self.value), nan=np.inf, posinf=np.inf)
-        accuracy = space.eps**0.4
+    def evaluated(self, value: Array, claim: Claim) -> "Center":
+        fall = jnp.nan_to_num(jnp.abs(claim.start_value - value), nan=np.inf, posinf=np.inf)
+        return self._replace(value=value, lowest=value, large_gain=_accuracy(claim.space) * fall)
+
+    def thresholds(self, direction: Array, space: Space) -> Thresholds:
         shortest = length_to(8 * space.eps * jnp.abs(self.x), direction)
-        short = length_to(accuracy * jnp.abs(self.x) + self.negligible, direction)
-        return Thresholds(self.noise, accuracy * fall, shortest, short)
+        short = length_to(_accuracy(space) * jnp.abs(self.x) + self.negligible, direction)
+        return Thresholds(self.noise, self.large_gain, shortest, short)
 
     def is_beaten(self, value: Array, violation: Array | None, claim: Claim) -> Array:
         """Whether the run's best point beats the center, where the objective is `value`."""
@@ -70,3 +73,7 @@ class Center(NamedTuple):
     def noting(self, x: Array, value: Array) -> "Center":
         lowest_x = jnp.where(value < self.lowest, x, self.lowest_x)
         return self._replace(lowest_x=lowest_x, lowest=jnp.minimum(value, self.lowest))
+
+
+def _accuracy(space: Space) -> float:
+    return space.eps**0.4

@@ -3,6 +3,9 @@
 No axis need lead down from a point in a slanted valley. So each axis is made conjugate to the
 directions before it, by Gram-Schmidt in the metric of the Hessian, until one follows the valley's
 floor. The products with the Hessian are differences of gradients, or else of values.
+
+A direction that a bound blocks would block all that are made conjugate to it, so none is. The axes
+next to a bound therefore come last, where they can still follow a valley that leads away from it.
 """
 
 from typing import NamedTuple
@@ -27,9 +30,20 @@ def is_real(space: Space) -> Array:
     return space.free & ~space.layout.mask(Integer, Choice)
 
 
-def axis(index: Array, sizes: Array, space: Space) -> Array:
+def axis(index: Array, sizes: Array, space: Space, places: Array | None = None) -> Array:
     """One coordinate's entry of `sizes`, or no direction if it is fixed or discrete."""
-    return jnp.where((lax.iota(jnp.int32, space.n) == index) & is_real(space), sizes, 0)
+    places = lax.iota(jnp.int32, space.n) if places is None else places
+    return jnp.where((places == index) & is_real(space), sizes, 0)
+
+
+def order(x: Array, sizes: Array, space: Space) -> Array | None:
+    """The place of each axis, if there are bounds: the more room for probes, the earlier."""
+    if not space.bounded:
+        return None
+    room = jnp.nan_to_num(jnp.minimum(jnp.minimum(x - space.lower, space.upper - x) / sizes, 8))
+    earlier = np.tri(space.n, k=-1, dtype=bool)
+    precedes = jnp.where(earlier, room[None] >= room[:, None], room[None] > room[:, None])
+    return jnp.sum(precedes, axis=1, dtype=jnp.int32)
 
 
 class ByValues(NamedTuple):
@@ -49,13 +63,14 @@ class ByValues(NamedTuple):
     """How many values have been taken for this conjugation: two for each earlier direction."""
     pending: Array
     """The first of those two."""
+    places: Array | None
 
     @classmethod
-    def begin(cls, sizes: Array, grad: None, space: Space) -> "ByValues":
+    def begin(cls, sizes: Array, places: Array | None, space: Space) -> "ByValues":
         rows, zero = space.n, jnp.int32(0)
         earlier, lines = (jnp.zeros((rows, width), space.dtype) for width in (space.n, 5))
-        first = axis(zero, sizes, space)
-        return cls(first, zero, jnp.bool_(False), earlier, lines, zero, zero, lines[0, 0])
+        first = axis(zero, sizes, space, places)
+        return cls(first, zero, jnp.bool_(False), earlier, lines, zero, zero, lines[0, 0], places)
 
     def is_over(self, space: Space) -> Array:
         return self.number >= space.n
@@ -84,7 +99,7 @@ class ByValues(NamedTuple):
         """Go on to the next direction, after a line along `probed`."""
         zero = jnp.zeros_like(self.number)
         following = self._replace(
-            direction=axis(self.number + 1, sizes, space),
+            direction=axis(self.number + 1, sizes, space, self.places),
             number=self.number + 1,
             conjugated=jnp.bool_(False),
             crossings=zero,
@@ -110,11 +125,16 @@ class ByGradients(NamedTuple):
     direction: Array
     number: Array
     later: Array
-    """Row i is axis i, made conjugate to the directions probed so far."""
+    """Row i is the i-th axis, made conjugate to the directions probed so far."""
 
     @classmethod
-    def begin(cls, sizes: Array, grad: Array, space: Space) -> "ByGradients":
-        return cls.among(jnp.diag(jnp.where(is_real(space), sizes, 0)), jnp.int32(0))
+    def begin(cls, sizes: Array, places: Array | None, space: Space) -> "ByGradients":
+        return cls.in_order(jnp.diag(jnp.where(is_real(space), sizes, 0)), places)
+
+    @classmethod
+    def in_order(cls, rows: Array, places: Array | None) -> "ByGradients":
+        rows = rows if places is None else rows.at[places].set(rows, unique_indices=True)
+        return cls.among(rows, jnp.int32(0))
 
     @classmethod
     def among(cls, later: Array, first: Array) -> "ByGradients":

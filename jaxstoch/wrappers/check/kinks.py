@@ -39,9 +39,10 @@ def batch(n: int) -> int:
     return _SEARCH.batch(n)
 
 
-def begin(key: Array, x: Array, value: Array, duals: Duals | None, space: Space) -> KinkSearch:
+def begin(key: Array, x: Array, value: Array, duals: Duals | None, claim: Claim) -> KinkSearch:
+    space = claim.space
     noise = noise_level(value, jnp.abs(value), space)
-    center = Center.at(x, duals, space)._replace(value=value, lowest=value, noise=noise)
+    center = Center.at(x, duals, space).evaluated(value, claim)._replace(noise=noise)
     return KinkSearch(center, _SEARCH.start(key, x, _space(x, space)), jnp.bool_(False))
 
 
@@ -58,7 +59,7 @@ def tell(
     merits = center.merits(told, space)
     method, status = _SEARCH.update(method, draft, merits, space)
     x, value, _ = best_of(merits._replace(violations=None))
-    descended |= center.thresholds(x - center.x, claim).refuted_by(center.value - value, 1.0)
+    descended |= center.thresholds(x - center.x, space).refuted_by(center.value - value, 1.0)
 
     # Once it has found a way down it goes on to the minimum, or the optimizer would stick again.
     closed_in = jnp.all((method.spread < space.eps**0.5 * space.step) | ~space.free)

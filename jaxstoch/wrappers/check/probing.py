@@ -48,7 +48,7 @@ class Probing(NamedTuple):
     is_new: Array
     """Whether `line` is yet to be laid along the present direction."""
     change: Array | None
-    """Of the gradient, at the first probe of this line."""
+    """Of the gradient, over a forward move along this line."""
     descended: Array
     sloped: Array
     """Whether some small move has raised the value. If none does, all is level."""
@@ -94,9 +94,8 @@ def begin(claim: Claim, duals: Duals | None) -> Probing:
 def _first_directions(x: Array, sizes: Array, grad: Array | None, space: Space) -> Directions:
     """Those that suit the dimension, and whether there is a gradient at `x`."""
     if space.n <= directions.MOST_CONJUGATE:
-        if grad is None:
-            return directions.ByValues.begin(sizes, None, space)
-        return directions.ByGradients.begin(sizes, grad, space)
+        kind = directions.ByValues if grad is None else directions.ByGradients
+        return kind.begin(sizes, directions.order(x, sizes, space), space)
     if grad is None:
         return ByDifferences.begin(sizes, space)
     held = jnp.where(grad > 0, x <= space.lower, x >= space.upper)
@@ -109,8 +108,10 @@ def _sizes(center: Center, grad: Array | None, space: Space) -> Array:
     if grad is None:
         # Values cannot show a slope beside a far larger curvature, so at zero these begin short.
         return space.eps**0.25 * jnp.where(own > center.negligible, own, own + 1e-14 * space.size)
-    zero = space.eps**0.25 * space.size
-    return space.eps ** (1 / 3) * jnp.where(own > center.negligible, own, zero)
+    # The size of a coordinate at zero is a guess, which a steep slope shows to be too large.
+    zero, steep = space.eps ** (7 / 12) * space.size, 4 * center.large_gain / jnp.abs(grad)
+    zero = jnp.where((steep > 0) & (steep < zero), steep, zero)
+    return jnp.where(own > center.negligible, space.eps ** (1 / 3) * own, zero)
 
 
 def _uses_tangents(claim: Claim) -> bool:
@@ -123,12 +124,15 @@ def _laid(work: Probing, space: Space) -> Line:
     downhill = work.grad is not None and work.center.duals is not None
     if work.grad is not None and downhill and not isinstance(work.directions, directions.Krylov):
         direction = jnp.where(jnp.sum(work.grad * direction) > 0, -direction, direction)
-    whole = length_to(jnp.maximum(jnp.abs(x), space.size), direction)
-    # A parameter with no effect here may have one at quite another size. Far along any other
-    # direction, the errors of that direction would be all that shows.
+    wholes = jnp.maximum(jnp.abs(x), space.size) / jnp.abs(direction)
+    whole = jnp.min(wholes)
+    # A parameter with no effect here may have one at quite another size, so one may go far beyond
+    # its own. If two did, the errors of the direction would be all that shows.
+    second = jnp.min(wholes, where=wholes > whole, initial=np.inf)
+    second = jnp.where(jnp.sum(wholes == whole, dtype=jnp.int32) > 1, whole, second)
     shares = jnp.abs(direction) / _sizes(work.center, work.grad, space)
     is_axis = jnp.sum(shares > jnp.max(shares) * 1e-6, dtype=jnp.int32) == 1
-    room = jnp.full(2, jnp.where(is_axis, 1e12, 1).astype(x.dtype) * whole)
+    room = jnp.full(2, jnp.minimum(1e12 * whole, jnp.where(is_axis, np.inf, second)))
     if space.bounded and not isinstance(work.directions, directions.Krylov):
         above, below, up = space.upper - x, x - space.lower, direction > 0
         ahead = length_to(jnp.where(up, above, below), direction)
@@ -196,7 +200,7 @@ def _centered(
     """After evaluating the estimate or the best point."""
     state, space = claim.state, claim.space
     tiny = jnp.where(directions.is_real(space), near_zero(work.center.x, space), 0)
-    center = work.center._replace(value=merit.values, lowest=merit.values, negligible=tiny)
+    center = work.center.evaluated(merit.values, claim)._replace(negligible=tiny)
     beaten = (
         center.is_beaten(*objective, claim) & (work.stage == _ESTIMATE) & (not claim.stochastic)
     )
@@ -219,15 +223,10 @@ def _on_tangents(work: Probing, told: Evaluations, claim: Claim) -> Probing:
     center, space = work.center, claim.space
     jitter = 2 * tangents.rounding(told, center.duals, space)
     center = center._replace(noise=noise_level(center.value, jitter, space))
-    rows = tangents.open_directions(
-        told,
-        work.grad,
-        center.duals,
-        _sizes(center, work.grad, space),
-        lambda direction: center.thresholds(direction, claim),
-        space,
-    )
-    remaining = directions.ByGradients.among(rows, jnp.int32(0))
+    sizes = _sizes(center, work.grad, space)
+    thresholds = functools.partial(center.thresholds, space=space)
+    rows = tangents.open_directions(told, work.grad, center.duals, sizes, thresholds, space)
+    remaining = directions.ByGradients.in_order(rows, directions.order(center.x, sizes, space))
     survey = Survey.of_extremes(jitter, center, space)
     stage = first_of((survey.is_over | remaining.is_over(space), _LINES), (True, _SURVEY))
     return work._replace(stage=stage, center=center, survey=survey, directions=remaining)
@@ -269,7 +268,7 @@ def _polled(work: Probing, x: Array, objective: Outcome, space: Space) -> Probin
 def _probed(work: Probing, laid: Line, merit: Evaluations, claim: Claim) -> Probing:
     """After a point on a line."""
     center, space, (direction, extent, before) = work.center, claim.space, laid
-    rise, thresholds = merit.values - center.value, center.thresholds(direction, claim)
+    rise, thresholds = merit.values - center.value, center.thresholds(direction, space)
     probe = line.advance(before, rise, extent, thresholds)
     curved = jnp.all(probe.has_risen(center.noise) | probe.one_sided) & jnp.isfinite(rise)
     change: Any = None
@@ -277,7 +276,10 @@ def _probed(work: Probing, laid: Line, merit: Evaluations, claim: Claim) -> Prob
     skips = ~(extent.room[0] > 0) | ~jnp.any(direction != 0)
     if work.grad is not None:
         assert merit.grads is not None and work.change is not None
-        change = jnp.where(work.is_new, merit.grads - work.grad, work.change)
+        # The first probe may have been too short to change the gradient. One that rises is not.
+        rises = (before.stage <= line.BISECT) & (rise > 64 * center.noise) & (rise < np.inf)
+        change = jnp.sign(before.length) * (merit.grads - work.grad)
+        change = jnp.where(work.is_new | rises, change, work.change)
         slope, bend = (
             jnp.sum(jnp.where(direction != 0, g, 0) * direction) for g in (work.grad, change)
         )
