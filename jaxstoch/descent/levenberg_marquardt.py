@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxstoch.core import checks
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import apply, norm
+from jaxstoch.core.linalg import apply, combine, norm
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import branch
 from jaxstoch.core.status import Status, first_of
@@ -228,8 +228,8 @@ def _plan(
     image = apply(model.triangle, model.norms * (point - x))
     gain = jnp.abs(jnp.sum((2 * model.projection + image) * image))
     noise = jnp.minimum(model.rounding(m, space) / 2, space.eps ** (2 / 3) * model.value)
-    negligible = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
-    negligible |= jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
+    gainless = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
+    negligible = gainless | jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
     halts = (negligible & ~_lands(x, point, space)) | lost | probed
 
@@ -245,7 +245,13 @@ def _plan(
         certifies = method.certifiable & (not space.noisy) & (shrinks | ~probed)
         certifies &= unexplained >= _CERTAIN
         inside = (solution.sides == 0) & (x + step == space.clip(x + step))
-        certifies &= jnp.all(gauss_newton.is_determined(model, triangle, space) & inside)
+        # Beside zero, only a guess at a parameter's size has called its step short.
+        settled = gainless | (jnp.abs(point - x) <= 4 * space.eps * jnp.abs(x))
+        if space.bounded:
+            # A bound must still hold once the other parameters have taken their step.
+            slopes = combine(model.projection + image, model.triangle)
+            settled &= free | ~stationarity.inactive_mask(x, slopes, space)
+        certifies &= jnp.all(gauss_newton.is_determined(model, triangle, space) & inside & settled)
         phase = first_of((~solved, _STATIONARITY), (certifies, _CURVATURE), (True, _ITERATE))
         step = jnp.where(phase == _CURVATURE, step, 0)
         probe = lax.stop_gradient(stationarity.probe(x, known.slopes, space))
