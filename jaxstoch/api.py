@@ -291,6 +291,8 @@ def _run(
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
         runner = runner if on_host else placement.Resident(mesh).of(runner)
         result = Driver(runner, start, monitor, file).run()
+        if auxiliary.lost_its_workers(result, runner.config.objective, monitor.interrupted):
+            return result
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 
     result = placement.call_from_host(drive, (runner, start), mesh, params)

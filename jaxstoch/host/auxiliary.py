@@ -1,7 +1,7 @@
 """Finds `Result.aux` after a run, by one more evaluation, so that the loop carries none."""
 
 import operator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxstoch.core.xla import under_trace
 from jaxstoch.host.metrics import stacked
 from jaxstoch.problem import host, models
 from jaxstoch.problem.evaluate import values_and_aux
-from jaxstoch.problem.objective import Objective, noise_keys
+from jaxstoch.problem.objective import Objective, host_parts, noise_keys
 from jaxstoch.problem.space import MAX_COUNT
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.result import Result
@@ -35,6 +35,14 @@ def reserve(config: RunConfig) -> RunConfig:
     )
 
 
+def lost_its_workers(result: Result, objective: Objective, by_callback: bool) -> bool:
+    """Whether Ctrl-C ended the run. It ends other processes too, so that `with_aux` might hang."""
+    if by_callback or not objective.host:
+        return False
+    apart = not isinstance(host_parts(objective)[1], ThreadPoolExecutor | None)
+    return apart and bool(np.any((result.runs or result).status == Status.INTERRUPTED))
+
+
 def with_aux(result: Result, objective: Objective, key: Array) -> Result:
     """The result of `minimize` or `multistart`, with the `aux` of each returned point."""
     if not objective.has_aux:
@@ -43,12 +51,7 @@ def with_aux(result: Result, objective: Objective, key: Array) -> Result:
     x = result.x[None] if runs is None else runs.x
     if objective.host:
         layout = result.state.space.layout
-        try:
-            answers = host.answer_all(objective, *host.request(objective, key, x, layout), layout)
-        except BrokenExecutor:
-            if np.any((runs or result).status == Status.INTERRUPTED):
-                return result  # Ctrl-C has ended the workers too.
-            raise
+        answers = host.answer_all(objective, *host.request(objective, key, x, layout), layout)
         aux = stacked([models.for_numpy(each) for answer in answers for each in answer.aux])
     else:
         aux = _evaluate(objective, key, x)

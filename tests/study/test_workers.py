@@ -322,3 +322,20 @@ def test_sigkill_repeats_no_finished_trial(tmp_path):
     assert (killed.returncode, resumed.returncode) == (-signal.SIGKILL, 0), resumed.stderr
     before, after = killed.stdout.splitlines(), resumed.stdout.splitlines()
     assert len(after) == 20 - 9 and len({*before, *after}) == 20
+
+
+def test_minimize_asks_nothing_more_of_workers_that_ctrl_c_has_ended():
+    def submit(fn, *arguments):
+        if (call := next(calls)) >= 5:
+            raise KeyboardInterrupt if call == 5 else OSError("handle is closed")
+        return types.SimpleNamespace(result=lambda: fn(*arguments))
+
+    def run(**options):
+        f = Logged().objective(executor=types.SimpleNamespace(submit=submit))
+        return js.minimize(KEY, f, SPACE, js.RandomSearch(population=2), max_steps=9, **options)
+
+    calls = itertools.count()
+    result = run()
+    assert result.status == js.Status.INTERRUPTED and result.value < np.inf and result.aux is None
+    calls = itertools.count()
+    assert "depth" in run(callback=lambda state: True).aux
