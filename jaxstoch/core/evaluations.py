@@ -55,6 +55,14 @@ def feasibility_tolerance(dtype: np.dtype) -> float:
     return 1e-7 if dtype == np.float64 else 1e-4
 
 
+def tolerances(magnitudes: Array) -> Array:
+    """How far constraints of these magnitudes may be missed by a run that claims convergence.
+
+    In tiny units every point counts as feasible, so there the tolerance is relative.
+    """
+    return feasibility_tolerance(magnitudes.dtype) * jnp.minimum(4 * magnitudes, 1)
+
+
 def infeasibility(value: Array, violation: Array) -> Array:
     """What decides between points before their values do: zero for any that is feasible."""
     violation = jnp.where(violation > feasibility_tolerance(value.dtype), violation, 0)

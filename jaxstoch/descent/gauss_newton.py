@@ -101,6 +101,8 @@ class Secant(NamedTuple):
     were lost in a valley too narrow for the precision, which may go on falling."""
     redundant: Array
     """Whether the parameters make up for each other along the step."""
+    levels: Array
+    """Whether the step has taken more than half of the slope along it."""
 
     @classmethod
     def between(cls, old: Model, new: Model, scaling: Array, space: Space) -> "Secant":
@@ -117,7 +119,8 @@ class Secant(NamedTuple):
         )
         curved, redundant = bend > 1000 * space.eps * square, quadratic < 1e-10 * square
         predicted, length = linear - quadratic, jnp.sqrt(length)
-        return cls(step, change, length, predicted, linear, curvature, curved, redundant)
+        levels = jnp.abs(curvature - linear) < linear / 2
+        return cls(step, change, length, predicted, linear, curvature, curved, redundant, levels)
 
 
 def _first_direction(free: Array, space: Space) -> Array:

@@ -1,7 +1,7 @@
 """How near `SQP` is to a Karush-Kuhn-Tucker point, and what it does when it gets no nearer.
 
 Slopes are taken over the sizes of the parameters, and are compared with others of the same
-function, so that no unit matters. Only feasibility is judged in the constraints' own units.
+function, so that no unit matters. Only feasibility must also hold in the constraints' own units.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.evaluations import feasibility_tolerance
+from jaxstoch.core.evaluations import tolerances
 from jaxstoch.core.linalg import combine, maxima
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of
@@ -63,7 +63,8 @@ class Scales(NamedTuple):
         length, by_slopes = maxima(jnp.abs(step) / sizes, jnp.abs(change) * sizes)
         shortest = space.eps**0.25
         span = jnp.maximum(length, shortest)
-        seen = jnp.maximum(by_slopes, 2 * jnp.abs(rise - slope) / span) / span
+        bend = jnp.abs(rise - slope) - 4 * merit.rounding(trial, jnp.abs(multipliers), space)
+        seen = jnp.maximum(by_slopes, 2 * bend / span) / span
         kept = jnp.where(length > shortest, self.curvature / 4, self.curvature)
         curvature = jnp.where(seen < np.inf, jnp.maximum(seen, kept), self.curvature)
         return self._replace(curvature=lax.stop_gradient(curvature))
@@ -102,11 +103,14 @@ class Lengths(NamedTuple):
     error: Array
     """The step again, but with small parameters judged more strictly."""
     residual: Array
+    excess: Array
+    """The residual, less the rounding error of its terms."""
     resolved: Array
     """Whether the step survives rounding."""
 
     @classmethod
-    def of(cls, plan: Plan, x: Array, last_step: Array, space: Space) -> "Lengths":
+    def of(cls, plan: Plan, point: Point, last_step: Array, space: Space) -> "Lengths":
+        x, forces = point.x, combine(jnp.abs(plan.multipliers), jnp.abs(point.jacobian))
         step, sizes = jnp.abs(plan.goal - x), sizes_at(x, space)
         return cls(
             *maxima(
@@ -114,6 +118,7 @@ class Lengths(NamedTuple):
                 jnp.abs(last_step) / sizes,
                 step / (jnp.abs(x) + space.step / 10),
                 jnp.abs(plan.residual) * sizes,
+                (jnp.abs(plan.residual) - max(4 * space.eps, 1e-10) * forces) * sizes,
                 step > space.tolerance(x),
             )
         )
@@ -170,7 +175,7 @@ def judge(
     point: Point, plan: Plan, lengths: Lengths, scales: Scales, progress: Progress, space: Space
 ) -> Verdict:
     """What to make of `plan`, the one for `point`."""
-    tolerance = feasibility_tolerance(space.dtype)
+    tolerance = tolerances(_positive(scales.constraints))
     violated = merit.misses(point.constraints, space) > tolerance
     feasible, stuck = ~jnp.any(violated), progress.halts >= 2
     accuracy = max(5e-7, 200 * space.eps)
@@ -193,10 +198,16 @@ def judge(
     arrives = ((error <= gain) | (worth <= gain**2 * worthless)) & (residual <= gain * allowed)
     arrives &= jnp.all((left <= tolerance / 4) & ~unseen)
 
+    # A large value, or a large force against a constraint, would excuse any residual in the other
+    # directions. There it must be small beside the curvature itself.
+    share = jnp.where(stuck, 1e-2, max(2 * space.eps**0.5, 40 * accuracy)).astype(space.dtype)
+    balanced = lengths.excess <= share * scales.curvature
+
     # Without constraints, a function that has shown no slope at all may be a plateau.
     flat = (scales.objective == 0) & jnp.any(space.free)
     blind = point.value == np.inf
-    converged = (arrives | rests) & ~plan.elastic & ~blind & ~(flat & (not space.constraints))
+    converged = (arrives | rests) & balanced & ~plan.elastic & ~blind
+    converged &= ~(flat & (not space.constraints))
     # A violated constraint may have no slope, as x² = 1 has none at zero.
     trapped = ~feasible & (stuck | ~lengths.resolved) & (progress.nudges < _MOST_NUDGES)
     unexplored = flat & feasible & (progress.nudges == 0)

@@ -109,16 +109,19 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         # beside zero. Only the model there can show the way off such a saddle.
         wakes = (phase == _STATIONARITY) & (old.value < method.halted_at - rounding)
         wakes &= jnp.any((old.norms == 0) & (new.norms > 0) & (new.x != old.x))
-        moves = (phase == _ITERATE) | lower | wakes | (landed & (new.value <= old.value))
+        # Where the values tie within rounding, the slopes decide.
+        ties = stepped & new.usable & (jnp.abs(secant.predicted) <= rounding)
+        levels = ties & (new.value <= old.value + rounding) & secant.levels
+        moves = (phase == _ITERATE) | lower | wakes | levels | (landed & (new.value <= old.value))
         model = branch(moves, lambda: new, lambda: old)
-        lost = stepped & ~moves & new.usable & (jnp.abs(secant.predicted) <= rounding)
+        lost = ties & ~moves
 
         # Eq. 6.3, but with a limit, for a column that has shrunk out of range.
         afresh = (phase == _STATIONARITY) | (moves & ~stepped)
         scaling = jnp.maximum(jnp.where(phase == _STATIONARITY, 0, method.scaling), model.norms)
         scaling = jnp.minimum(scaling, model.divisors / space.eps**2)
         radius = _next_radius(method, new, secant, landed)
-        radius = jnp.where(stepped & ~(lost & method.undamped), radius, method.radius)
+        radius = jnp.where(stepped & ~((lost | levels) & method.undamped), radius, method.radius)
         first_radius = jnp.maximum(norm(scaling * model.x), model.misfit)
         following = method._replace(
             model=model,
@@ -229,6 +232,8 @@ def _plan(
     gain = jnp.abs(jnp.sum((2 * model.projection + image) * image))
     noise = jnp.minimum(model.rounding(m, space) / 2, space.eps ** (2 / 3) * model.value)
     gainless = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
+    # Beside large residuals, rounding may hide the gain of a long step.
+    gainless &= jnp.all(jnp.abs(point - x) <= 4 * space.eps**0.5 * (jnp.abs(x) + space.size))
     negligible = gainless | jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
     halts = (negligible & ~_lands(x, point, space)) | lost | probed

@@ -242,7 +242,7 @@ def _begin_search(
     """The state that follows `plan` from the iterate, and the status there."""
     point, sizes = method.point, jnp.abs(plan.multipliers)
     weights = jnp.maximum(sizes, (sizes + method.search.weights) / 2)  # Powell's rule.
-    lengths = kkt.Lengths.of(plan, point.x, point.x - before.x, space)
+    lengths = kkt.Lengths.of(plan, point, point.x - before.x, space)
     progress = method.progress.after(point, plan, lengths.step, weights, halts, space)
     progress = lax.stop_gradient(progress)
     verdict = kkt.judge(point, plan, lengths, method.scales, progress, space)

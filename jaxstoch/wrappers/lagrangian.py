@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import sampling
-from jaxstoch.core.evaluations import Duals, Evaluations, feasibility_tolerance
+from jaxstoch.core.evaluations import Duals, Evaluations, tolerances
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
@@ -125,7 +125,9 @@ class Lagrangian(Wrapper[LagrangianState]):
         now = method.round
         posed = _as_squares(self.duals(method), told, merit, space) if told.residuals else merit
         inner, verdict = self.inner.update(now.inner, draft, posed, space.replace(step=now.step))
-        now = _track(now._replace(inner=inner), told, merit.values, method.units, space)
+        iterate = self.inner.iterate(inner) if self.inner.derivatives else None
+        taken = iterate is not None and jnp.all(iterate[0] == told.points[0])
+        now = _track(now._replace(inner=inner), told, merit.values, taken, method.units, space)
         stepped = self._maybe_close_round(key, method._replace(round=now), verdict, space)
         method = select(method.probed < _PROBES, _calibrate(method, told, space), stepped)
         return method, method.status
@@ -174,7 +176,7 @@ class Lagrangian(Wrapper[LagrangianState]):
     def _maybe_close_round(
         self, key: Array, method: LagrangianState, verdict: Array, space: Space
     ) -> LagrangianState:
-        now, tolerance = method.round, feasibility_tolerance(space.dtype)
+        now, tolerance = method.round, tolerances(_magnitudes(method, space))
         gaps = _gaps(self.duals(method), now.best.constraints[None], space)[0]
         residual = jnp.max(jnp.abs(gaps) / method.units)
         met = jnp.all(jnp.abs(gaps) <= tolerance)
@@ -223,6 +225,15 @@ class Lagrangian(Wrapper[LagrangianState]):
             status=status,
         )
         return select(closes & has(method.status, Status.RUNNING), closed, method)
+
+
+def _magnitudes(method: LagrangianState, space: Space) -> Array:
+    """Of each constraint, however short the first step over which its unit was measured."""
+    now = method.round
+    steps = jnp.max(jnp.maximum(jnp.abs(now.best.x), space.size) / space.step)
+    probes = jnp.abs(method.probes[:, 1:])
+    seen = jnp.min(probes, axis=0, where=jnp.isfinite(probes), initial=np.inf)
+    return jnp.maximum(method.units * jnp.maximum(steps, 1), seen)
 
 
 def _is_inequality(space: Space) -> np.ndarray:
@@ -274,11 +285,15 @@ def _as_squares(duals: Duals, told: Evaluations, merit: Evaluations, space: Spac
     return merit._replace(values=values, residuals=tuple(jnp.concatenate(p, 1) for p in pairs))
 
 
-def _track(now: Round, told: Evaluations, merits: Array, units: Array, space: Space) -> Round:
+def _track(
+    now: Round, told: Evaluations, merits: Array, taken: Array | bool, units: Array, space: Space
+) -> Round:
+    """`taken` says that slopes have led to the point. They tell more than a rounded merit."""
     assert told.constraints is not None
     constraints, index = told.constraints[0], jnp.argmin(merits)
     # With noise the least merit ever is mostly luck, and the latest is the better guide.
     improved = merits[index] < (np.inf if space.noisy else now.best.merit)
+    improved |= taken & (merits[index] < np.inf)
     best = select(improved, Point(told.points[index], merits[index], constraints[index]), now.best)
     away = jnp.abs(constraints - best.constraints[None]) / units[None]
     away = jnp.max(away, where=jnp.isfinite(away), initial=0)
