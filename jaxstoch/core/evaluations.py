@@ -32,12 +32,15 @@ class Duals(NamedTuple):
     multipliers: Array
     penalties: Array
 
-    @property
-    def slack(self) -> Array:
-        """What a point can gain by using up the tolerance of the constraints."""
-        return (
-            2 * feasibility_tolerance(self.multipliers.dtype) * jnp.sum(jnp.abs(self.multipliers))
-        )
+    def slack(self, violation: Array | None) -> Array:
+        """What a point with that violation can gain by using up the tolerance of the constraints.
+
+        The penalty matters for those in tiny units, which even a far point meets within it.
+        """
+        tolerance = feasibility_tolerance(self.multipliers.dtype)
+        missed = 0 if violation is None else jnp.minimum(violation, tolerance)
+        penalty = jnp.min(self.penalties) * missed * missed
+        return 2 * tolerance * jnp.sum(jnp.abs(self.multipliers)) + penalty
 
 
 def nan_to_inf(told: Evaluations) -> Evaluations:

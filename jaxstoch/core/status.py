@@ -36,7 +36,7 @@ MESSAGES = {
     Status.BUDGET: "Used up the budget. Raise the limit to go on.",
     Status.STALLED: (
         "Stopped making progress without converging: the objective may be flat, noisy or too "
-        "ill-conditioned here. Try a larger sigma or population, a scale, or float64."
+        "ill-conditioned here. Try {}, a scale, or float64."
     ),
     Status.DIVERGED: (
         "The objective seems to have no minimum. Check its sign, or give lower and upper."
@@ -54,7 +54,7 @@ MESSAGES = {
 
 
 class Doubt(enum.IntEnum):
-    """What the verification of a claim of convergence has against it."""
+    """Why a run has stalled. Most are what the check has against a claim of convergence."""
 
     NONE = 0
     UNEXAMINED = 1
@@ -62,6 +62,7 @@ class Doubt(enum.IntEnum):
     PLATEAU = 3
     KINK = 4
     NOISE = 5
+    NO_SLOPE = 6
 
 
 DOUBTS = {
@@ -81,6 +82,11 @@ DOUBTS = {
     Doubt.KINK: (
         "The optimizer stopped at a kink in {}, where a check could not rule out a way down. "
         "Try CMAES, or smooth the objective."
+    ),
+    Doubt.NO_SLOPE: (
+        "The gradient was NaN or inf at every point tried, though the value was finite. Replace "
+        "any NaN in the data before computing with it, start elsewhere, or use an optimizer that "
+        "needs no gradient, such as the default."
     ),
 }
 

@@ -36,7 +36,7 @@ def answer(config: RunConfig, run: Run) -> tuple[Array, Array, Array | None]:
     if (duals := config.optimizer.duals(state.method)) is not None:
         # The lowest feasible point is one that uses up the tolerance. Within what that can gain,
         # the estimate is the more accurate.
-        gain = duals.slack
+        gain = duals.slack(state.best_violation)
         gain += np.inf if config.noisy else 8 * state.space.eps * jnp.abs(state.best_value)
         trusted &= ~beats(state.best_value, state.best_violation, values.mean - gain, final[2])
     return select(trusted, final, best)

@@ -1,11 +1,14 @@
 """The result of a run that has ended. Its final status is decided here."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstoch.core.evaluations import infeasibility
-from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.status import Doubt, Status, first_of, has
 from jaxstoch.run import checking, estimate, history, noise, restarting
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.result import Result
@@ -32,6 +35,9 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
         (has(verdict, Status.NO_FINITE_VALUE), Status.STALLED),
         (True, verdict),
     )
+    if config.optimizer.derivatives and (iterate := config.optimizer.iterate(state.method)):
+        # A point whose slopes are not finite never becomes the iterate.
+        doubt = jnp.where(iterate[1] == np.inf, np.array([Doubt.NO_SLOPE, -1], np.int32), doubt)
     duals = config.optimizer.duals(state.method)
     return Result(
         x=x,
@@ -47,4 +53,12 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
         else None,
         violation=violation,
         phases=restarting.stage_names(config, run),
+        settings=tuple(name for name in ("sigma", "population") if _has(config.optimizer, name)),
     )
+
+
+def _has(optimizer: Optimizer, setting: str) -> bool:
+    """Whether the user can give `setting` to `optimizer`, or to one that it holds."""
+    given = {field.name: getattr(optimizer, field.name) for field in dataclasses.fields(optimizer)}
+    held = (value for value in given.values() if isinstance(value, Optimizer))
+    return setting in given or any(_has(inner, setting) for inner in held)

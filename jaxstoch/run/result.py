@@ -72,6 +72,8 @@ class Result(Node, Generic[Runs]):
     carry: PyTree = None
     phases: tuple[str, ...] = static(())
     """The words for each stage of an optimizer that has stages."""
+    settings: tuple[str, ...] = static(())
+    """Which of `sigma` and `population` the optimizer has, for `message` to advise."""
 
     @property
     def params(self) -> PyTree:
@@ -101,7 +103,8 @@ class Result(Node, Generic[Runs]):
             raise TypeError("message is not available under jit or vmap. Use status there.")
         if self.status.ndim:
             return printing.tally(self.status)
-        message = MESSAGES[Status(int(self.status))]
+        cure = f"a larger {' or '.join(self.settings)}" if self.settings else "another start"
+        message = MESSAGES[Status(int(self.status))].format(cure)
         doubt, coordinate = np.asarray(self.doubt).tolist()
         if self.status == Status.STALLED and doubt:
             name = (
@@ -109,10 +112,9 @@ class Result(Node, Generic[Runs]):
             )
             message = DOUBTS[Doubt(doubt)].format(name)
         elif self.status in (Status.BUDGET, Status.STALLED) and self.value == self.start_value:
-            message += (
-                " Nothing tried was better than the start. If that is no minimum, the steps may be "
-                "too long: give a smaller sigma."
-            )
+            message += " Nothing tried was better than the start."
+            if "sigma" in self.settings:
+                message += " If that is no minimum, the steps may be too long: try a smaller sigma."
         if self.phases and self.state.method is not None and np.isfinite(self.value):
             message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
         return message

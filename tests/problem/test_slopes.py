@@ -99,3 +99,25 @@ def test_an_objective_and_a_constraint_with_forward_mode_only(opt):
     result = js.minimize(KEY, f, jnp.zeros(2), opt, inequality=lambda p: simulated(p)[0] - 1.5)
     assert result.success
     assert_allclose(result.params, [2, 4], rtol=1e-3)
+
+
+def test_a_gradient_that_is_nan_everywhere_is_named():
+    def f(x):
+        return (x - 1) ** 2 + jnp.sqrt(x - x)
+
+    result = js.minimize(KEY, f, 0.0, js.BFGS(), check=False)
+    assert result.status == js.Status.STALLED and "gradient was NaN" in result.message
+
+
+@pytest.mark.parametrize(
+    ("opt", "advised"),
+    [
+        (js.Newton(), []),
+        (js.FiniteDifference(js.BFGS()), ["sigma"]),
+        (js.SNES(), ["sigma", "population"]),
+    ],
+)
+def test_a_message_advises_only_settings_that_the_optimizer_has(opt, advised):
+    result = js.minimize(KEY, lambda x: 0 * x, 1.0, opt, check=False)
+    assert result.status == js.Status.STALLED
+    assert [name for name in ("sigma", "population") if name in result.message] == advised

@@ -67,7 +67,7 @@ class Center(NamedTuple):
         state = claim.state
         margin = tie_margin(state, self.x, value) if claim.follows_slopes else 0
         if self.duals:
-            margin = self.duals.slack + 8 * state.space.eps * jnp.abs(value)
+            margin = self.duals.slack(state.best_violation) + 8 * state.space.eps * jnp.abs(value)
         return beats(state.best_value, state.best_violation, value - margin, violation)
 
     def noting(self, x: Array, value: Array) -> "Center":
