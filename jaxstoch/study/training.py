@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,10 @@ class TracedTraining(Node):
             f.advance, _advance, how_advanced, given, lambda: (carry, x, *given)
         )
         if is_traced(advance.function):
-            _refuse_leaks(f, how, advance.function, key, x, *given)
+            together = tracing.current(
+                cast(Any, f), _first_round, how, given, lambda: (key, x, *given)
+            )
+            _refuse_leaks(advance.function, together.function)
         return cls(init, advance.function, *given)
 
     @property
@@ -127,14 +130,13 @@ class TracedTraining(Node):
         return lax.fori_loop(jnp.int32(0), rounds, lambda _, now: advance(now[0], x), first)
 
 
-def _refuse_leaks(f: Training, how: Any, advance: TracedFunction, *inputs: Any) -> None:
-    """`advance` may read values that are traced around the sweep, but none that `init` traced."""
+def _refuse_leaks(advance: TracedFunction, together: TracedFunction) -> None:
+    """`advance` may read values that are traced around the sweep, but none that `init` traced.
 
-    def both(key: Array, *rest: Any) -> Any:
-        return _advance(f.advance, how, _init(f.init, how, key, *rest), *rest)
-
-    from_outside = jax.make_jaxpr(both)(*inputs).consts
-    if {id(a) for a in jax.tree.leaves(advance) if is_traced(a)} - set(map(id, from_outside)):
+    When the two are traced `together`, only those of the first kind are read from outside.
+    """
+    from_outside = set(map(id, jax.tree.leaves(together)))
+    if any(is_traced(a) and id(a) not in from_outside for a in jax.tree.leaves(advance)):
         raise TypeError(
             "init must keep what differs between trials in the arrays of the carry, but advance "
             "calls a function that init made around such a value, as optax.adam(params['rate']) "
@@ -183,3 +185,7 @@ def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Arra
             f"advance must keep the form of the carry from init, {before}; got {after}."
         )
     return following, jnp.asarray(returned[1]).astype(how[0].dtype)
+
+
+def _first_round(f: Any, how: Any, key: Array, *rest: Any) -> tuple[PyTree, Array]:
+    return _advance(f.advance, how, _init(f.init, how, key, *rest), *rest)
