@@ -24,6 +24,8 @@ class Evaluations(NamedTuple):
     residuals: tuple[Array, ...] | None = None
     """For a method that `needs_residuals`: `(batch, m)` of them, then with `grads` their Jacobians
     `(batch, m, n)`. They may be rotated, differently in each batch, and may hold NaN."""
+    differenced: bool | None = None
+    """True if the derivatives are finite differences, and so no better than the values."""
 
 
 class Duals(NamedTuple):

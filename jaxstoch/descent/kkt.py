@@ -172,9 +172,15 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    point: Point, plan: Plan, lengths: Lengths, scales: Scales, progress: Progress, space: Space
+    point: Point,
+    plan: Plan,
+    lengths: Lengths,
+    scales: Scales,
+    progress: Progress,
+    exact: bool,
+    space: Space,
 ) -> Verdict:
-    """What to make of `plan`, the one for `point`."""
+    """What to make of `plan`, the one for `point`. `exact` slopes are no differences."""
     tolerance = tolerances(_positive(scales.constraints))
     violated = merit.misses(point.constraints, space) > tolerance
     feasible, stuck = ~jnp.any(violated), progress.halts >= 2
@@ -198,22 +204,32 @@ def judge(
     arrives = ((error <= gain) | (worth <= gain**2 * worthless)) & (residual <= gain * allowed)
     arrives &= jnp.all((left <= tolerance / 4) & ~unseen)
 
-    # A large value, or a large force against a constraint, would excuse any residual in the other
-    # directions. There it must be small beside the curvature itself.
-    share = jnp.where(stuck, 1e-2, max(2 * space.eps**0.5, 40 * accuracy)).astype(space.dtype)
-    balanced = lengths.excess <= share * scales.curvature
-
     # Without constraints, a function that has shown no slope at all may be a plateau.
     flat = (scales.objective == 0) & jnp.any(space.free)
     blind = point.value == np.inf
-    converged = (arrives | rests) & balanced & ~plan.elastic & ~blind
-    converged &= ~(flat & (not space.constraints))
+    converged = (arrives | rests) & ~plan.elastic & ~blind & ~(flat & (not space.constraints))
+    if exact:
+        converged &= _is_balanced(lengths, scales, stuck, accuracy, space)
     # A violated constraint may have no slope, as x² = 1 has none at zero.
     trapped = ~feasible & (stuck | ~lengths.resolved) & (progress.nudges < _MOST_NUDGES)
     unexplored = flat & feasible & (progress.nudges == 0)
     nudges = jnp.where(blind, progress.nudges < _MOST_STARTS, ~converged & (trapped | unexplored))
     status = first_of((converged, Status.CONVERGED), (stuck & ~nudges, Status.STALLED))
     return Verdict(status, arrives & converged, nudges)
+
+
+def _is_balanced(
+    lengths: Lengths, scales: Scales, stuck: Array, accuracy: float, space: Space
+) -> Array:
+    """Whether the residual is small beside the curvature itself.
+
+    A large value, or a large force against a constraint, would excuse any in the other directions.
+    """
+    share = jnp.where(stuck, 1e-2, max(2 * space.eps**0.5, 40 * accuracy)).astype(space.dtype)
+    floor = 1e-9 * scales.objective
+    # A linear program has no curvature, even after a step that would have shown it.
+    linear = (scales.curvature <= floor) & (stuck | (lengths.last_step > space.eps**0.25))
+    return linear | (lengths.excess <= share * scales.curvature + floor)
 
 
 def nearby(x: Array, number: Array, space: Space) -> Array:

@@ -130,9 +130,10 @@ class SQP(Optimizer[SQPState]):
             correcting = searching._replace(search=bent, steps=jnp.stack([method.steps[0], plan.u]))
             return branch(corrects & promising, lambda: correcting, lambda: searching), first_of()
 
-        return branch(
-            moves | halts, lambda: _begin_search(method, before, plan, halts, space), search_on
-        )
+        def begin_search() -> tuple[SQPState, Array]:
+            return _begin_search(method, before, plan, halts, not told.differenced, space)
+
+        return branch(moves | halts, begin_search, search_on)
 
     def estimate(self, method: SQPState, space: Space) -> Array:
         return method.estimate
@@ -237,7 +238,7 @@ def _renew(
 
 
 def _begin_search(
-    method: SQPState, before: Point, plan: subproblem.Plan, halts: Array, space: Space
+    method: SQPState, before: Point, plan: subproblem.Plan, halts: Array, exact: bool, space: Space
 ) -> tuple[SQPState, Array]:
     """The state that follows `plan` from the iterate, and the status there."""
     point, sizes = method.point, jnp.abs(plan.multipliers)
@@ -245,7 +246,7 @@ def _begin_search(
     lengths = kkt.Lengths.of(plan, point, point.x - before.x, space)
     progress = method.progress.after(point, plan, lengths.step, weights, halts, space)
     progress = lax.stop_gradient(progress)
-    verdict = kkt.judge(point, plan, lengths, method.scales, progress, space)
+    verdict = kkt.judge(point, plan, lengths, method.scales, progress, exact, space)
     search = branch(
         verdict.nudges,
         lambda: merit.jump(kkt.nearby(point.x, progress.nudges, space), weights),

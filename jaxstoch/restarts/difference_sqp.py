@@ -104,7 +104,7 @@ def _step(method: DifferenceSQPState, x: Array, space: Space) -> tuple[Differenc
     """Tell `inner` what has been measured at `x`."""
     values, slopes = method.values, method.slopes
     constraints = values[None, 1:], slopes[None, 1:]
-    told = Evaluations(x[None], values[:1], slopes[:1], constraints=constraints)
+    told = Evaluations(x[None], values[:1], slopes[:1], constraints=constraints, differenced=True)
     inner, status = _SQP.update(method.inner, None, told, space)
     # Forward differences lead to a point beside the minimum.
     short = jnp.all(_SQP.spread(inner, space) <= difference_sizes(x, space)[0])

@@ -119,6 +119,7 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
         kept = Differences(*(jnp.where(stage == _SECOND_SIDE, a, 0) for a in method.pending[2]))
         derive = self._from_residuals if self.needs_residuals else self._from_values
         center, side = derive(told, kept, space)
+        center = center._replace(differenced=True)
         updated, status = self.inner.update(inner, draft, center, space)
         if self._two_sided:
             return method._replace(inner=updated), status

@@ -51,3 +51,12 @@ def test_a_disc_in_any_units(opt):
         assert_allclose(on_rim.params, [0.8, 0.6], atol=2e-3)
         assert_allclose(inside.params, 0, atol=2e-3)  # Lower ground lies outside.
         assert not solve([4, 3], 0, -1, unit).success
+
+
+def test_linear_programs_with_a_whole_face_of_minima():
+    def solve(a):
+        limits = {"inequality": lambda x: a @ x - 1, "lower": 0, "check": False}
+        return js.minimize(KEY, lambda x: -a[0] @ x, jnp.zeros(4), js.SQP(), **limits)
+
+    rows = np.random.default_rng(0).uniform(0.1, 1, (100, 3, 4))
+    assert jax.jit(jax.vmap(solve))(np.float32(rows)).success.all()
