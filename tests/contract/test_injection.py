@@ -44,11 +44,13 @@ def search(opt, n, steps, point, seed=KEY):
 
 
 def test_only_a_population_takes_points(traits):
-    opt, x = traits.make(), np.zeros(traits.n, np.float32)
+    opt, x, point = traits.make(), vector(0, traits.n), vector(0.25, traits.n)
+    state = opt.init(KEY, x)
     if has_population(opt):
-        return
-    with pytest.raises(ValueError, match="inject needs a method with a population"):
-        opt.ask(KEY, opt.init(KEY, x), inject=x)
+        np.testing.assert_array_equal(opt.ask(KEY, state, inject=point)[0][0], point)
+    else:
+        with pytest.raises(ValueError, match="inject needs a method with a population"):
+            opt.ask(KEY, state, inject=point)
 
 
 @pytest.mark.slow

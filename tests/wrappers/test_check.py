@@ -63,6 +63,28 @@ def test_a_point_on_the_floor_of_a_slanted_valley_is_refuted(n, gradients):
     assert along.value < 1e-3 if along.success else n > 64
 
 
+def graded_valley(x, matrix):
+    return jnp.sum((matrix @ (x - 2)) ** 2) + 100
+
+
+@pytest.mark.parametrize("optimizer", [js.GradientDescent(), slow(js.CoordinateDescent())])
+def test_a_valley_of_many_parameters_whose_axes_all_differ_in_length(optimizer):
+    matrix = np.geomspace(1, 200 if optimizer.derivatives else 30, 70)[:, None] * rotation(70)
+    result = js.minimize(KEY, graded_valley, np.linspace(1, 4, 70), optimizer, args=(matrix,))
+    assert result.success
+    np.testing.assert_allclose(result.params, 2, rtol=5e-3)
+
+
+@pytest.mark.parametrize("gradients", [0, 1])
+def test_a_valley_that_leads_away_from_a_bound(gradients):
+    """Along its own axis the first parameter is held by its bound, and the others are settled."""
+    axes, weights = rotation(5), np.r_[1, np.full(4, 1e6)]
+    start = 2 - 0.5 * np.sign(axes[0, 0]) * axes[0] + 1e-6 * np.eye(5)[0]
+    lower = np.r_[start[0], np.full(4, -10)]
+    f = js.Objective(lambda x: jnp.sum(weights * (axes @ (x - 2)) ** 2))
+    assert js.minimize(KEY, f, start, Boastful(gradients), lower=lower).value < 0.01
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [js.Powell(), slow(js.NelderMead()), slow(js.MADS())])
 def test_least_absolute_deviations(optimizer):

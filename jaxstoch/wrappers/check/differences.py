@@ -1,6 +1,6 @@
 """The directions along which a point of many parameters is probed, where there is no gradient.
 
-The axes come first, and give the gradient and the diagonal of the Hessian. A few steps of conjugate
+The axes come first, and give the gradient and the diagonal of the Hessian. Steps of conjugate
 gradients follow, which find the floor of a slanted valley. Each needs a product with the Hessian,
 which takes two more values for every axis.
 """
@@ -12,10 +12,9 @@ from jax import Array
 
 from jaxstoch.core.pytree import select
 from jaxstoch.problem.space import Space
-from jaxstoch.wrappers.check.directions import Krylov, axis
+from jaxstoch.wrappers.check.directions import axis
+from jaxstoch.wrappers.check.krylov import Krylov
 from jaxstoch.wrappers.check.line import LineProbe
-
-_LINES = 4
 
 
 class Axes(NamedTuple):
@@ -42,15 +41,18 @@ class ByDifferences(NamedTuple):
     """How many values have been taken for `change`: one beside each end, for each axis."""
 
     @classmethod
-    def begin(cls, sizes: Array, space: Space) -> "ByDifferences":
+    def begin(cls, sizes: Array, steps: Array, space: Space) -> "ByDifferences":
         zero, zeros = jnp.int32(0), jnp.zeros_like(sizes)
-        axes, krylov, pair = Axes(zeros, zeros, zeros), Krylov(zeros, zero, zeros), zeros[:2]
+        axes, krylov, pair = (
+            Axes(zeros, zeros, zeros),
+            Krylov(zeros, steps, zeros, zeros),
+            zeros[:2],
+        )
         first = axis(zero, sizes, space)
         return cls(first, zero, axes, krylov, pair, pair, zeros, jnp.int32(2 * space.n))
 
     def is_over(self, space: Space) -> Array:
-        lost = (self.number >= space.n) & ~jnp.any(self.direction != 0)
-        return lost | (self.number >= space.n + _LINES)
+        return (self.number >= space.n) & ~jnp.any(self.direction != 0)
 
     @property
     def is_crossing(self) -> Array:
@@ -66,6 +68,7 @@ class ByDifferences(NamedTuple):
         slope = (rise - self.rises[end]) / units[i]
         change = self.change.at[i].add(jnp.where(end == 0, slope, -slope))
         crossed = self._replace(change=change, crossings=self.crossings + 1)
+        change /= self.ends[0] - self.ends[1]
         change = jnp.where(jnp.isfinite(change), change * self._is_curved(), 0)
         krylov = self.krylov.after(self.direction, True, change, units)
         turned = crossed._replace(krylov=krylov, direction=krylov.direction)
@@ -81,15 +84,20 @@ class ByDifferences(NamedTuple):
         pairs = zip(self.axes, seen, strict=True)
         axes = Axes(*(kept.at[self.number].set(jnp.where(curved, new, 0)) for kept, new in pairs))
         on_axes = self._replace(number=number, axes=axes)
-        krylov = Krylov.begin(on_axes._units(), axes.slopes, space)
+        krylov = Krylov.begin(on_axes._units(), axes.slopes, self.krylov.remaining)
         following = jnp.where(number < space.n, axis(number, sizes, space), krylov.direction)
         beyond = self._replace(
-            direction=jnp.where(curved, probed, 0),
             number=number,
             ends=line.ends,
             rises=line.rises,
             change=jnp.zeros_like(probed),
             crossings=jnp.zeros_like(number),
+        )
+        ended = self.krylov.after(probed, False, jnp.zeros_like(probed), self._units())
+        beyond = select(
+            curved & (self.krylov.remaining > 0),
+            beyond._replace(direction=probed),
+            self._replace(direction=ended.direction, krylov=ended),
         )
         return select(
             number <= space.n, on_axes._replace(direction=following, krylov=krylov), beyond

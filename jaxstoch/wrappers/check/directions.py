@@ -22,7 +22,6 @@ from jaxstoch.wrappers.check.line import LineProbe
 
 MOST_CONJUGATE = 64
 """Beyond this many parameters, a full set of conjugate directions costs too much."""
-_KRYLOV_STEPS = 12
 
 
 def is_real(space: Space) -> Array:
@@ -163,44 +162,3 @@ class ByGradients(NamedTuple):
         crosses = (bend == 0) & ((couplings < 0) | ((couplings > 0) & ~line.one_sided))
         shares = jnp.where(crosses, jnp.sign(couplings), shares)
         return self.among(self.later - shares[:, None] * probed[None], self.number + 1)
-
-
-class Krylov(NamedTuple):
-    """A few steps of conjugate gradients, preconditioned by the parameters' sizes."""
-
-    direction: Array
-    number: Array
-    residual: Array
-    """In units of those sizes, and zero where a bound holds against the gradient."""
-
-    @classmethod
-    def begin(cls, sizes: Array, grad: Array, space: Space) -> "Krylov":
-        return cls(-sizes * _normalized(sizes * grad), jnp.int32(0), sizes * grad)
-
-    def is_over(self, space: Space) -> Array:
-        return (self.number >= _KRYLOV_STEPS) | ~jnp.any(self.direction != 0)
-
-    def turn(
-        self,
-        probed: Array,
-        line: LineProbe,
-        curved: Array,
-        change: Array,
-        sizes: Array,
-        space: Space,
-    ) -> "Krylov":
-        return self.after(probed, curved, jnp.where(probed != 0, change, 0), sizes)
-
-    def after(self, probed: Array, curved: Array | bool, change: Array, sizes: Array) -> "Krylov":
-        """The next step, given how the gradient changed along `probed`."""
-        heading, change = probed / sizes, sizes * change
-        change = change / jnp.sum(heading * change)
-        residual = self.residual - jnp.sum(heading * self.residual) * change
-        downhill = -_normalized(residual)
-        direction = sizes * (downhill - jnp.sum(downhill * change) * heading)
-        sound = curved & jnp.all(jnp.isfinite(direction))
-        return Krylov(jnp.where(sound, direction, 0), self.number + 1, residual)
-
-
-def _normalized(vector: Array) -> Array:
-    return vector / jnp.maximum(jnp.max(jnp.abs(vector)), np.finfo(vector.dtype).tiny)

@@ -16,6 +16,7 @@ from jaxstoch.problem.space import Space
 from jaxstoch.wrappers.check import directions, line, neighbours, tangents
 from jaxstoch.wrappers.check.center import Center, Claim
 from jaxstoch.wrappers.check.differences import ByDifferences
+from jaxstoch.wrappers.check.krylov import Krylov, affordable_steps
 from jaxstoch.wrappers.check.significance import (
     Thresholds,
     length_to,
@@ -31,7 +32,7 @@ _ESTIMATE, _BEST, _SURVEY, _NEIGHBOURS, _LINES = range(5)
 Outcome = tuple[Array, Array | None]
 """The objective's own value at a point, and the violation."""
 WithoutGradients = directions.ByValues | ByDifferences
-Directions = WithoutGradients | directions.ByGradients | directions.Krylov
+Directions = WithoutGradients | directions.ByGradients | Krylov
 
 
 class Probing(NamedTuple):
@@ -48,7 +49,7 @@ class Probing(NamedTuple):
     is_new: Array
     """Whether `line` is yet to be laid along the present direction."""
     change: Array | None
-    """Of the gradient, over a forward move along this line."""
+    """Of the gradient, over a move by this line's direction."""
     descended: Array
     sloped: Array
     """Whether some small move has raised the value. If none does, all is level."""
@@ -79,7 +80,7 @@ def begin(claim: Claim, duals: Duals | None) -> Probing:
         grad=grad,
         survey=Survey.begin(state.space),
         neighbours=jnp.zeros(2, jnp.int32),
-        directions=_first_directions(state.x, state.x, grad, state.space),
+        directions=_first_directions(state.x, state.x, grad, claim),
         line=line.begin(line.Extent(zero, zero, jnp.stack([zero, zero]), no)),
         is_new=~no,
         change=grad,
@@ -91,15 +92,17 @@ def begin(claim: Claim, duals: Duals | None) -> Probing:
     )
 
 
-def _first_directions(x: Array, sizes: Array, grad: Array | None, space: Space) -> Directions:
+def _first_directions(x: Array, sizes: Array, grad: Array | None, claim: Claim) -> Directions:
     """Those that suit the dimension, and whether there is a gradient at `x`."""
+    space, evals = claim.space, claim.state.evals
     if space.n <= directions.MOST_CONJUGATE:
         kind = directions.ByValues if grad is None else directions.ByGradients
         return kind.begin(sizes, directions.order(x, sizes, space), space)
     if grad is None:
-        return ByDifferences.begin(sizes, space)
+        return ByDifferences.begin(sizes, affordable_steps(evals, 2 * space.n, 3, space), space)
     held = jnp.where(grad > 0, x <= space.lower, x >= space.upper)
-    return directions.Krylov.begin(sizes, jnp.where(held | ~jnp.isfinite(grad), 0, grad), space)
+    grad = jnp.where(held | ~jnp.isfinite(grad), 0, grad)
+    return Krylov.begin(sizes, grad, affordable_steps(evals, 1, 11, space))
 
 
 def _sizes(center: Center, grad: Array | None, space: Space) -> Array:
@@ -122,7 +125,7 @@ def _laid(work: Probing, space: Space) -> Line:
     x, direction = work.center.x, work.directions.direction
     # Uphill may lie the wall of a penalty, whose curvature would hide the slope.
     downhill = work.grad is not None and work.center.duals is not None
-    if work.grad is not None and downhill and not isinstance(work.directions, directions.Krylov):
+    if work.grad is not None and downhill and not isinstance(work.directions, Krylov):
         direction = jnp.where(jnp.sum(work.grad * direction) > 0, -direction, direction)
     wholes = jnp.maximum(jnp.abs(x), space.size) / jnp.abs(direction)
     whole = jnp.min(wholes)
@@ -133,7 +136,7 @@ def _laid(work: Probing, space: Space) -> Line:
     shares = jnp.abs(direction) / _sizes(work.center, work.grad, space)
     is_axis = jnp.sum(shares > jnp.max(shares) * 1e-6, dtype=jnp.int32) == 1
     room = jnp.full(2, jnp.minimum(1e12 * whole, jnp.where(is_axis, np.inf, second)))
-    if space.bounded and not isinstance(work.directions, directions.Krylov):
+    if space.bounded and not isinstance(work.directions, Krylov):
         above, below, up = space.upper - x, x - space.lower, direction > 0
         ahead = length_to(jnp.where(up, above, below), direction)
         behind = length_to(jnp.where(up, below, above), direction)
@@ -236,7 +239,7 @@ def _surveyed(work: Probing, value: Array, claim: Claim) -> Probing:
     space = claim.space
     survey, center = work.survey.advance(value - work.center.value, work.center, space)
     after = _NEIGHBOURS if space.layout.discrete else _LINES
-    begun = _first_directions(center.x, _sizes(center, work.grad, space), work.grad, space)
+    begun = _first_directions(center.x, _sizes(center, work.grad, space), work.grad, claim)
     if _uses_tangents(claim):
         # The tangents stand, unless they were laid out with too long a probe for some coordinate.
         stand = jnp.all(center.negligible == work.center.negligible)
@@ -278,13 +281,13 @@ def _probed(work: Probing, laid: Line, merit: Evaluations, claim: Claim) -> Prob
         assert merit.grads is not None and work.change is not None
         # The first probe may have been too short to change the gradient. One that rises is not.
         rises = (before.stage <= line.BISECT) & (rise > 64 * center.noise) & (rise < np.inf)
-        change = jnp.sign(before.length) * (merit.grads - work.grad)
+        change = (merit.grads - work.grad) / before.length
         change = jnp.where(work.is_new | rises, change, work.change)
         slope, bend = (
             jnp.sum(jnp.where(direction != 0, g, 0) * direction) for g in (work.grad, change)
         )
         held = extent.room[1] < before.length / 4
-        settled = _is_settled(slope, bend / before.length, rise, extent, thresholds)
+        settled = _is_settled(slope, bend, rise, extent, thresholds)
         settled &= work.is_new & ~descends
         probe = probe._replace(ends=jnp.where(settled, held.astype(space.dtype), probe.ends))
         curved, skips = bend > 0, skips | settled
