@@ -62,6 +62,7 @@ def watch(
     patience: int | None = None,
     stuck: ArrayLike = False,
     thinness: Array | None = None,
+    clipped: bool = False,
 ) -> tuple[Monitor, Array]:
     """Apply the termination criteria to one step, and return the new monitor and a status.
 
@@ -78,6 +79,7 @@ def watch(
             tenth of that. The default is that of Hansen 2016 (arXiv:1604.00772), appendix B.3.
         stuck: A criterion of the method's own, such as ConditionCov. It is treated like Stagnation.
         thinness: A guess at the shortest axis of a covariance, as a share of `spread`.
+        clipped: Whether points are clipped to the bounds, so that a spread beyond one is idle.
     """
     if patience is None:
         patience = 120 + 30 * space.n // len(values)
@@ -121,6 +123,10 @@ def watch(
         any_real = jnp.any(space.free & ~discrete)
         at_floor = (all_spreads <= 4 * space.discrete_floor(center)) | ~space.layout.mask(Integer)
         contracted, tol_x = contracted | (~any_real & jnp.all(at_floor)), tol_x & any_real
+    if clipped and space.bounded:
+        spread_to_tolerance = jnp.max(
+            jnp.where(center == space.clip(center), spread, 0) / tolerance
+        )
     # Rounding inside the objective leaves noise far above the last place of its value, in which
     # a run stagnates at the minimum.
     near_rounding = (worst - best <= space.eps ** (2 / 3) * jnp.abs(best)) | (

@@ -132,7 +132,9 @@ class ICEM(Optimizer[ICEMState]):
         rates = 1 - self.smoothing, self.covariance_rate
         mean, spread = plans.refit(method.mean, method.spread, elites, weights, rates, space)
 
-        monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
+        monitor, status = stopping.watch(
+            method.monitor, told.values, mean, spread, space, clipped=True
+        )
         return ICEMState(mean, spread, elites[: len(method.kept)], monitor), status
 
     def estimate(self, method: ICEMState, space: Space) -> Array:

@@ -98,7 +98,9 @@ class MPPI(Optimizer[MPPIState]):
 
         mean, spread = plans.refit(method.mean, method.spread, draft, weights, (1, rate), space)
 
-        monitor, status = stopping.watch(method.monitor, told.values, mean, spread, space)
+        monitor, status = stopping.watch(
+            method.monitor, told.values, mean, spread, space, clipped=True
+        )
         return MPPIState(mean, spread, monitor), status
 
     def estimate(self, method: MPPIState, space: Space) -> Array:

@@ -22,6 +22,8 @@ class Traits:
     """How near a minimum its default settings come, in each coordinate."""
     accuracy_in_five: float = 1e-4
     """How far above the minimum of a 5-D sphere they may end."""
+    converges: bool = True
+    """Whether it ends a plain problem in success, with no target."""
     linear_memory: bool = True
     exempt: dict[str, str] = dataclasses.field(default_factory=dict)
     """Test names, each with the reason for the exemption."""

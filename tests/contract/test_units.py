@@ -8,15 +8,24 @@ import jaxstoch as js
 from tests.contract.problems import solve, vector
 
 MOST = np.finfo(np.float32).max
+# Those that must reach the end of each.
+FOLLOW = {
+    "valley": ("Auto", "BFGS", "CMAES", "LevenbergMarquardt", "NelderMead", "Newton", "Powell"),
+    "crease": ("Auto", "CMAES", "NelderMead", "Powell"),
+}
 
 
 def assert_near(result, expected, traits):
     np.testing.assert_allclose(result.params, vector(expected, traits.n), atol=3 * traits.accuracy)
 
 
-def is_honest(result, error):
-    """A success must be at the minimum, to a relative error that float32 can show."""
-    return not result.success or np.all(np.abs(error) < 5e-3)
+def assert_verdict(result, error, must_succeed):
+    """A success is at the minimum, as far as float32 shows. A run without one has at least tried."""
+    if result.success:
+        assert np.all(np.abs(error) < 5e-3), result
+    else:
+        assert not must_succeed, result
+        assert result.value < result.start_value or result.status == js.Status.BUDGET, result
 
 
 @pytest.mark.parametrize("box", [(-1e20, 1e20), (-1e12, 1e12), (0, 1e20), (0, MOST), (-MOST, MOST)])
@@ -24,7 +33,7 @@ def test_a_huge_number_for_no_bound(opt, traits, box):
     assert_near(solve(opt, traits.n, 1.0, center=3, lower=box[0], upper=box[1]), 3, traits)
 
 
-def test_no_false_success_in_random_units(opt, traits):
+def test_the_verdict_in_random_units(opt, traits):
     n, rng = traits.n, np.random.default_rng(0)
     for seed in range(12):
         units, center = 10.0 ** rng.integers(-12, 10, n), rng.uniform(0.5, 3, n)
@@ -39,9 +48,11 @@ def test_no_false_success_in_random_units(opt, traits):
             weights=10.0 ** rng.integers(-4, 5) / units,
             lower=rng.choice([-far, 0]),
             upper=far,
-            max_evals=5000,
+            max_evals=None if traits.converges and np.all(start != 0) else 5000,
         )
-        assert is_honest(result, result.params / (center * units) - 1), (seed, units, result)
+        # A start of zero hides a unit.
+        must_succeed = traits.converges and np.all(start != 0)
+        assert_verdict(result, result.params / (center * units) - 1, must_succeed)
 
 
 def test_units_cost_no_accuracy(opt, traits):
@@ -51,15 +62,15 @@ def test_units_cost_no_accuracy(opt, traits):
 
 
 @pytest.mark.parametrize("kind", ["valley", "crease"])
-def test_no_false_success_off_the_axes(opt, traits, kind):
+def test_the_verdict_off_the_axes(opt, traits, kind):
     for seed, start in enumerate([(0, 0), (2.6, 1), (-1, 7)]):
         result = solve(opt, traits.n, start, key=jax.random.key(seed), kind=kind, center=2)
-        assert is_honest(result, result.params / 2 - 1), (start, result)
+        assert_verdict(result, result.params / 2 - 1, opt.name in FOLLOW[kind])
 
 
-def test_no_false_success_where_a_term_has_saturated(opt, traits):
+def test_the_verdict_where_a_term_has_saturated(opt, traits):
     result = solve(opt, traits.n, (3, 300), kind="saturating", center=2)
-    assert is_honest(result, result.params / 2 - 1), result
+    assert_verdict(result, result.params / 2 - 1, must_succeed=False)
 
 
 def test_a_bound_holds_against_a_slope_beside_a_coordinate_with_no_effect(opt, traits):

@@ -13,19 +13,23 @@ TRAITS = {
     "CEM": Traits(accuracy=1e-3, linear_memory=False),
     "ICEM": Traits(accuracy=1e-3),
     "MPPI": Traits(accuracy=1e-3),
-    "NES": Traits(linear_memory=False),
+    "NES": Traits(converges=False, linear_memory=False),
     "XNES": Traits(accuracy=1e-3, linear_memory=False),
     "SNES": Traits(accuracy=1e-3),
-    "OpenES": Traits(accuracy=3e-2, accuracy_in_five=1e-2, rough="its answer is approximate"),
+    "OpenES": Traits(
+        converges=False, accuracy=3e-2, accuracy_in_five=1e-2, rough="its answer is approximate"
+    ),
     "PGPE": Traits(),
     "LMMAES": Traits(accuracy=1e-3),
     "RandomSearch": Traits(
+        converges=False,
         accuracy=0.1,
         accuracy_in_five=1.5,
         rough="is a baseline",
         exempt={"test_many_bounded_coordinates": "makes no progress in many dimensions"},
     ),
     "QuasiRandomSearch": Traits(
+        converges=False,
         accuracy=0.1,
         accuracy_in_five=2.0,
         linear_memory=False,
@@ -33,6 +37,7 @@ TRAITS = {
         rough="only as accurate as their spacing",
     ),
     "GridSearch": Traits(
+        converges=False,
         accuracy=0.1,
         accuracy_in_five=3.0,
         exempt={"test_many_bounded_coordinates": "make no progress in many dimensions"},

@@ -6,6 +6,7 @@ from tests.contract.subjects import Traits
 TRAITS = {
     "BayesianOptimization": Traits(
         make=functools.partial(js.BayesianOptimization, memory=32),
+        converges=False,
         linear_memory=False,
         exempt=dict.fromkeys(
             [
