@@ -16,14 +16,18 @@ CENTER, LOWER, UPPER = (3.0, -2.0), -50.0, 50.0
 def has_population(opt):
     inner = getattr(opt, "inner", None)
     own = "population" in {field.name for field in dataclasses.fields(opt)}
-    return own or (opt.restarts and inner is None) or (inner is not None and has_population(inner))
+    return own or (inner is not None and has_population(inner))
 
 
 @pytest.fixture
 def opt(traits):
-    opt = traits.make()
-    if not has_population(opt) or opt.restarts and not hasattr(opt, "inner"):
+    if not has_population(traits.make()):
         pytest.skip("has no population")
+    return populous(traits)
+
+
+def populous(traits):
+    opt = traits.make()
     return opt if opt.batch(traits.n) > 1 else traits.make(population=4)
 
 
@@ -45,12 +49,12 @@ def search(opt, n, steps, point, seed=KEY):
 
 def test_only_a_population_takes_points(traits):
     opt, x, point = traits.make(), vector(0, traits.n), vector(0.25, traits.n)
-    state = opt.init(KEY, x)
     if has_population(opt):
-        np.testing.assert_array_equal(opt.ask(KEY, state, inject=point)[0][0], point)
+        opt = populous(traits)
+        np.testing.assert_array_equal(opt.ask(KEY, opt.init(KEY, x), inject=point)[0][0], point)
     else:
         with pytest.raises(ValueError, match="inject needs a method with a population"):
-            opt.ask(KEY, state, inject=point)
+            opt.ask(KEY, opt.init(KEY, x), inject=point)
 
 
 @pytest.mark.slow

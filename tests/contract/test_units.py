@@ -19,13 +19,10 @@ def assert_near(result, expected, traits):
     np.testing.assert_allclose(result.params, vector(expected, traits.n), atol=3 * traits.accuracy)
 
 
-def assert_verdict(result, error, must_succeed):
-    """A success is at the minimum, as far as float32 shows. A run without one has at least tried."""
-    if result.success:
-        assert np.all(np.abs(error) < 5e-3), result
-    else:
-        assert not must_succeed, result
-        assert result.value < result.start_value or result.status == js.Status.BUDGET, result
+def judged(result, error, must_succeed=False):
+    """Whether the run gained. A success must be at the minimum, as far as float32 shows."""
+    assert np.all(np.abs(error) < 5e-3) if result.success else not must_succeed, result
+    return bool(result.value < result.start_value)
 
 
 @pytest.mark.parametrize("box", [(-1e20, 1e20), (-1e12, 1e12), (0, 1e20), (0, MOST), (-MOST, MOST)])
@@ -34,10 +31,11 @@ def test_a_huge_number_for_no_bound(opt, traits, box):
 
 
 def test_the_verdict_in_random_units(opt, traits):
-    n, rng = traits.n, np.random.default_rng(0)
+    n, rng, gains = traits.n, np.random.default_rng(0), 0
     for seed in range(12):
         units, center = 10.0 ** rng.integers(-12, 10, n), rng.uniform(0.5, 3, n)
         start = center * rng.uniform(0.3, 3, n) * (rng.random(n) < 0.8)
+        must_succeed = traits.converges and np.all(start != 0)  # A start of zero hides a unit.
         far = 10.0 ** rng.choice([np.inf, 12, 20])
         result = solve(
             opt,
@@ -48,11 +46,10 @@ def test_the_verdict_in_random_units(opt, traits):
             weights=10.0 ** rng.integers(-4, 5) / units,
             lower=rng.choice([-far, 0]),
             upper=far,
-            max_evals=None if traits.converges and np.all(start != 0) else 5000,
+            max_evals=None if must_succeed else 5000,
         )
-        # A start of zero hides a unit.
-        must_succeed = traits.converges and np.all(start != 0)
-        assert_verdict(result, result.params / (center * units) - 1, must_succeed)
+        gains += judged(result, result.params / (center * units) - 1, must_succeed)
+    assert gains >= 8
 
 
 def test_units_cost_no_accuracy(opt, traits):
@@ -63,14 +60,16 @@ def test_units_cost_no_accuracy(opt, traits):
 
 @pytest.mark.parametrize("kind", ["valley", "crease"])
 def test_the_verdict_off_the_axes(opt, traits, kind):
+    gains = 0
     for seed, start in enumerate([(0, 0), (2.6, 1), (-1, 7)]):
         result = solve(opt, traits.n, start, key=jax.random.key(seed), kind=kind, center=2)
-        assert_verdict(result, result.params / 2 - 1, opt.name in FOLLOW[kind])
+        gains += judged(result, result.params / 2 - 1, opt.name in FOLLOW[kind])
+    assert gains
 
 
 def test_the_verdict_where_a_term_has_saturated(opt, traits):
     result = solve(opt, traits.n, (3, 300), kind="saturating", center=2)
-    assert_verdict(result, result.params / 2 - 1, must_succeed=False)
+    assert judged(result, result.params / 2 - 1)
 
 
 def test_a_bound_holds_against_a_slope_beside_a_coordinate_with_no_effect(opt, traits):

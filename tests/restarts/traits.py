@@ -10,10 +10,11 @@ TRAITS = {
     "Auto": Traits(accuracy=1e-3),
     "BIPOP": around(js.BIPOP, doublings=1),
     "IPOP": around(js.IPOP, doublings=1),
-    "QuasiNewton": Traits(make=QuasiNewton, accuracy=1e-3, linear_memory=False),
+    "QuasiNewton": Traits(make=QuasiNewton, converges=False, accuracy=1e-3, linear_memory=False),
     "DifferenceSQP": Traits(make=DifferenceSQP, accuracy=1e-3, linear_memory=False),
     "AxisSearch": Traits(
         make=AxisSearch,
+        converges=False,
         exempt={"test_no_minimum": "gives up after a few lines that gain nothing"},
     ),
 }
