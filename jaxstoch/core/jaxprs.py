@@ -316,15 +316,17 @@ def may_hide_infinity(jaxpr: Any) -> bool:
 def _hides_infinity(jaxpr: Any, given: bool) -> tuple[bool, bool]:
     """That, and whether it may return inf. `given` says whether its inputs may be inf."""
     jaxpr = _opened(jaxpr)
-    infinite = set(map(id, jaxpr.invars if given else ()))
+    infinite, varied = set(map(id, jaxpr.invars if given else ())), set(map(id, jaxpr.invars))
     for equation in jaxpr.eqns:
+        if has_slope := any(id(atom) in varied for atom in equation.invars):  # Unlike √(2π).
+            varied.update(map(id, equation.outvars))
         name, inputs = equation.primitive.name, [id(atom) in infinite for atom in equation.invars]
         divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
         bodies = _bodies(equation)
         found = [_hides_infinity(body, any(inputs)) for body in bodies]
         steep = name in _STEEP and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
         levels = inputs[-1] if divides else name in _LEVELLING and any(inputs)
-        if steep or levels or any(hides for hides, _ in found):
+        if has_slope and (steep or levels or any(hides for hides, _ in found)):
             return True, True
         by_data = divides and equation.invars[-1].aval.size > 1
         if any(inputs) or name in _UNBOUNDED or by_data or any(gives for _, gives in found):

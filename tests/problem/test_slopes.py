@@ -58,7 +58,9 @@ def test_a_term_with_no_effect_has_no_slope(name):
 
 def test_an_infinite_slope_stays_and_a_plain_function_is_not_guarded():
     assert with_gradients(lambda x: jnp.sqrt(x[:, 0]), jnp.zeros((1, 1)), True)[1] == np.inf
-    assert not may_hide_infinity(jax.make_jaxpr(lambda p: p[0] * jnp.exp(-p[1] * DOSES))(GAPS))
+    assert not may_hide_infinity(
+        jax.make_jaxpr(lambda p: jnp.exp(-p[1] * DOSES) / jnp.sqrt(2))(GAPS)
+    )
 
 
 def test_a_fit_with_a_dose_of_zero():
