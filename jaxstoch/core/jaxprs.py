@@ -305,18 +305,19 @@ _UNBOUNDED = {"exp", "exp2", "expm1", "cosh", "sinh", "log", "log1p"}
 _LEVELLING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "min", "max"}
 
 
-def may_hide_infinity(jaxpr: Any) -> bool:
-    """Whether its results may be finite where a slope on the way to them is not.
+def may_hide_infinity(jaxpr: Any, number: int = 0) -> bool:
+    """Whether its results may be finite where a slope from the input of that `number` is not.
 
     That takes a root, a selection, or an operation that levels off after one that can give inf.
     """
-    return _hides_infinity(jaxpr, False)[0]
+    return _hides_infinity(jaxpr, False, slice(number, number + 1))[0]
 
 
-def _hides_infinity(jaxpr: Any, given: bool) -> tuple[bool, bool]:
+def _hides_infinity(jaxpr: Any, given: bool, moved: slice = slice(None)) -> tuple[bool, bool]:
     """That, and whether it may return inf. `given` says whether its inputs may be inf."""
     jaxpr = _opened(jaxpr)
-    infinite, varied = set(map(id, jaxpr.invars if given else ())), set(map(id, jaxpr.invars))
+    infinite = set(map(id, jaxpr.invars if given else ()))
+    varied = set(map(id, jaxpr.invars[moved]))
     for equation in jaxpr.eqns:
         if has_slope := any(id(atom) in varied for atom in equation.invars):  # Unlike √(2π).
             varied.update(map(id, equation.outvars))

@@ -26,7 +26,9 @@ _MOST_TANGENTS = 256
 
 def needs_guard(fn: TracedFunction) -> bool:
     """Whether the derivatives of `fn` may hold such a product. If not, they are spared the cost."""
-    return fn.program.trace is not None and jaxprs.may_hide_infinity(fn.program.trace.jaxpr)
+    if (trace := fn.program.trace) is None:
+        return False
+    return jaxprs.may_hide_infinity(trace.jaxpr, len(fn.arrays) + len(trace.places))
 
 
 def with_gradients(fn: Function, points: Array, guarded: bool) -> tuple[Array, Array]:
