@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +19,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
 # Tracing makes many small objects, and Python would search all that JAX keeps after every few.
 gc.set_threshold(100_000, 20, 100)
+# A job in the background ignores Ctrl-C, and so would the tests of it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 import jax
 import pytest

@@ -1,5 +1,4 @@
 import _thread
-import signal
 import time
 
 import chex
@@ -99,12 +98,7 @@ def test_max_seconds_ends_an_endless_run():
 
 
 def test_ctrl_c_returns_the_best_so_far():
-    # A process started in the background ignores Ctrl-C.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        result = run(callback=lambda state: state.steps == 30 and _thread.interrupt_main())
-    finally:
-        signal.signal(signal.SIGINT, inherited)
+    result = run(callback=lambda state: state.steps == 30 and _thread.interrupt_main())
     assert (result.steps, result.status) == (30, js.Status.INTERRUPTED)
     assert result.value < 3
 
