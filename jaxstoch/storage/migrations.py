@@ -211,7 +211,16 @@ _RENAMED_IN_2: dict[str, tuple[str, dict[str, str]]] = {
 }
 """For a class of format 1, its name in format 2 and the new names of its fields."""
 
-_MIGRATIONS: tuple[Callable[[Stored, dict[str, Any]], None], ...] = (_from_format_1,)
+
+def _from_format_2(root: Stored, notes: dict[str, Any]) -> None:
+    """The check keeps other records. A run that was in the middle of it begins it anew."""
+    for node in list(root.walk()):
+        workspace = node.children.get("workspace") if node.kind == "Run" else None
+        if isinstance(workspace, Stored) and "center" in workspace.children:
+            node.children["workspace"] = Stored("NoneType", {})
+
+
+_MIGRATIONS: tuple[Callable[[Stored, dict[str, Any]], None], ...] = (_from_format_1, _from_format_2)
 VERSION = len(_MIGRATIONS) + 1
 
 

@@ -134,7 +134,25 @@ SWEEPS = {
     "sweep-Training": (training, after(9)),
 }
 
+
+def crease(x):
+    return jnp.abs(x[0] - 2 * x[1]) + (x[0] - 1) ** 2
+
+
+# Runs that check a claim of convergence, and how many evaluations before their end they were cut.
+CHECKS = {
+    "probing": (call(js.BFGS(), f=js.functions.rosenbrock, lower=-5), 2),
+    "kink": (call(js.NelderMead(), f=crease), 30),
+}
+
+
+def write_checks(folder):
+    for name, (run, spared) in CHECKS.items():
+        run(checkpoint=Path(folder) / f"{name}.npz", max_evals=int(run().evals) - spared)
+
+
 if __name__ == "__main__":
+    write_checks(sys.argv[1])
     for name, (run, stop) in CALLS.items():
         result = run(checkpoint=Path(sys.argv[1]) / f"{name}.npz", callback=stop)
         print(name, int(result.steps), js.Status(int(result.status)).name)

@@ -14,7 +14,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.storage.migrations import VERSION
 from tests.contract.subjects import subjects
-from tests.run.stored_calls import CALLS, SINCE_FORMAT_2, SWEEPS, after
+from tests.run.stored_calls import CALLS, CHECKS, SINCE_FORMAT_2, SWEEPS, after, write_checks
 
 STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
@@ -98,6 +98,17 @@ def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, t
     assert np.isfinite(result.value)
 
 
+@pytest.mark.parametrize("name", ["probing", pytest.param("kink", marks=pytest.mark.slow)])
+def test_a_run_stored_during_its_check_ends_in_success(version, name, tmp_path):
+    if version == 1:
+        pytest.skip("newer than format 1")
+    path, stored = copy_of(f"calls-{version}/{name}.npz", tmp_path)
+    with np.load(path) as file:
+        assert "runs/workspace/center/x" in file
+    result = CHECKS[name][0](checkpoint=path)
+    assert result.success and result.steps == stored["steps"] and result.evals > stored["evals"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SWEEPS)
 def test_a_stored_sweep_resumes(version, name, tmp_path):
@@ -149,3 +160,4 @@ if __name__ == "__main__":
     js.save(STORED / f"result-{VERSION}.npz", finished())
     for name, (call, stop) in (CALLS | SWEEPS).items():
         call(checkpoint=STORED / f"calls-{VERSION}" / f"{name}.npz", callback=stop)
+    write_checks(STORED / f"calls-{VERSION}")
