@@ -186,7 +186,10 @@ def judge(
     feasible, stuck = ~jnp.any(violated), progress.halts >= 2
     accuracy = max(5e-7, 200 * space.eps)
     error, residual = lengths.error / accuracy, lengths.residual
-    worth, worthless = jnp.sum(plan.u**2), 4 * space.eps * jnp.abs(point.value)
+    level = jnp.abs(point.value)
+    if exact:  # Slopes show a gain that an offset hides from the values.
+        level = jnp.minimum(level, scales.curvature + scales.objective)
+    worth, worthless = jnp.sum(plan.u**2), 4 * space.eps * level
 
     # A step is also short where the model is far too stiff, as it becomes at a kink. So the
     # gradient of the Lagrangian must be small beside its own recent changes.

@@ -18,6 +18,7 @@ from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.problem.space import Space
+from jaxstoch.wrappers.check.significance import accuracy, near_zero
 
 _PROBES = 8
 """Points around the start that measure how much the objective and each constraint vary."""
@@ -195,9 +196,11 @@ class Lagrangian(Wrapper[LagrangianState]):
         slow = runaway | (residual > method.residual / 4)
         failed = runaway | ~found
         setbacks = jnp.where(failed | (residual > method.residual / 2), method.setbacks + 1, 0)
+        polishes = has(verdict, Status.CONVERGED) & ~slow & (not space.noisy)
+        polishes &= _next_round_matters(method, gaps, residual, space)
         status = first_of(
             (~found & self.keeps_integers, Status.STALLED),
-            (found & met, verdict),
+            (found & met & ~polishes, verdict),
             (setbacks >= _SETBACKS, Status.STALLED),
         )
         # Each constraint that holds the residual up gets a larger penalty, short of overflow.
@@ -225,6 +228,20 @@ class Lagrangian(Wrapper[LagrangianState]):
             status=status,
         )
         return select(closes & has(method.status, Status.RUNNING), closed, method)
+
+
+def _next_round_matters(
+    method: LagrangianState, gaps: Array, residual: Array, space: Space
+) -> Array:
+    """Whether it would gain more than rounding, and move some parameter by more than its accuracy.
+
+    The check would then refute a claim, and a restart costs far more than a round. Each round's
+    move is shorter than the last one's as the residual is smaller.
+    """
+    best, origin = method.round.best, method.round.origin
+    move = jnp.abs(best.x - origin) * (residual / method.residual)
+    gains = jnp.sum(method.penalties * gaps * gaps) > 4 * space.eps * jnp.abs(best.merit)
+    return gains & jnp.any(move > accuracy(space) * jnp.abs(best.x) + near_zero(best.x, space))
 
 
 def _magnitudes(method: LagrangianState, space: Space) -> Array:

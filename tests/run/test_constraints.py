@@ -171,3 +171,18 @@ def test_plain_python_constraints_need_a_host_objective():
         js.minimize(KEY, saddle, np.zeros(2), equality=line)
     with pytest.raises(TypeError, match="return a vector"):
         js.minimize(KEY, saddle, np.zeros(2), inequality=[circle, circle])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [40, 300])
+def test_a_claim_waits_for_the_round_that_the_check_would_ask_for(n):
+    """Some parameters end near zero, where the constraint's tolerance is a large relative error."""
+
+    def smooth(signal):
+        def f(x):
+            return jnp.sum((x - signal) ** 2) + 3 * jnp.sum(jnp.diff(x) ** 2)
+
+        settings = {"upper": 0.5, "equality": lambda x: jnp.mean(x) + 0.1, "max_evals": 1000}
+        return js.minimize(KEY, f, jnp.zeros(n), js.LBFGS(), **settings).success
+
+    assert jax.jit(jax.vmap(smooth))(np.random.default_rng(0).normal(size=(32, n))).all()

@@ -9,7 +9,7 @@ from jax import Array
 from jaxstoch.core.evaluations import Duals, Evaluations, beats
 from jaxstoch.core.state import State, tie_margin
 from jaxstoch.problem.space import Space
-from jaxstoch.wrappers.check.significance import Thresholds, length_to, near_zero
+from jaxstoch.wrappers.check.significance import Thresholds, accuracy, length_to, near_zero
 from jaxstoch.wrappers.lagrangian import merits
 
 
@@ -55,11 +55,11 @@ class Center(NamedTuple):
 
     def evaluated(self, value: Array, claim: Claim) -> "Center":
         fall = jnp.nan_to_num(jnp.abs(claim.start_value - value), nan=np.inf, posinf=np.inf)
-        return self._replace(value=value, lowest=value, large_gain=_accuracy(claim.space) * fall)
+        return self._replace(value=value, lowest=value, large_gain=accuracy(claim.space) * fall)
 
     def thresholds(self, direction: Array, space: Space) -> Thresholds:
         shortest = length_to(8 * space.eps * jnp.abs(self.x), direction)
-        short = length_to(_accuracy(space) * jnp.abs(self.x) + self.negligible, direction)
+        short = length_to(accuracy(space) * jnp.abs(self.x) + self.negligible, direction)
         return Thresholds(self.noise, self.large_gain, shortest, short)
 
     def is_beaten(self, value: Array, violation: Array | None, claim: Claim) -> Array:
@@ -73,7 +73,3 @@ class Center(NamedTuple):
     def noting(self, x: Array, value: Array) -> "Center":
         lowest_x = jnp.where(value < self.lowest, x, self.lowest_x)
         return self._replace(lowest_x=lowest_x, lowest=jnp.minimum(value, self.lowest))
-
-
-def _accuracy(space: Space) -> float:
-    return space.eps**0.4
