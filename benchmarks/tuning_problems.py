@@ -1,4 +1,4 @@
-"""The problems of `benchmarks.tuning`: tables of trained networks, functions, and the digits."""
+"""The problems of `benchmarks.tuning`: tables of trained networks, and functions."""
 
 import functools
 import pickle
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from importlib import resources
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import jaxstoch as js
@@ -52,7 +51,7 @@ def entries(name):
 
 
 def table(name, seed):
-    """The score is the rank of an entry. Each seed shuffles parameters and unordered options."""
+    """The score is the rank of an entry. Each seed shuffles the axes, and reverses some."""
     options, losses = entries(name)
     rng = np.random.default_rng(seed)
     names = [f"p{i}" for i in rng.permutation(len(options))]
@@ -60,7 +59,7 @@ def table(name, seed):
     for name, values in zip(names, options.values(), strict=True):
         count, unordered = len(values), isinstance(values[0], str)
         space[name] = js.Choice(range(count)) if unordered else js.Integer(0, count - 1)
-        orders.append(rng.permutation(count) if unordered else np.arange(count))
+        orders.append(rng.permutation(count) if unordered else np.arange(count)[:: rng.choice([-1, 1])])
     shuffled = losses[np.ix_(*orders)]
     return Problem(
         dict(sorted(space.items())),
@@ -135,36 +134,10 @@ FUNCTIONS = {
 }
 
 
-DIGITS = "digits", "digits with a decaying rate"
-
-
-@functools.cache
-def training(name):
-    """The example's network. Its learning rate is constant, or falls evenly from round to round."""
-    from examples import digits_sweep as example
-
-    def decaying(carry, settings):
-        rate = settings["learning_rate"] * (1 - carry[2] / example.ROUNDS)
-        return example.advance(carry, settings | {"learning_rate": rate})
-
-    advance = example.advance if name == "digits" else decaying
-    return js.Training(example.init, advance, example.ROUNDS)
-
-
-@functools.cache
-def digits(name):
-    from examples import digits_sweep as example
-
-    def loss(settings):
-        f = training(name)
-        carry = f.init(None, settings)
-        carry = jax.lax.fori_loop(0, f.rounds, lambda _, c: f.advance(c, settings)[0], carry)
-        return example.loss(carry[0], *example.VALIDATION, settings["width"])
-
-    return Problem(example.SPACE, jax.jit(loss))
-
-
 def problem(name, seed):
-    if name in DIGITS:
-        return digits(name)
-    return FUNCTIONS[name] if name in FUNCTIONS else table(name, seed)
+    from benchmarks import tuning_conditional, tuning_trainings
+
+    if name in tuning_trainings.TRAININGS:
+        return tuning_trainings.whole(name)
+    listed = FUNCTIONS | tuning_conditional.CONDITIONAL
+    return listed[name] if name in listed else table(name, seed)

@@ -55,6 +55,8 @@ from jaxstoch.strategies import (
     RandomSearch,
     SepCMAES,
 )
+from jaxstoch.study.study import Study
+from jaxstoch.study.tables import read_trials
 from jaxstoch.study.training import Training
 from jaxstoch.surrogates import BayesianOptimization
 from jaxstoch.wrappers import FiniteDifference, UncertaintyHandling
@@ -111,6 +113,7 @@ __all__ = [
     "SimulatedAnnealing",
     "State",
     "Status",
+    "Study",
     "Training",
     "Trials",
     "TrustRegion",
@@ -122,6 +125,7 @@ __all__ = [
     "minimize",
     "multistart",
     "plot",
+    "read_trials",
     "save",
     "sweep",
 ]

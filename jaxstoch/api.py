@@ -2,14 +2,13 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxstoch.archives.trials import Trials
 from jaxstoch.core import checks, debugging, xla
 from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import PyTree
@@ -31,9 +30,10 @@ from jaxstoch.run.batch.starts import read_starts
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.derivatives.solve import solve_differentiably
 from jaxstoch.run.earlier import read_earlier
-from jaxstoch.run.result import Result, result_with_held
+from jaxstoch.run.result import Result, result_with_held, result_with_sign
 from jaxstoch.run.runner import Runner, Start, solve
 from jaxstoch.study.call import run_sweep
+from jaxstoch.study.study import Trial
 from jaxstoch.study.training import Training
 
 
@@ -81,7 +81,7 @@ def minimize(
         inequality: `g(params)`, likewise, that is to be at most 0.
         max_evals: A hard cap on evaluations.
         max_steps: A cap on steps.
-        target: Stop at a value this low.
+        target: Stop at a value this good.
         check: Examine a claim of convergence before reporting `CONVERGED`. With `False` the status
             is the optimizer's own verdict, which may be wrong, and the first call compiles sooner.
         history: Record the steps in `Result.history`.
@@ -162,19 +162,21 @@ def sweep(
     parallel: int = 1,
     args: tuple[Any, ...] = (),
     first: Sequence[PyTree] | None = None,
-    known: Trials | tuple[PyTree, ArrayLike] | None = None,
+    known: Any = None,
     inequality: Callable[..., Any] | None = None,
+    limits: Mapping[str, ArrayLike] | None = None,
     target: ArrayLike | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
+    on_trial: Callable[[Trial], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
 ) -> Result[Any]:
     """Minimize an `f` so costly that every evaluation is worth keeping and thinking about.
 
     A deterministic `f` is never evaluated twice at one point. The sweep works inside `jit` and
-    `vmap`, but for static choices and the last four arguments.
+    `vmap`, but for static choices and the last five arguments.
 
     Args:
         key: A JAX key. Only with an executor may the result also depend on timing.
@@ -184,19 +186,24 @@ def sweep(
         trials: How many evaluations to make, unless the sweep is stopped or the space used up.
         parallel: How many are under way at a time: in one `vmap`, or on the executor of `f`.
         args: Further arguments of `f`.
-        first: A list of points to try first. They count as trials.
-        known: Earlier `Trials`, or `(points, values)` with a leading axis. They are learned from
-            and not evaluated again, and one of them may be returned as the best.
+        first: A list of points to try first. They count as trials. A missing parameter has its start.
+        known: Earlier results: `Trials`, the path of a store, a table as from `to_pandas`,
+            `(points, values)`, or a list of those. They are learned from and not evaluated again,
+            and one of them may be returned as the best.
         inequality: `g(params)`, a scalar or an array that is to be at most 0.
-        target: Stop at a value this low.
+        limits: Upper limits on metrics in `aux`, by their names in `to_pandas`.
+        target: Stop at a value this good.
         mesh: Devices over which to spread each batch of trials.
         progress: Show a bar. `None` shows one on a terminal or in a notebook, after a moment.
         callback: Called with the `State` whenever trials finish. Returning `True` interrupts.
-        checkpoint: A file that holds every finished trial, and from which the same call resumes.
+        on_trial: Called with each trial as it ends: its `number`, `params`, `value`, `aux`,
+            `seconds`, `error` and `curve`.
+        checkpoint: A file that holds every trial. The call resumes from it, and any number of jobs
+            may share it; `trials` then counts for all together.
         max_seconds: Begin no trial after this long.
 
     Returns:
-        A `Result` for the best trial, with all that this sweep made in `trials`.
+        A `Result` for the best trial, with all that were made in `trials`.
 
     Examples:
         >>> space = {"rate": js.Real(1e-5, 1, log=True), "layers": js.Integer(1, 8)}
@@ -243,6 +250,9 @@ def _run(
     check_optimizer("optimizer", optimizer)
     optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
+    if objective.maximize:
+        checks.number("target", rest["target"], finite=False)
+        monitor.maximize, rest["target"] = True, None if rest["target"] is None else -rest["target"]
     earlier = read_earlier(optimizer, params, stacked)
     if earlier is None:
         x, bounds = read_start(optimizer, params, lower, upper, scale)
@@ -285,7 +295,7 @@ def _run(
     if traced:
         differentiable = functools.partial(solve_differentiably, _solve_with_aux)
         result = placement.call_traced(differentiable, (runner, start), mesh)
-        return result_with_held(result, bounds.held)
+        return result_with_held(result_with_sign(result, objective.maximize), bounds.held)
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
@@ -296,7 +306,7 @@ def _run(
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 
     result = placement.call_from_host(drive, (runner, start), mesh, params)
-    return result_with_held(result, bounds.held)
+    return result_with_held(result_with_sign(result, objective.maximize), bounds.held)
 
 
 def _solve_with_aux(runner: Runner, start: Start) -> Result:

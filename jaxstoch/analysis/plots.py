@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.analysis import labels
-from jaxstoch.archives.trials import Trials, name_of
+from jaxstoch.archives.columns import name_of
+from jaxstoch.archives.trials import Trials
 from jaxstoch.core.evaluations import feasibility_tolerance
 from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.evaluate import evaluate

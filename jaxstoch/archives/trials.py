@@ -1,6 +1,5 @@
 """The record of a sweep, which its `Result` holds."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -9,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.archives.columns import columns, parameter_columns
+from jaxstoch.core.arrays import in_numpy
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem.held import Held, any_form
 from jaxstoch.problem.layout import Layout
@@ -25,12 +26,14 @@ class Trials(Node):
     It has a length, and takes any index that an array takes.
 
     Attributes:
-        params: The points.
-        value: What the objective returned; NaN if it raised. For a `Training`, its last value.
+        params: The points. An inactive parameter has its start.
+        value: What the objective returned; NaN if it raised. With rounds, its last value.
         aux: With `has_aux`, what came with each value; NaN, or 0, where the objective raised.
         error: The exception that `catch` caught, in words; else `None`.
-        rounds: For a `Training`, how many rounds each trial got; else `None`.
-        violation: With an `inequality`, its largest positive entry; else `None`.
+        rounds: If trials have rounds, how many each got; else `None`.
+        curve: Then also the value after each round, and NaN once it had stopped.
+        seconds: For a host objective or a `Study`, how long each trial took; else `None`.
+        violation: With an `inequality` or `limits`, the most by which one is missed; else `None`.
         done: False for a row that holds no trial. Only a sweep that stops early under `jit` or
             `vmap` has any, as it cannot shorten its arrays.
 
@@ -52,6 +55,13 @@ class Trials(Node):
     layout: Layout = static()
     messages: tuple[str, ...] = static(())
     held: Held = ()
+    curve: Array | Any = None
+    seconds: Array | Any = None
+    numbers: Array | None = None
+    """Those of the trials, if they are not just 0, 1, 2…, as some are unfinished."""
+    missing: Array | None = None
+    """For each leaf, whether a trial lacks it, if the layout's conditions do not say so."""
+    maximize: bool = static(False)
 
     @property
     def params(self) -> PyTree:
@@ -61,8 +71,28 @@ class Trials(Node):
     def error(self) -> Any:
         return np.array([*self.messages, None], object)[np.asarray(self.failure)]
 
+    @property
+    def present(self) -> np.ndarray:
+        """For each leaf of the layout, whether a trial had it, and it was active."""
+        flags = np.ones((*np.shape(self.value), len(self.layout.leaves)), bool)
+        if self.layout.conditions:
+            with in_numpy():
+                flags = np.asarray(self.layout.conditions.active(np.asarray(self.x)))  # type: ignore[arg-type]
+        return flags if self.missing is None else flags & ~np.asarray(self.missing)
+
+    @property
+    def stopped(self) -> Any:
+        """Whether a trial had fewer rounds than the longest."""
+        if self.rounds is None:
+            return np.zeros(np.shape(self.value), bool)
+        rounds = self.rounds if is_traced(self.rounds) else np.asarray(self.rounds)
+        return rounds < rounds.max(initial=0)
+
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each trial, and a column for each parameter and metric, the value and error."""
+        """A row for each trial, and a column for each parameter and metric, the value and error.
+
+        A parameter is missing where it was inactive, or not yet in the space.
+        """
         try:
             import pandas
         except ImportError as error:
@@ -79,12 +109,12 @@ class Trials(Node):
         }
         own = {name: np.asarray(column) for name, column in own.items() if column is not None}
         taken, found = {*own, "error"}, []
-        searched = dataclasses.replace(self.layout, frame=None).decode(self.x)
-        for root, tree in (("params", searched), ("aux", self.aux)):
-            named = columns(tree, root).items()
-            found.append({f"{root}.{n}" if n in taken else n: column for n, column in named})
+        searched = parameter_columns(self.layout, self.x, self.present)
+        for root, named in (("params", searched), ("aux", columns(self.aux, "aux"))):
+            found.append({f"{root}.{n}" if n in taken else n: own for n, own in named.items()})
             taken |= found[-1].keys()
-        table = pandas.DataFrame(found[0] | own | found[1] | {"error": self.error})
+        index = None if self.numbers is None else np.asarray(self.numbers)
+        table = pandas.DataFrame(found[0] | own | found[1] | {"error": self.error}, index)
         return table[np.asarray(self.done)].rename_axis("trial")
 
     def summary(self) -> str:
@@ -93,12 +123,13 @@ class Trials(Node):
         words = f"{done.sum():,} trials"
         if self.rounds is not None:
             words += f" of {np.asarray(self.rounds).sum():,} rounds in all"
-        if failed := np.sum(done & ~(value < np.inf)):
+        if failed := np.sum(done & ~((-value if self.maximize else value) < np.inf)):
             words += f", of which {failed:,} failed"
         return words + (f", first with {self.messages[0]}" if failed and self.messages else "")
 
     def template(self, facts: dict[str, Any]) -> Self:
-        return self.replace(held=any_form(self.held))
+        later: dict[str, Any] = dict.fromkeys(("curve", "seconds", "numbers", "missing"), ...)
+        return self.replace(held=any_form(self.held), **later)
 
     def __len__(self) -> int:
         if not np.ndim(self.value):
@@ -140,39 +171,3 @@ def take(tree: T, index: Any, length: int) -> T:
         return leaf[index]
 
     return on_arrays(lambda leaf: leaf[index] if isinstance(index, tuple) else rows(leaf))
-
-
-def columns(tree: PyTree, root: str) -> dict[str, np.ndarray]:
-    """A vector for each entry of a pytree with a leading axis, named as in `layers.0.width`."""
-    found = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        if not hasattr(leaf, "shape") or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            continue
-        name, rows = name_of(path, root), _for_pandas(leaf)
-        if name in found:  # As "a.b" and {"a": {"b": ...}} would be.
-            name = root + jax.tree_util.keystr(path)
-        if rows[0:1].size > _MOST_COLUMNS:
-            found[name] = np.fromiter(rows, object, len(rows))
-            continue
-        for place in np.ndindex(rows.shape[1:]):
-            found[f"{name}{list(place) or ''}"] = rows[(slice(None), *place)]
-    return found
-
-
-def _for_pandas(column: Any) -> np.ndarray:
-    """In a type that pandas can sort and group by, as it cannot bfloat16 and its like."""
-    column = np.asarray(column)
-    if jnp.issubdtype(column.dtype, jnp.floating) and column.itemsize < 4:
-        return column.astype(np.float32)
-    small = jnp.issubdtype(column.dtype, jnp.integer) and column.dtype.kind not in "ium"
-    return column.astype(np.int8) if small else column
-
-
-def name_of(path: tuple[Any, ...], root: str) -> str:
-    """The keys of a leaf, led by `root` unless they begin with a name."""
-    name = jax.tree_util.keystr(path, simple=True, separator=".")
-    return name if name[:1].isalpha() or name[:1] == "_" else f"{root}.{name}".rstrip(".")
-
-
-_MOST_COLUMNS = 100
-"""A larger array, such as a model's weights, stays whole in one column."""

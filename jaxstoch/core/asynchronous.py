@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstoch.core import sampling
+from jaxstoch.core.arrays import xp
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.state import Method
@@ -32,6 +33,8 @@ class AsynchronousOptimizer(Optimizer[Method]):
     """
 
     asynchronous = True
+    recalls = False
+    """Whether it has `recall` and `memo`, and its `start`, `suggest` and `estimate` run in NumPy."""
 
     def suggest(
         self, key: Array, method: Method, pending: Pending, space: Space
@@ -45,15 +48,20 @@ class AsynchronousOptimizer(Optimizer[Method]):
 
     # What a subclass may override.
 
-    def suggest_first(
-        self, key: Array, method: Method, pending: Pending, space: Space
-    ) -> tuple[Array, Method]:
-        """`suggest` before anything was observed, if that has a form which compiles sooner."""
-        return self.suggest(key, method, pending, space)
+    def recall(self, method: Method, told: Evaluations, memo: Any, space: Space) -> Method:
+        """A first state, as if it had observed all of `told` and had since given `memo`, if any.
+
+        A study so takes in the trials of other jobs and spaces, and values that it revises.
+        """
+        raise NotImplementedError
+
+    def memo(self, method: Method) -> Any:
+        """What `recall` cannot find from the evaluations, as plain lists of numbers."""
+        raise NotImplementedError
 
     def is_exhausted(self, method: Method) -> Array:
         """Whether it has no more points to suggest."""
-        return jnp.bool_(False)
+        return xp.bool_(False)
 
     def verdict(self, method: Method, space: Space) -> Array:
         """The status that `update` returns."""

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxstoch.core.arrays import xlax, xp
 from jaxstoch.core.xla import no_inline
 
 
@@ -68,10 +69,17 @@ def tolerances(magnitudes: Array) -> Array:
     return feasibility_tolerance(magnitudes.dtype) * jnp.minimum(4 * magnitudes, 1)
 
 
+def violations_of(constraints: Array) -> Array | None:
+    """The largest positive entry of each row; `None` if there are no constraints."""
+    if not constraints.shape[-1]:
+        return None
+    return xp.max(xp.where(xp.isnan(constraints), np.inf, constraints), axis=-1, initial=0)
+
+
 def infeasibility(value: Array, violation: Array) -> Array:
     """What decides between points before their values do: zero for any that is feasible."""
-    violation = jnp.where(violation > feasibility_tolerance(value.dtype), violation, 0)
-    return jnp.where(value < np.inf, violation, np.inf)
+    violation = xp.where(violation > feasibility_tolerance(value.dtype), violation, 0)
+    return xp.where(value < np.inf, violation, np.inf)
 
 
 def beats(
@@ -88,9 +96,9 @@ def index_of_best(values: Array, violations: Array | None) -> Array:
     """The first of the points that no other `beats`."""
     if violations is not None:
         missed = infeasibility(values, violations)
-        values = jnp.where(missed == jnp.min(missed), values, np.inf)
-    index = lax.iota(jnp.int32, len(values))
-    return jnp.min(jnp.where(values == jnp.min(values), index, len(values) - 1))
+        values = xp.where(missed == xp.min(missed), values, np.inf)
+    index = xlax.iota(xp.int32, len(values))
+    return xp.min(xp.where(values == xp.min(values), index, len(values) - 1))
 
 
 def best_of(told: Evaluations) -> tuple[Array, Array, Array | None]:

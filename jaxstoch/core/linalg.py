@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstoch.core.arrays import is_numpy
 from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline, with_batched_form
 
 Product = Callable[[Array, Array], Array]
@@ -21,15 +22,29 @@ _MANY = 128
 """From this many on, transposing the rows costs more than it saves in the product."""
 _SHORT = 32
 """XLA sums a longer vector in blocks, which is more exact, if it has the kernel to itself."""
+_THREADED = 64**3
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. GPUs would otherwise round the inputs to 10 bits."""
+    if is_numpy():
+        return _on_one_thread(a, b)
     if a.ndim <= 2 and b.ndim == 2 and a.size * b.shape[1] < _TINY:
         return _tiny_product(a, b)
     if b.ndim == 1 and len(b) <= _SHORT and a.size < _TINY:
         return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
     return _library_product(a, b)
+
+
+def _on_one_thread(a: Any, b: Any) -> Any:
+    """NumPy's product, in strips too small for OpenBLAS to start its threads.
+
+    They spin, and so make a small product many times as slow while trials keep the cores busy.
+    """
+    rows = _THREADED // max(b.size, 1)
+    if a.ndim == 1 or not 4 <= rows < len(a):
+        return a @ b
+    return np.concatenate([a[first : first + rows] @ b for first in range(0, len(a), rows)])
 
 
 def outer_sum(a: Array, b: Array) -> Array:

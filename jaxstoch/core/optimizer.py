@@ -16,7 +16,7 @@ from jaxstoch.core.declarations import Declarations
 from jaxstoch.core.evaluations import Duals, Evaluations
 from jaxstoch.core.pytree import Node, PyTree
 from jaxstoch.core.seeded_population import SeededPopulation
-from jaxstoch.core.state import Method, State, with_held
+from jaxstoch.core.state import Method, State, with_held, with_sign
 from jaxstoch.core.stepping import steps, versions
 from jaxstoch.core.stepping.call_arguments import (
     check_state,
@@ -111,6 +111,17 @@ class Optimizer(Node, Declarations, Generic[Method]):
             inequality: Likewise `g(params)`.
         """
         checks.key(key)
+        if isinstance(f, Objective) and f.maximize:
+            # Between steps the best value has the sign of `f`, but from `init` it is inf.
+            check_state(self, state)
+            best = jnp.where(state.best_value == np.inf, np.inf, -state.best_value)
+            state = state.replace(best_value=best)
+            return with_sign(self._step(key, state, f, args, equality, inequality), True)
+        return self._step(key, state, f, args, equality, inequality)
+
+    def _step(
+        self, key: Array, state: State[Method], f: Any, args: Any, equality: Any, inequality: Any
+    ) -> State[Method]:
         this, space, functions = self._ready_for(state), state.space, (equality, inequality)
         plain = type(args) is tuple and not args
         if not plain or (objective := prepared(f, space.layout)) is None:

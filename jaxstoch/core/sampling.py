@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxstoch.core.arrays import is_numpy, xlax, xp
 from jaxstoch.core.xla import no_inline
 
 Shape = tuple[int, ...]
@@ -29,23 +30,26 @@ _SINE = (0.000151671704, -0.00467414384, 0.0796899183, -0.64596376, 1.57079632)
 _COSINE = (2.36006895e-05, -0.000893535501, 0.0199686062, -0.233700506, 0.999999999)
 
 
-@jax.jit  # Traced once, not once a call: that is most of the time to compile a step.
-def _threefry(
+def _rounds(
     k0: Array, k1: Array, counter: Array, high_word: Array | None = None
 ) -> tuple[Array, Array]:
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
     a, b = k0 if high_word is None else high_word + k0, counter + k1
     for done in range(1, 21):
         shift = _ROTATIONS[(done - 1) % 8]
-        a = lax.add(a, b)
-        left = lax.shift_left(b, np.uint32(shift))
-        b = lax.bitwise_xor(
-            a, lax.bitwise_or(left, lax.shift_right_logical(b, np.uint32(32 - shift)))
+        a = xlax.add(a, b)
+        left = xlax.shift_left(b, np.uint32(shift))
+        b = xlax.bitwise_xor(
+            a, xlax.bitwise_or(left, xlax.shift_right_logical(b, np.uint32(32 - shift)))
         )
         if done % 4 == 0:
             j = done // 4
             a, b = a + schedule[j % 3], b + (schedule[(j + 1) % 3] + np.uint32(j))
     return a, b
+
+
+_threefry = jax.jit(_rounds)
+"""Traced once, not once a call: that is most of the time to compile a step."""
 
 
 def _words(key: Array) -> tuple[Array, Array]:
@@ -68,6 +72,8 @@ def _paired(a: Array, b: Array) -> Array:
 
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """A new key for each whole number in `data`, as `jax.random.fold_in` gives."""
+    if is_numpy():
+        return xp.stack(_rounds(*key, xp.asarray(data).astype(np.uint32)), axis=-1)
     return from_words(_hashed(key, jnp.asarray(data).astype(jnp.uint32)))
 
 
@@ -78,12 +84,23 @@ def _hashed(key: Array, data: Array) -> Array:
 
 def from_words(words: Array) -> Array:
     """The key whose `jax.random.key_data` this is, for a key from `fold_in` or `split`."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return words if is_numpy() else jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def to_words(key: Array) -> Array:
+    """The inverse of `from_words`. In NumPy, a key is its two words."""
+    return key if is_numpy() else jax.random.key_data(key)
+
+
+def for_numpy(key: Array) -> np.ndarray:
+    """The two words that stand for any of JAX's keys there."""
+    data = np.asarray(jax.random.key_data(key))
+    return data if data.shape == (2,) else np.array(_words(key))
 
 
 def split(key: Array, count: int = 2) -> Array:
     """`count` new keys. Key i does not depend on `count`, and equals `fold_in(key, i)`."""
-    return fold_in(key, lax.iota(jnp.uint32, count))
+    return fold_in(key, xlax.iota(jnp.uint32, count))
 
 
 def bits(key: Array, shape: Shape = ()) -> Array:
@@ -94,6 +111,9 @@ def bits(key: Array, shape: Shape = ()) -> Array:
 
 def uniform(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
     """Uniform numbers in the open interval (0, 1)."""
+    if is_numpy():
+        a, b = _rounds(*key, xlax.iota(np.uint32, math.prod(shape)))
+        return _open_unit(a ^ b, dtype).reshape(shape)
     return _sampler(_open_unit, math.prod(shape), np.dtype(dtype))(key).reshape(shape)
 
 

@@ -95,6 +95,11 @@ def with_held(state: State[Method], held: Held) -> State[Method]:
     return state.replace(space=state.space.replace(held=held))
 
 
+def with_sign(state: State[Method], maximize: bool) -> State[Method]:
+    """With the best value as the user's objective gives it, in place of the minimized one."""
+    return state.replace(best_value=-state.best_value) if maximize else state
+
+
 def record(state: State[Method], told: Evaluations) -> State[Method]:
     """Count the evaluations, and keep the best point."""
     found, held = best_of(told), (state.best_x, state.best_value, state.best_violation)

@@ -3,9 +3,10 @@
 import enum
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from jaxstoch.core.arrays import xp
 
 
 class Status(enum.IntEnum):
@@ -93,9 +94,9 @@ DOUBTS = {
 
 def first_of(*rules: tuple[ArrayLike, ArrayLike]) -> jax.Array:
     """The status of the first `(condition, status)` that holds, else `RUNNING`."""
-    status = jnp.zeros((), jnp.int32)
+    status = xp.zeros((), xp.int32)
     for condition, outcome in reversed(rules):
-        status = jnp.where(
+        status = xp.where(
             condition, np.int32(outcome) if isinstance(outcome, int) else outcome, status
         )
     return status

@@ -3,10 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.arrays import xp
 from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.space import MAX_COUNT, Space
@@ -58,9 +58,9 @@ def variables(layout: Layout) -> Variables:
 
 def next_combination(digits: Array, levels: Array) -> tuple[Array, Array]:
     """Count up by one in a mixed radix, the last digit fastest. Also whether that wrapped round."""
-    index = jnp.arange(len(digits), dtype=jnp.int32)
-    moving = jnp.max(jnp.where(digits + 1 < levels, index, -1))
-    return jnp.where(index > moving, 0, jnp.where(index == moving, digits + 1, digits)), moving < 0
+    index = xp.arange(len(digits), dtype=xp.int32)
+    moving = xp.max(xp.where(digits + 1 < levels, index, -1))
+    return xp.where(index > moving, 0, xp.where(index == moving, digits + 1, digits)), moving < 0
 
 
 class UnitCube:
@@ -73,11 +73,11 @@ class UnitCube:
         self.space, self.variables = space, variables(space.layout)
         own = self.variables
         boxed = space.boxed
-        low = jnp.where(boxed, space.lower, jnp.maximum(space.lower, center - _REACH * space.step))
-        high = jnp.where(boxed, space.upper, jnp.minimum(space.upper, center + _REACH * space.step))
+        low = xp.where(boxed, space.lower, xp.maximum(space.lower, center - _REACH * space.step))
+        high = xp.where(boxed, space.upper, xp.minimum(space.upper, center + _REACH * space.step))
         low, high = low[own.coordinate], high[own.coordinate]
-        self.low = jnp.where(own.is_choice, -0.5, low)[None]
-        self.high = jnp.where(own.is_choice, own.levels.astype(space.dtype) - 0.5, high)[None]
+        self.low = xp.where(own.is_choice, -0.5, low)[None]
+        self.high = xp.where(own.is_choice, own.levels.astype(space.dtype) - 0.5, high)[None]
         self.width = self.high - self.low
 
     def from_flat(self, x: Array) -> Array:
@@ -89,8 +89,8 @@ class UnitCube:
         own = self.variables
         positions = x[:, own.coordinate]
         if own.is_choice.any():
-            chosen = self.space.layout.over_options(jnp.argmax, x)[:, own.coordinate]
-            positions = jnp.where(own.is_choice[None], chosen.astype(x.dtype), positions)
+            chosen = self.space.layout.over_options(xp.argmax, x)[:, own.coordinate]
+            positions = xp.where(own.is_choice[None], chosen.astype(x.dtype), positions)
         return self._value(positions)
 
     def to_flat(self, u: Array) -> Array:
@@ -99,8 +99,8 @@ class UnitCube:
 
     def values(self, u: Array) -> Array:
         """For each variable its whole number if it is discrete, and else its flat coordinate."""
-        inside = jnp.clip(self.low + u * self.width, self.low, self.high)
-        return self._value(jnp.where(u >= 1, self.high, inside))
+        inside = xp.clip(self.low + u * self.width, self.low, self.high)
+        return self._value(xp.where(u >= 1, self.high, inside))
 
     def flat_values(self, values: Array) -> Array:
         """The flat points for `values`."""
@@ -109,7 +109,7 @@ class UnitCube:
             return positions
         option = (np.arange(self.space.n) - own.coordinate[own.variable]).astype(values.dtype)
         chosen = (values[:, own.variable] == option[None]).astype(values.dtype)
-        return jnp.where(own.is_choice[own.variable][None], chosen, positions[:, own.variable])
+        return xp.where(own.is_choice[own.variable][None], chosen, positions[:, own.variable])
 
     def from_values(self, values: Array) -> Array:
         """The rows for `values`."""
@@ -118,29 +118,38 @@ class UnitCube:
     def snap(self, u: Array) -> Array:
         """The nearest rows in the cube that stand for points."""
         free = ~self.variables.is_discrete[None] & (self.width > 0)
-        return jnp.where(free, jnp.clip(u, 0, 1), self.from_values(self.values(u)))
+        return xp.where(free, xp.clip(u, 0, 1), self.from_values(self.values(u)))
+
+    def active(self, values: Array) -> Array:
+        """For `values`, which variables the objective depends on."""
+        conditions = self.space.layout.conditions
+        if conditions is None:
+            return xp.ones(values.shape, bool)
+        owners = conditions.owners[self.variables.coordinate]
+        return conditions.active(self.flat_values(values))[:, owners]
 
     def is_same(self, points: Array, point: Array) -> Array:
         """Which flat `points` the objective could not tell from `point`."""
-        own, values, value = self.variables, self.values_at(points), self.values_at(point[None])
+        own, settled = self.variables, self.space.layout.settled
+        values, value = self.values_at(settled(points)), self.values_at(settled(point[None]))
         # A logarithm is rounded on its way in and on its way out.
-        slack = jnp.where(own.is_log & ~own.is_discrete, 2 * self.space.eps, 0).astype(point.dtype)
-        return jnp.all(jnp.abs(values - value) <= slack[None] * (1 + jnp.abs(value)), axis=1)
+        slack = xp.where(own.is_log & ~own.is_discrete, 2 * self.space.eps, 0).astype(point.dtype)
+        return xp.all(xp.abs(values - value) <= slack[None] * (1 + xp.abs(value)), axis=1)
 
     def _value(self, positions: Array) -> Array:
         own = self.variables
         if not own.is_discrete.any():
             return positions
         logs = (own.is_log & own.is_discrete)[None]
-        whole = jnp.round(jnp.where(logs, jnp.exp(jnp.where(logs, positions, 0)), positions))
+        whole = xp.round(xp.where(logs, xp.exp(xp.where(logs, positions, 0)), positions))
         least = own.least.astype(positions.dtype)[None]
-        whole = jnp.clip(whole, least, least + (own.levels - 1).astype(positions.dtype)[None])
-        return jnp.where(own.is_discrete[None], whole, positions)
+        whole = xp.clip(whole, least, least + (own.levels - 1).astype(positions.dtype)[None])
+        return xp.where(own.is_discrete[None], whole, positions)
 
     def _position(self, values: Array) -> Array:
         logs = (self.variables.is_log & self.variables.is_discrete)[None]
-        return jnp.where(logs, jnp.log(jnp.where(logs, values, 1)), values)
+        return xp.where(logs, xp.log(xp.where(logs, values, 1)), values)
 
     def _unit(self, positions: Array) -> Array:
         free = self.width > 0
-        return jnp.where(free, (positions - self.low) / jnp.where(free, self.width, 1), 0.5)
+        return xp.where(free, (positions - self.low) / xp.where(free, self.width, 1), 0.5)

@@ -21,6 +21,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxstoch.core.arrays import xp
+
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -107,12 +109,12 @@ UNCHECKED = _unchecked()
 
 def at_least(x: Array, low: ArrayLike) -> Array:
     """`maximum` in one instruction of a CPU, not five: it gives `low` if either is NaN."""
-    return jnp.where(x > low, x, low)
+    return xp.where(x > low, x, low)
 
 
 def at_most(x: Array, high: ArrayLike) -> Array:
     """Likewise for `minimum`."""
-    return jnp.where(x < high, x, high)
+    return xp.where(x < high, x, high)
 
 
 def no_inline(fn: Callable[..., T]) -> Callable[..., T]:

@@ -42,7 +42,7 @@ class Checkpoint:
         began, runner, ended = time.monotonic(), self.runner, block * self.runner.size
         # The runs that only pad a block depend on the mesh, which may change.
         runs = runner.first(devices.fetched(runner.mesh, runs), runner.count - ended)
-        trees = {"runs": runs, "probe": self.fingerprint.probe}
+        trees = {"runs": self._signed(runs), "probe": self.fingerprint.probe}
         if collected is not None:
             best, results = collected.replace(runs=None), runner.first(collected.runs, ended)
             trees |= {"best": best, "ended": results}
@@ -68,13 +68,19 @@ class Checkpoint:
         form = jax.eval_shape(
             lambda: runner.first(runner.create(self.start, 0), runner.count - block * size)
         )
-        runs = file.restore(form, "runs")
+        runs = self._signed(file.restore(form, "runs"))
         if runner.stacked:
             runs = _padded(runs, runner.size)
         budget = np.full_like(runs.state.space.budget, runner.config.budget)
         runs = runs.with_state(space=runs.state.space.replace(budget=budget))
         collected = self._collected(file, runner, block) if block else None
         return block, collected, devices.placed(mesh, runs, runner.sharding)
+
+    def _signed(self, runs: Run) -> Run:
+        """A file has the best value with the user's sign, for `load`."""
+        return runs.with_state(
+            best_value=self.runner.config.objective.signed(runs.state.best_value)
+        )
 
     def _collected(self, file: files.File, runner: Runner, blocks: int) -> Result:
         def ended() -> Result:

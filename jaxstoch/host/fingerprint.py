@@ -71,7 +71,8 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "number of starts": str(runner.count) if runner.stacked else "one, from minimize",
         "history": str(config.history),
         "number of constraints": str(config.constraints.sizes if config.constraints else None),
-        "kind of objective": flags_of(objective, "host", "stochastic", "shared_key"),
+        "kind of objective": flags_of(objective, "host", "stochastic", "shared_key")
+        + ", maximize=True" * objective.maximize,
         "residuals": str(objective.residuals),
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),

@@ -1,8 +1,6 @@
 """The `aux` of many evaluations, gathered on the host: as columns, and in a file."""
 
-import collections
 import contextlib
-import itertools
 import operator
 from typing import Any, NamedTuple
 
@@ -12,12 +10,10 @@ import numpy as np
 
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.problem import frameworks, models
-from jaxstoch.storage import trees
-from jaxstoch.storage.trees import Stored
 
 
 class Text(NamedTuple):
-    """Strings as a file can hold them."""
+    """Strings as a released checkpoint holds them."""
 
     code_points: np.ndarray
 
@@ -69,50 +65,12 @@ def _stack(entries: list[PyTree], last: PyTree) -> PyTree:
     return structure.unflatten(columns[_name(p)] for p, _ in jax.tree.leaves_with_path(last))
 
 
-def to_file(entries: dict[int, PyTree]) -> list[Any]:
-    """As plain containers of arrays: rows and their stacked entries, for each form."""
-    groups = collections.defaultdict(list)
-    for row, entry in entries.items():
-        groups[tuple((name, np.shape(leaf)) for name, leaf in _named(entry))].append(row)
-    stacks = (
-        (rows, _stack([entries[r] for r in rows], entries[rows[-1]])) for rows in groups.values()
-    )
-    return [(np.array(rows), _plain(trees.store(stack))) for rows, stack in stacks]
-
-
-class Stacks:
-    """`to_file` for entries that are only added to. It stacks each of them once."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self._groups: dict[Any, Any] = {}
-
-    def to_file(self, entries: dict[int, PyTree]) -> list[Any]:
-        for group in to_file(dict(itertools.islice(entries.items(), self._count, None))):
-            leaves, structure = jax.tree.flatten(group, is_leaf=_is_text)
-            shapes = (
-                a.code_points.shape[1:-1] if _is_text(a) else (a.dtype, a.shape[1:]) for a in leaves
-            )
-            if (form := (structure, *shapes)) in self._groups:
-                group = jax.tree.map(_joined, self._groups[form], group, is_leaf=_is_text)
-            self._groups[form] = group
-        self._count = len(entries)
-        return list(self._groups.values())
-
-
 def _is_text(node: Any) -> bool:
     return isinstance(node, Text)
 
 
-def _joined(*parts: Any) -> Any:
-    if not _is_text(parts[0]):
-        return np.concatenate(parts)
-    strings = [part.code_points.view(f"U{part.code_points.shape[-1]}") for part in parts]
-    return Text(np.concatenate(strings).view(np.uint32))
-
-
 def from_file(groups: list[Any]) -> dict[int, PyTree]:
-    """The inverse of `to_file`, but for containers of the user's own, which have become dicts."""
+    """By row, from a released checkpoint, which has rows and their stacked entries for each form."""
 
     def decoded(leaf: Any) -> Any:
         if not isinstance(leaf, Text):
@@ -128,7 +86,7 @@ def from_file(groups: list[Any]) -> dict[int, PyTree]:
 
 
 def rebuilt(entry: PyTree, form: PyTree) -> PyTree:
-    """An entry of `from_file`, with all but its arrays taken from `form`."""
+    """An entry from a file, with all but its arrays taken from `form`."""
     stored = dict(_named(entry))
 
     def filled(path: tuple[Any, ...], leaf: Any) -> Any:
@@ -138,16 +96,6 @@ def rebuilt(entry: PyTree, form: PyTree) -> PyTree:
         return jax.tree.map_with_path(filled, form)
     except KeyError:  # The objective has other metrics by now.
         return entry
-
-
-def _plain(node: Any) -> Any:
-    if not isinstance(node, Stored):
-        if node.dtype.kind not in "OU":
-            return node
-        return Text(np.ascontiguousarray(node.astype(str)[..., None]).view(np.uint32))
-    children = {name: _plain(child) for name, child in node.children.items()}
-    kinds: dict[str, Any] = {"tuple": tuple, "list": list, "NoneType": lambda _: None}
-    return kinds[node.kind](children.values()) if node.kind in kinds else children
 
 
 def _name(path: tuple[Any, ...]) -> str:

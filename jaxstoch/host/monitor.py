@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxstoch.core import checks, debugging
-from jaxstoch.core.state import State
+from jaxstoch.core.state import State, with_sign
 from jaxstoch.core.status import Status
 from jaxstoch.problem.space import MAX_COUNT
 from jaxstoch.run import devices
@@ -43,6 +43,8 @@ class HostMonitor:
         self.began = time.monotonic()
         self.deadline = self.began + (float("inf") if max_seconds is None else float(max_seconds))
         self.interrupted = False
+        self.maximize = False
+        """Whether the values of a run are the negatives of the user's."""
         self._total: int | None = None
         self._earlier_evals = 0
         """Those of the blocks that have ended."""
@@ -69,7 +71,7 @@ class HostMonitor:
 
     def call_back(self, state: State) -> None:
         with debugging.users_code():
-            answer = self.callback and self.callback(state)
+            answer = self.callback and self.callback(with_sign(state, self.maximize))
         if answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.all(answer)):
             self.interrupted = True
 
@@ -78,7 +80,7 @@ class HostMonitor:
         self._earlier_evals += int(progress.evals) if block_ended else 0
         if self._bar is not None or self._wants_bar():
             self._best = min(self._best, float(progress.best_value))
-            self.report(earlier + int(progress.evals), self._best)
+            self.report(earlier + int(progress.evals), -self._best if self.maximize else self._best)
 
     def report(self, evals: int, best: float) -> None:
         if self._bar is None and not self._wants_bar():

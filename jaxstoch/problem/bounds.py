@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxstoch.core.arrays import xp
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem import sizes
 from jaxstoch.problem.domains import Choice, Integer, Real
@@ -107,24 +108,24 @@ class Bounds(Node):
         lower, upper = self._within_range()
         typical = x if self.typical is None else self._clip(self.typical)
         size, step = sizes.from_start(typical, self.layout)
-        step = jnp.where(self.scaled | (step == 0), self.scale, step)
+        step = xp.where(self.scaled | (step == 0), self.scale, step)
         step = step if sigma is None else self.scale * sigma
-        size = jnp.where(self.scaled, self.scale, jnp.where(size > 0, size, step))
+        size = xp.where(self.scaled, self.scale, xp.where(size > 0, size, step))
 
-        boxed, extents = jnp.zeros(x.shape, bool), [x]
+        boxed, extents = xp.zeros(x.shape, bool), [x]
         if self.bounded:
             domains, width = self.layout.mask(Real, Integer, Choice), upper - lower
-            boxed = (width > 0) & (domains | (width <= _FAR * jnp.maximum(size, step)))
+            boxed = (width > 0) & (domains | (width <= _FAR * xp.maximum(size, step)))
             if sigma is None:
                 # A third, folded at the ends, covers a domain almost evenly.
                 share = np.where(domains, 1 / 3, 1 / 4).astype(x.dtype)
-                step = jnp.where(boxed, width * share, step)
-            size = jnp.where(boxed & (domains | (size > width)), width, size)
+                step = xp.where(boxed, width * share, step)
+            size = xp.where(boxed & (domains | (size > width)), width, size)
             extents += [lower, upper]
-        reach = jnp.abs(jnp.stack([step, *extents]))
-        reach = jnp.max(reach, where=reach < np.inf, initial=1)
+        reach = xp.abs(xp.stack([step, *extents]))
+        reach = xp.max(reach, where=reach < np.inf, initial=1)
         # Far enough that no real problem gets there; near enough that squares stay finite.
-        horizon = jnp.minimum(
+        horizon = xp.minimum(
             reach * (1e15 if info.bits == 32 else 1e30), _farthest(self.layout) / 4
         )
         space = Space(
@@ -135,7 +136,7 @@ class Bounds(Node):
             self.scale,
             boxed,
             horizon,
-            jnp.int32(MAX_COUNT),
+            xp.int32(MAX_COUNT),
             self.layout,
             self.bounded,
         )
@@ -147,12 +148,12 @@ class Bounds(Node):
             return self.lower, self.upper
         far = _farthest(self.layout)
         return (
-            jnp.where(self.lower < -far, -np.inf, self.lower),
-            jnp.where(self.upper > far, np.inf, self.upper),
+            xp.where(self.lower < -far, -np.inf, self.lower),
+            xp.where(self.upper > far, np.inf, self.upper),
         )
 
     def _clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper) if self.bounded else jnp.asarray(x)
+        return xp.clip(x, self.lower, self.upper) if self.bounded else xp.asarray(x)
 
     def is_valid(self, x: Array, sigma: ArrayLike | None) -> Array:
         """What `of` and `check_start` require, for values that were traced and so unchecked."""
@@ -185,8 +186,8 @@ def _with_domains(layout: Layout, low: Any, high: Any) -> tuple[Any, Any]:
                     f"lower and upper cut into {layout.name_of(part.start)}, which is {domain}. "
                     "Narrow that instead, and give None for it in lower and upper."
                 )
-    xp: Any = jnp if is_traced((low, high)) else np
-    return xp.where(own, box[0], low), xp.where(own, box[1], high)
+    lib: Any = jnp if is_traced((low, high)) else np
+    return lib.where(own, box[0], low), lib.where(own, box[1], high)
 
 
 def _require(layout: Layout, holds: Any, rule: str, *vectors: Any) -> None:

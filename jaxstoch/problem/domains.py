@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 import types
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks
+from jaxstoch.core.arrays import xlax, xp
 from jaxstoch.core.pytree import is_traced
 
 
@@ -26,8 +27,10 @@ class _Range:
     log: bool = False
     start: Any = dataclasses.field(default=None, compare=False)
     shape: tuple[int, ...] = ()
+    when: Callable[[Any], Any] | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        _check_when(self.when)
         for name in ("low", "high"):
             value = getattr(self, name)
             if value is None or is_traced(value):
@@ -77,13 +80,13 @@ class _Range:
         """The coordinates of the start."""
         if self.start is None:
             return np.full(self.size, sum(self.box()) / 2)
-        xp: Any = jnp if is_traced(self.start) else np
-        return self.encode(xp.broadcast_to(xp.asarray(self.start), self.shape), ())
+        lib: Any = jnp if is_traced(self.start) else np
+        return self.encode(lib.broadcast_to(lib.asarray(self.start), self.shape), ())
 
     def encode(self, value: Any, batch: tuple[int, ...]) -> Any:
-        xp: Any = jnp if is_traced(value) else np
-        flat = xp.asarray(value, float).reshape(*batch, self.size)
-        return xp.log(flat) if self.log else flat
+        lib: Any = jnp if is_traced(value) else np
+        flat = lib.asarray(value, float).reshape(*batch, self.size)
+        return lib.log(flat) if self.log else flat
 
 
 class Real(_Range):
@@ -95,6 +98,8 @@ class Real(_Range):
         log: Search the logarithm, so that every decade counts alike.
         start: The first value; by default the middle, on the scale searched.
         shape: That of an array of such parameters.
+        when: `when(params)` says whether the parameter is active. Where it is not, the objective
+            gets its start.
 
     Examples:
         >>> params = {"rate": js.Real(1e-5, 1.0, log=True)}
@@ -109,9 +114,9 @@ class Real(_Range):
         if not self.log:
             return x
         # Rounding may carry exp past an end. The clip mends the value and leaves the slope.
-        value = jnp.exp(x)
-        still = jax.lax.stop_gradient(value)
-        return jnp.clip(still, float(self.low), float(self.high)) + (value - still)
+        value = xp.exp(x)
+        still = xlax.stop_gradient(value)
+        return xp.clip(still, float(self.low), float(self.high)) + (value - still)
 
 
 class Integer(_Range):
@@ -132,23 +137,25 @@ class Integer(_Range):
             object.__setattr__(self, name, int(value))
 
     def decode(self, x: Array, dtype: np.dtype) -> Array:
-        whole = jnp.round(jnp.exp(x) if self.log else x).astype(jnp.int32)
-        return jnp.clip(whole, self.low, self.high).reshape(x.shape[:-1] + self.shape)
+        whole = xp.round(xp.exp(x) if self.log else x).astype(xp.int32)
+        return xp.clip(whole, self.low, self.high).reshape(x.shape[:-1] + self.shape)
 
 
 class Choice:
     """One of several options, which have no order.
 
     Numbers, or arrays of one shape, work everywhere. Any other objects work with `ask` and `tell`
-    on the host and with `Objective(host=True)`, as do numbers that JAX's precision cannot hold. No
-    option may hold a `Real`, an `Integer` or a `Choice`. Each option takes one coordinate of the
-    search, and the largest coordinate wins.
+    on the host and with `Objective(host=True)`, as do numbers that JAX's precision cannot hold. An
+    option may be a pytree with parameters of its own, which are searched while it is chosen. Each
+    option takes one coordinate of the search, and the largest coordinate wins.
 
     Args:
         options: A list or a tuple.
         start: The option to begin with; by default all are equally likely.
         static: In a `sweep` called from Python, a traced objective gets the option as it is, so it
             may be a width, a depth or a function. Each combination compiles when first tried.
+        when: `when(params)` says whether the parameter is active. Where it is not, the objective
+            gets its start, or else its first option.
 
     Examples:
         >>> f = lambda width: jnp.abs(width - 50.0)
@@ -158,18 +165,21 @@ class Choice:
 
     log = False
 
-    def __init__(self, options: Iterable[Any], start: Any = None, static: bool = False) -> None:
+    def __init__(
+        self,
+        options: Iterable[Any],
+        start: Any = None,
+        static: bool = False,
+        when: Callable[[Any], Any] | None = None,
+    ) -> None:
+        _check_when(when)
         checks.flag("static", static)
         if isinstance(options, str | set | frozenset) or not isinstance(options, Iterable):
             raise TypeError(f"options must be a list or a tuple, got {options!r}.")
         self.options = tuple(options)
         if not self.options or is_traced(self.options):
             raise ValueError("options must hold at least one value, and none that is traced.")
-        if (inner := domain_within(self.options)) is not None:
-            raise TypeError(
-                f"options must be values, and one holds {inner}, which would not be searched. Put "
-                "it beside the Choice in params, and let f ignore it where it does not apply."
-            )
+        self.nested = _holds_domains(self.options)
         numeric = all(
             isinstance(o, numbers.Real | np.bool_ | np.ndarray | Array) for o in self.options
         )
@@ -178,7 +188,7 @@ class Choice:
         self.table = table if table is not None and table.dtype.kind in "biuf" else None
         self.shape = () if self.table is None else self.table.shape[1:]
         self.size = len(self.options)
-        self.start, self.static = start, bool(static)
+        self.start, self.static, self.when = start, bool(static), when
         self._identity = self.static, *map(_identity, self.options)
         if start is not None and not is_traced(start) and self.index(start) is None:
             raise ValueError(
@@ -252,9 +262,9 @@ class Choice:
             places = np.array([index(each) for each in np.ravel(value).tolist()], object)
             hits = places[:, None] == np.arange(self.size)[None]
         else:
-            xp: Any = jnp if is_traced(value) else np
-            rows = xp.reshape(value, (-1, 1, self.table[0].size))
-            hits = xp.isclose(rows, self.table.reshape(1, self.size, -1), 1e-6, 0).all(axis=-1)
+            lib: Any = jnp if is_traced(value) else np
+            rows = lib.reshape(value, (-1, 1, self.table[0].size))
+            hits = lib.isclose(rows, self.table.reshape(1, self.size, -1), 1e-6, 0).all(axis=-1)
         if not is_traced(hits) and not hits.any(axis=1).all():
             raise ValueError(f"starts must hold options of {self!r}, got {value!r}.")
         return (0.25 + 0.5 * hits.astype(float)).reshape(*batch, self.size)
@@ -296,6 +306,27 @@ def domain_within(value: Any, depth: int = 5) -> Domain | None:
     else:
         parts = getattr(value, "__dict__", {}).values()
     return next(filter(None, (domain_within(part, depth - 1) for part in parts)), None)
+
+
+def _holds_domains(options: tuple[Any, ...]) -> bool:
+    try:
+        leaves = jax.tree.leaves(options)
+    except ValueError:  # A dict whose keys cannot be sorted.
+        leaves = list(options)
+    for leaf in leaves:
+        if not isinstance(leaf, Domain) and (inner := domain_within(leaf)) is not None:
+            raise TypeError(
+                f"options hold {inner} in a {type(leaf).__name__}, which is no pytree, so it would "
+                "not be searched. Make the option a dict, and build the object from that in f."
+            )
+    return any(isinstance(leaf, Domain) for leaf in leaves)
+
+
+def _check_when(when: Any) -> None:
+    if when is not None and not callable(when):
+        raise TypeError(
+            f'when must be a function of params, as in lambda p: p["model"] == "svc"; got {when!r}.'
+        )
 
 
 def _is_identical(value: Any, option: Any) -> bool:

@@ -123,7 +123,8 @@ def values_and_aux(objective: Objective, points: Array, keys: Array | None) -> t
 def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any, ...]:
     if keys is not None and objective.shared_key and x.ndim == 2:
         keys = keys[0]
-    return objective.traced(x, keys, objective.args, objective.options, objective.held)
+    values, *rest = objective.traced(x, keys, objective.args, objective.options, objective.held)
+    return objective.signed(values), *rest
 
 
 def _in_chunks(fn: Callable[[PyTree], PyTree], whole: PyTree, size: int) -> PyTree:

@@ -3,44 +3,110 @@
 import functools
 import threading
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from typing import Any
+from typing import Any, NamedTuple
 
 Catch = tuple[type[Exception], ...]
+Judge = Callable[[float], bool] | tuple[int, dict[int, float]]
+"""Stops a generator: a function of each value, or a sign and the highest value after some rounds."""
 
 _SPARED = BrokenExecutor, CancelledError
 """Never caught: an executor that is broken would fail every later point too."""
 
 
-def attempt(
-    fn: Callable[..., Any], catch: Catch, spared: Catch, *arguments: Any
-) -> tuple[Any, str | None]:
-    """What `fn` returns, or in words what it raises of `catch`.
+class Plan(NamedTuple):
+    """How a worker is to call a function."""
 
-    This runs on the worker, where nothing but `fn` can raise. It reads no global, so that it can be
-    sent whole to one that lacks jaxstoch.
+    catch: Catch
+    rounds: int | None
+    has_aux: bool
+    judge: Judge | None
+    """From a sweep, which also wants the time of the call."""
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.catch and not self.rounds and self.judge is None
+
+
+class Attempt(NamedTuple):
+    """What came of a call."""
+
+    returned: Any
+    """From a generator, what it last yielded."""
+    caught: str | None = None
+    """What was raised of `catch`, in words."""
+    seconds: float | None = None
+    curve: Sequence[float] = ()
+    stopped: bool = False
+
+
+def attempt(fn: Callable[..., Any], plan: Any, spared: Catch, *arguments: Any) -> tuple[Any, ...]:
+    """The fields of an `Attempt`, for those of a `Plan`.
+
+    This runs on the worker, where only what `fn` raises is caught. It reads no global, so that it
+    can be sent whole to one that lacks jaxstoch.
     """
+    from contextlib import closing
+    from itertools import islice
+    from time import perf_counter
+    from traceback import format_exception_only
+
+    (catch, rounds, has_aux, judge), began = plan, perf_counter()
+    returned, caught, curve, stopped, in_fn = None, None, [], False, True
     try:
-        return fn(*arguments), None
+        returned = fn(*arguments)
+        in_fn = False
+        if bool(rounds) != hasattr(returned, "send"):
+            raise TypeError(
+                f"f must yield a value after each round, as rounds={rounds} says; got {returned!r}."
+                if rounds
+                else "f is a generator. Give its length, as in Objective(f, host=True, rounds=27)."
+            )
+        if rounds:
+            with closing(returned) as steps:
+                in_fn = True
+                for returned in islice(steps, rounds):
+                    in_fn = False
+                    try:
+                        value = returned[0] if has_aux else returned
+                        value = float(value.item() if hasattr(value, "item") else value)
+                    except (TypeError, ValueError, LookupError, RuntimeError):
+                        form = "(value, aux)" if has_aux else "a real scalar"
+                        raise TypeError(f"f must yield {form}, got {returned!r}.") from None
+                    curve.append(value)
+                    returned = (value, *returned[1:]) if has_aux else value
+                    if callable(judge):
+                        stopped = judge(value)
+                    elif judge and len(curve) < rounds:
+                        stopped = not judge[0] * value <= judge[1].get(len(curve), float("inf"))
+                    in_fn = True
+                    if stopped:
+                        break
+            in_fn = False
+            if not curve:
+                raise TypeError("f must yield a value after each round, and yielded none.")
     except spared:
         raise
     except catch as error:
-        from traceback import format_exception_only
-
-        return None, format_exception_only(error)[0].strip()
+        if not in_fn:
+            raise
+        returned, caught = None, format_exception_only(error)[0].strip()
+    return returned, caught, perf_counter() - began, curve, stopped
 
 
 _attempt_by_value = types.FunctionType(attempt.__code__, {})
 """No module holds it under its name, so Dask sends its code."""
 
 
-def call(fn: Callable[..., Any], catch: Catch, arguments: Any) -> tuple[Any, str | None]:
+def call(fn: Callable[..., Any], plan: Plan, arguments: Any) -> Attempt:
     """`attempt`, in this thread."""
-    return attempt(fn, catch, _SPARED, *arguments)
+    if plan.is_plain:
+        return Attempt(fn(*arguments))
+    return Attempt(*attempt(fn, plan, _SPARED, *arguments))
 
 
-def submit(executor: Any, fn: Callable[..., Any], catch: Catch, arguments: Any) -> Any:
+def submit(executor: Any, fn: Callable[..., Any], plan: Plan, arguments: Any) -> Any:
     """The future of a call, for `outcome`."""
     options, guard = dict[str, Any](), attempt
     if any(cls.__module__.startswith("distributed.") for cls in type(executor).__mro__):
@@ -50,7 +116,7 @@ def submit(executor: Any, fn: Callable[..., Any], catch: Catch, arguments: Any) 
         # By default Dask answers a call from an earlier one that looks the same.
         options, guard = options | {"pure": False}, _attempt_by_value
     # As an argument, a tuple that begins with a class would be a call to some versions of Dask.
-    task = functools.partial(guard, fn, catch, _SPARED) if catch else fn
+    task = fn if plan.is_plain else functools.partial(guard, fn, tuple(plan), _SPARED)
     future = executor.submit(task, *arguments, **options)
     if not hasattr(future, "result"):
         raise TypeError(
@@ -60,16 +126,16 @@ def submit(executor: Any, fn: Callable[..., Any], catch: Catch, arguments: Any) 
     return future
 
 
-def outcome(future: Any, catch: Catch) -> tuple[Any, str | None]:
+def outcome(future: Any, plan: Plan) -> Attempt:
     """Wait for what `attempt` gives. A failure to send or run the call is raised."""
-    if not catch:
-        return future.result(), None
+    if plan.is_plain:
+        return Attempt(future.result())
     try:
-        return future.result()
-    except catch as error:
+        return Attempt(*future.result())
+    except plan.catch as error:
         # These blame the one call: it overran the executor's limit, or crashed worker after worker.
         if isinstance(error, TimeoutError) or type(error).__name__ == "KilledWorker":
-            return None, f"{type(error).__name__}: {error}"
+            return Attempt(None, f"{type(error).__name__}: {error}")
         error.add_note("catch does not apply: this is a failure of the executor, not of the point.")
         raise
 

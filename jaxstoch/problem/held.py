@@ -153,6 +153,13 @@ class Frame:
             else:
                 yield f"{name}: held {getattr(form.value, '__name__', form.kind.__name__)}"
 
+    def values(self, held: Held) -> dict[str, list[Any]]:
+        """The leaves of each held part."""
+        found, arrays = collections.defaultdict(list), iter(held)
+        for name, form in self._leaves():
+            found[name].append(form.value if isinstance(form, _Constant) else next(arrays))
+        return found
+
     def constants(self) -> dict[str, list[Any]]:
         """For each held part that has any, its leaves that are no arrays."""
         found = collections.defaultdict(list)

@@ -38,6 +38,7 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
     shape: tuple[int, ...]
     """That of the value to expect."""
+    judge: executors.Judge | None = None
 
 
 class Answer(NamedTuple):
@@ -45,8 +46,7 @@ class Answer(NamedTuple):
 
     values: np.ndarray
     aux: list[PyTree]
-    error: str | None = None
-    """What was caught, in words."""
+    attempt: executors.Attempt
     residuals: np.ndarray | None = None
 
 
@@ -67,35 +67,39 @@ def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layou
 def submit(objective: Objective, call: Call) -> Any:
     """The future of a call on the objective's executor."""
     fn, executor = host_parts(objective)
-    return executors.submit(executor, fn, objective.catch, call.arguments)
+    return executors.submit(executor, fn, _plan(objective, call), call.arguments)
 
 
 def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> Answer:
     """Make a call, or wait for the future that makes it."""
     try:
         with debugging.users_code():
-            returned, caught = (
-                executors.call(host_parts(objective)[0], objective.catch, call.arguments)
+            attempt = (
+                executors.call(host_parts(objective)[0], _plan(objective, call), call.arguments)
                 if future is None
-                else executors.outcome(future, objective.catch)
+                else executors.outcome(future, _plan(objective, call))
             )
     except Exception as error:
         _note_point(error, "the objective", call.arguments[0])
         raise
-    if caught is not None:
+    if attempt.caught is not None:
         values = np.full(call.shape or 1, np.nan, dtype)
-        return Answer(values, [None] * len(values), caught)
-    value, aux = split_aux(returned, objective.has_aux)
+        return Answer(values, [None] * len(values), attempt)
+    value, aux = split_aux(attempt.returned, objective.has_aux)
     rows = None
     if objective.residuals:
         rows = as_residuals("f(params)", value, call.shape, float)
         value, rows = sum_of_squares(rows), np.atleast_2d(rows)
     if not objective.batched:
-        return Answer(as_values(value, (), dtype).ravel(), [aux], None, rows)
+        return Answer(objective.signed(as_values(value, (), dtype).ravel()), [aux], attempt, rows)
     values = as_values(np.asarray(value) if isinstance(value, list) else value, call.shape, dtype)
     require_rows(aux, len(values))
     each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
-    return Answer(values, each, None, rows)
+    return Answer(objective.signed(values), each, attempt, rows)
+
+
+def _plan(objective: Objective, call: Call) -> executors.Plan:
+    return executors.Plan(objective.catch, objective.rounds, objective.has_aux, call.judge)
 
 
 def answer_all(

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.arrays import xp
 from jaxstoch.core.pytree import PyTree, is_traced
-from jaxstoch.problem import frameworks
+from jaxstoch.problem import conditions, frameworks, nesting
+from jaxstoch.problem.conditions import Conditions
 from jaxstoch.problem.domains import Choice, Domain, Integer
 from jaxstoch.problem.held import Frame, Held, partition
 from jaxstoch.problem.leaves import Leaf, precision
@@ -35,6 +37,8 @@ class Layout:
     """The held parts, if there are any."""
     sliced: bool = False
     """Whether programs take each leaf by a plain slice, whose derivative is a whole vector."""
+    conditions: Conditions | None = None
+    """When the leaves are active, if some are not always."""
 
     @classmethod
     def of(cls, params: PyTree) -> "Layout":
@@ -53,6 +57,8 @@ class Layout:
 
         Whole numbers mean real ones, unless `keep_integers`. For the rest, see `partition`.
         """
+        if nested := any(isinstance(p, Choice) and p.nested for p in jax.tree.leaves(params)):
+            params = nesting.expanded(params)
         searched, frame, held = partition(params, all_numbers, plain_arrays)
         pairs, structure = jax.tree.flatten_with_path(searched)
         named = [(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in pairs]
@@ -70,7 +76,12 @@ class Layout:
         if not start:
             lack = "has no numbers to search" if frame else "is empty"
             raise ValueError(f"params {lack}: got {params!r}. Give a starting point.")
-        return cls(structure, tuple(leaves), dtype, frame), [leaf for _, leaf in pairs], held
+        layout, given = cls(structure, tuple(leaves), dtype, frame), [leaf for _, leaf in pairs]
+        if nested or any(isinstance(leaf, Domain) and leaf.when for leaf in given):
+            outline = frame.around(leaves, held, ()) if frame else layout.outline
+            found = conditions.read(given, layout.leaves, layout.paths, outline)
+            layout = dataclasses.replace(layout, conditions=found)
+        return layout, given, held
 
     @property
     def size(self) -> int:
@@ -102,9 +113,21 @@ class Layout:
 
     @functools.cached_property
     def paths(self) -> list[tuple[Any, ...]]:
-        return [
-            path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))
-        ]
+        return [path for path, _ in jax.tree.leaves_with_path(self.outline)]
+
+    @property
+    def outline(self) -> PyTree:
+        """The searched part of `params`, made of the leaves and with a `Nest` for a nested one."""
+        return self.structure.unflatten(self.leaves)
+
+    @functools.cached_property
+    def nested(self) -> bool:
+        """Whether the options of some `Choice` hold parameters."""
+        return self.opaque and any(nesting.outer(path) != path for path in self.paths)
+
+    def settled(self, x: Array) -> Array:
+        """The flat points with each inactive leaf at its default, as the objective gets them."""
+        return self.conditions.settled(x) if self.conditions else x
 
     def domains(self) -> Iterator[tuple[slice, Domain]]:
         """Each leaf that is a domain, with its place in the flat vector."""
@@ -147,12 +170,13 @@ class Layout:
         for number, options in enumerate(row for rows in alike.values() for row in rows):
             owner[options] = number
         found = [reduce(x[..., np.stack(rows)], axis=-1) for rows in alike.values()]
-        return jnp.concatenate(found, axis=-1)[..., owner]
+        return xp.concatenate(found, axis=-1)[..., owner]
 
     # From the flat vector to the pytree. Its leading axes lead every array.
 
     def numeric(self, x: Array) -> list[Any]:
         """The searched leaves as arrays, with an index for each that is `indexed`."""
+        x = self.settled(x)
         if len(self.leaves) == 1:
             parts: Sequence[Array] = [x]
         elif self.sliced or not is_traced(x):
@@ -173,31 +197,34 @@ class Layout:
         options: dict[int, Any] | None = None,
     ) -> PyTree:
         """The rest of `decode`, after `numeric`."""
-        if options or self.opaque:
-            options = options or {}
-            values = [
-                options[i] if i in options else self._objects(leaf, value)
-                for i, (leaf, value) in enumerate(zip(self.leaves, values, strict=True))
-            ]
-        if self.frame is None:
-            return self.structure.unflatten(values)
-        return self.frame.around(values, held, batch)
+        values, frame = self.revealed(values, options), self.frame
+        tree = frame.around(values, held, batch) if frame else self.structure.unflatten(values)
+        return nesting.filled(tree) if self.nested else tree
+
+    def revealed(self, values: list[Any], options: dict[int, Any] | None = None) -> list[Any]:
+        """The result of `numeric`, with the options in place of their indices."""
+        if not options and not self.opaque:
+            return values
+        return [
+            options[i] if options and i in options else self._objects(leaf, value)
+            for i, (leaf, value) in enumerate(zip(self.leaves, values, strict=True))
+        ]
 
     def on_host(self, values: list[Any], held: Held, batch: tuple[int, ...]) -> PyTree:
         """`reveal` for plain Python: NumPy arrays, and Python numbers for single-valued domains."""
         pairs = zip(self.leaves, values, strict=True)
         return self.reveal([leaf.on_host(np.asarray(value)) for leaf, value in pairs], held, batch)
 
-    def plain(self, x: Array, held: Held) -> PyTree:
-        """`on_host` at `x`, with Python's numbers in place of NumPy's."""
+    def plain(self, values: list[Any], held: Held, batch: tuple[int, ...] = ()) -> PyTree:
+        """`on_host`, with Python's numbers in place of NumPy's."""
 
         def number(value: Any) -> Any:
             return value.item() if getattr(value, "shape", None) == () else value
 
-        pairs = zip(self.leaves, self.numeric(x), strict=True)
+        pairs = zip(self.leaves, values, strict=True)
         values = [number(leaf.on_host(np.array(value))) for leaf, value in pairs]
         values = [number(self._objects(*pair)) for pair in zip(self.leaves, values, strict=True)]
-        return self.reveal(values, held, x.shape[:-1], dict(enumerate(values)))
+        return self.reveal(values, held, batch, dict(enumerate(values)))
 
     def repeated(self, held: Held, batch: tuple[int, ...]) -> Held:
         """The held arrays, with the leading axes of a batch."""
@@ -222,6 +249,11 @@ class Layout:
 
     def searched(self, name: str, tree: PyTree) -> list[Any]:
         """What a pytree like `params` has for each searched leaf."""
+        if self.nested:
+            raise TypeError(
+                f"{name} cannot give the points of a Choice whose options hold parameters. Put "
+                "those beside the Choice, each with a `when`."
+            )
         try:
             if (found := frameworks.by_path(tree)) is not None:
                 return [found[frameworks.plain_path(path)] for path in self.paths]
@@ -264,10 +296,10 @@ class Layout:
     def join(self, values: list[Any], batch: tuple[int, ...]) -> Any:
         """The entries of a value for each searched leaf, in a row and as they are."""
         # NumPy for concrete values, which compiles nothing and keeps them readable under `jit`.
-        xp: Any = jnp if is_traced(values) else np
+        lib: Any = jnp if is_traced(values) else np
         pairs = zip(self.leaves, values, strict=True)
-        parts = [leaf.flat(value, batch, self.dtype, xp) for leaf, value in pairs]
-        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+        parts = [leaf.flat(value, batch, self.dtype, lib) for leaf, value in pairs]
+        return parts[0] if len(parts) == 1 else lib.concatenate(parts, axis=-1)
 
     def _checked(
         self, name: str, tree: PyTree, batch: tuple[int, ...], real: bool = True

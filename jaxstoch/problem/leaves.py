@@ -28,7 +28,9 @@ class Leaf:
     def of(cls, name: str, given: Any, start: int, dtype: np.dtype, keep_integers: bool) -> "Leaf":
         """A leaf whose coordinates begin at `start`, in a flat vector of `dtype`."""
         if isinstance(given, Domain):
-            domain = given if isinstance(given, Choice) else dataclasses.replace(given, start=None)
+            domain = given
+            if not isinstance(given, Choice):
+                domain = dataclasses.replace(given, start=None, when=None)
             _check_resolved(name, domain, dtype)
             indexed = isinstance(domain, Choice) and not domain.fits(dtype)
             return cls(given.shape, dtype, domain, (start, start + given.size), indexed)

@@ -50,6 +50,18 @@ def for_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(plain, restore(_tie(tree)))
 
 
+def kept(aux: PyTree) -> PyTree:
+    """`for_numpy`, with a copy of each array that its owner may yet change, such as PyTorch's."""
+
+    def copy(leaf: Any) -> Any:
+        if hasattr(leaf, "detach"):
+            leaf = leaf.detach().cpu()
+            leaf = (leaf.float() if "bfloat" in str(leaf.dtype) else leaf).numpy()
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(copy, for_numpy(aux))
+
+
 def unpack(tree: PyTree) -> PyTree:
     """The inverse of `pack` and of `for_numpy`."""
     if not any(map(_is_packed, jax.tree.leaves(tree, _is_packed))):

@@ -45,6 +45,9 @@ class Objective(Node):
         residuals: `fn` returns a pytree of residuals, real or complex, in place of the value,
             which is their sum of squares.
         catch: Exception types that count as NaN when a host `fn` raises them.
+        maximize: Seek the highest value. Values, targets, tables and plots keep the sign of `fn`.
+        rounds: A host `fn` is a generator, which yields its value after each of so many rounds. A
+            sweep closes it if the trial falls behind.
 
     Examples:
         >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
@@ -67,6 +70,8 @@ class Objective(Node):
     residuals: bool = static(False)
     _: dataclasses.KW_ONLY
     catch: tuple[type[Exception], ...] = static(())
+    maximize: bool = static(False)
+    rounds: int | None = static(None)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -78,7 +83,16 @@ class Objective(Node):
         object.__setattr__(self, "args", tuple(self.args))
         for name in ("stochastic", "shared_key", "batched", "host", "has_aux", "residuals"):
             checks.flag(name, getattr(self, name))
+        checks.flag("maximize", self.maximize)
         checks.size("chunk_size", self.chunk_size)
+        checks.size("rounds", self.rounds)
+        if self.maximize and self.residuals:
+            raise ValueError("maximize is not for residuals, whose sum of squares is to be small.")
+        if self.rounds and (not self.host or self.batched or self.residuals):
+            raise ValueError(
+                "rounds needs host=True, and a generator of one value for one point. For a JAX "
+                "function, use Training."
+            )
         if self.shared_key and not self.stochastic:
             raise ValueError("shared_key=True needs stochastic=True, which passes fn a key.")
         if self.executor is not None and not self.host:
@@ -97,6 +111,10 @@ class Objective(Node):
         if catch and not self.host:
             raise ValueError("catch needs host=True. A JAX function fails by returning NaN.")
         object.__setattr__(self, "catch", catch)
+
+    def signed(self, values: Any) -> Any:
+        """The values of `fn` as they are minimized, or those as `fn` gives them."""
+        return -values if self.maximize else values
 
 
 class PreparedObjective(Objective):

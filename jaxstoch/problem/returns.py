@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax import Array
 
 from jaxstoch.core import xla
 from jaxstoch.core.pytree import PyTree
-from jaxstoch.problem.layout import Layout
+
+if TYPE_CHECKING:
+    from jaxstoch.problem.layout import Layout
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -22,7 +24,7 @@ UNTRACEABLE = (
 
 
 @contextlib.contextmanager
-def explaining_trace_errors(name: str, layout: Layout, otherwise: str) -> Iterator[None]:
+def explaining_trace_errors(name: str, layout: "Layout", otherwise: str) -> Iterator[None]:
     """Say how to mend a function that needs the value of a traced parameter."""
     static_cure = (
         " If a parameter sets a shape, a count or a branch, make it Choice(options, static=True), "

@@ -3,10 +3,10 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxstoch.core.arrays import is_numpy, xlax, xp
 from jaxstoch.problem.layout import Layout
 
 _LARGE = 32
@@ -19,20 +19,20 @@ _FEW_BLOCKS = 8
 
 def from_start(x: Array, layout: Layout) -> tuple[Array, Array]:
     """Each parameter's size, and a first step that suits it. Zero where the start tells nothing."""
-    x, counts = lax.stop_gradient(x), [leaf.size for leaf in layout.leaves if leaf.size]
-    entries = jnp.abs(x)
+    x, counts = xlax.stop_gradient(x), [leaf.size for leaf in layout.leaves if leaf.size]
+    entries = xp.abs(x)
     largest = _over_leaves("max", entries, counts)
     if max(counts) < _LARGE:
         return _of_entries(entries, largest)
 
     rms, alike, scattered = _statistics(x, largest, counts)
-    size, step = _of_entries(jnp.where(alike, rms, entries), jnp.where(alike, rms, largest))
+    size, step = _of_entries(xp.where(alike, rms, entries), xp.where(alike, rms, largest))
     if layout.size <= _NETWORK:
         return size, step
     # All these steps together are then as long as three weights.
-    weights = jnp.where(alike & scattered, rms * (3 / layout.size**0.5), 0)
+    weights = xp.where(alike & scattered, rms * (3 / layout.size**0.5), 0)
     # Zeros beside weights, such as biases, take the step of those.
-    return size, jnp.where(size > 0, jnp.where(weights > 0, weights, step), jnp.max(weights))
+    return size, xp.where(size > 0, xp.where(weights > 0, weights, step), xp.max(weights))
 
 
 def _statistics(x: Array, largest: Array, counts: list[int]) -> tuple[Array, Array, Array]:
@@ -44,12 +44,12 @@ def _statistics(x: Array, largest: Array, counts: list[int]) -> tuple[Array, Arr
     def total(values: Array) -> Array:
         return _over_leaves("sum", values, counts)
 
-    shares = x / jnp.where(largest > 0, largest, 1)  # Keeps the squares in range.
-    count = total(jnp.ones(x.shape, jnp.int32))
-    rms = jnp.sqrt(total(shares**2) / count.astype(x.dtype))
-    typical, nonzero = (total((jnp.abs(shares) > low).astype(jnp.int32)) for low in (rms / 20, 0))
+    shares = x / xp.where(largest > 0, largest, 1)  # Keeps the squares in range.
+    count = total(xp.ones(x.shape, xp.int32))
+    rms = xp.sqrt(total(shares**2) / count.astype(x.dtype))
+    typical, nonzero = (total((xp.abs(shares) > low).astype(xp.int32)) for low in (rms / 20, 0))
     alike = (count >= _LARGE) & (2 * typical > nonzero)
-    return rms * largest, alike, jnp.abs(total(shares) / count.astype(x.dtype)) < rms / 2
+    return rms * largest, alike, xp.abs(total(shares) / count.astype(x.dtype)) < rms / 2
 
 
 def _of_entries(entries: Array, largest: Array) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ def _of_entries(entries: Array, largest: Array) -> tuple[Array, Array]:
     """
     ordinary = (largest > 0.1) & (largest < 100) & (entries > largest / 1000)
     least = ordinary.astype(entries.dtype)
-    return jnp.maximum(entries, least), jnp.maximum(entries / 4, least)
+    return xp.maximum(entries, least), xp.maximum(entries / 4, least)
 
 
 def _over_leaves(reduction: str, values: Array, counts: list[int]) -> Array:
@@ -69,13 +69,13 @@ def _over_leaves(reduction: str, values: Array, counts: list[int]) -> Array:
     left to one scatter, which is slower to run and needs an index for every entry.
     """
     blocks = [(len(list(same)), size) for size, same in itertools.groupby(counts)]
-    if len(blocks) > _FEW_BLOCKS:
+    if len(blocks) > _FEW_BLOCKS and not is_numpy():
         leaf = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         reduce = getattr(jax.ops, f"segment_{reduction}")
         return reduce(values, leaf, len(counts), indices_are_sorted=True)[leaf]
-    parts = lax.split(values, [rows * size for rows, size in blocks])
+    parts = xlax.split(values, [rows * size for rows, size in blocks])
     found = (
-        jnp.repeat(getattr(jnp, reduction)(part.reshape(shape), axis=1), shape[1])
+        xp.repeat(getattr(xp, reduction)(part.reshape(shape), axis=1), shape[1])
         for part, shape in zip(parts, blocks, strict=True)
     )
-    return jnp.concatenate(list(found)).astype(values.dtype)
+    return xp.concatenate(list(found)).astype(values.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import sampling
+from jaxstoch.core.arrays import xp
 from jaxstoch.core.pytree import Node, static
 from jaxstoch.core.xla import at_least, at_most, no_inline
 from jaxstoch.problem.domains import Choice, Integer
@@ -95,8 +96,8 @@ class Space(Node):
         far = 4 * self.horizon
         if not self.bounded:
             return at_most(at_least(x, -far), far)
-        lower = jnp.broadcast_to(jnp.maximum(self.lower, -far), x.shape)
-        upper = jnp.broadcast_to(jnp.minimum(self.upper, far), x.shape)
+        lower = xp.broadcast_to(xp.maximum(self.lower, -far), x.shape)
+        upper = xp.broadcast_to(xp.minimum(self.upper, far), x.shape)
         return at_most(at_least(x, lower), upper)
 
     def tolerance(self, x: Array) -> Array:
@@ -106,6 +107,7 @@ class Space(Node):
     def is_same_point(self, x: Array, other: Array) -> Array:
         """Whether two searches that ended at these points found one minimum."""
         layout = self.layout
+        x, other = layout.settled(x), layout.settled(other)
         same = (jnp.abs(x - other) <= self.step / 100) | layout.mask(Integer, Choice)
         if layout.mask(Integer).any():
             same &= layout.whole_numbers(x) == layout.whole_numbers(other)
@@ -145,11 +147,11 @@ class Space(Node):
     def with_step(self, x: Array, step: Array) -> "Space":
         """The space for a search from `x` with another first step."""
         # A step lost in the rounding of x would look like convergence.
-        step = jnp.maximum(step, 64 * self.eps * jnp.abs(x))
+        step = xp.maximum(step, 64 * self.eps * xp.abs(x))
         if not self.bounded:
             return self.replace(step=step)
         width = self.upper - self.lower
-        return self.replace(step=jnp.where(width > 0, jnp.minimum(step, width / 3), step))
+        return self.replace(step=xp.where(width > 0, xp.minimum(step, width / 3), step))
 
     def draw(self, key: Array, x: Array) -> Array:
         """A new start: uniform in the box where `boxed`, elsewhere a step from `x`."""

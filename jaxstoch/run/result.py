@@ -9,7 +9,7 @@ from jax import Array
 from jaxstoch.archives.trials import Trials, take
 from jaxstoch.core import printing
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
-from jaxstoch.core.state import State, with_held
+from jaxstoch.core.state import State, with_held, with_sign
 from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
 from jaxstoch.problem import models
 from jaxstoch.problem.held import Held
@@ -38,7 +38,7 @@ class Result(Node, Generic[Runs]):
         state: The optimizer's last state.
         history: A `History` if one was asked for, else `None`.
         multipliers: With constraints, those of L = f + λ·h + μ·g, under "equality" and
-            "inequality"; else `None`.
+            "inequality"; else `None`. If the objective is maximized, f is its negative.
         violation: With constraints, the largest |h| or positive g at `params`; else `None`.
         runs: From `multistart`, all runs as one `Result` with a leading axis; else `None`.
         aux: With `Objective(has_aux=True)`, what came with the value at `params`; else `None`.
@@ -74,6 +74,7 @@ class Result(Node, Generic[Runs]):
     """The words for each stage of an optimizer that has stages."""
     settings: tuple[str, ...] = static(())
     """Which of `sigma` and `population` the optimizer has, for `message` to advise."""
+    maximize: bool = static(False)
 
     @property
     def params(self) -> PyTree:
@@ -83,7 +84,8 @@ class Result(Node, Generic[Runs]):
     def plain_params(self) -> PyTree:
         if is_traced(self.x):
             raise TypeError("plain_params is not available under jit or vmap. Use params there.")
-        return self.state.space.layout.plain(self.x, self.state.space.held)
+        layout = self.state.space.layout
+        return layout.plain(layout.numeric(self.x), self.state.space.held, self.x.shape[:-1])
 
     @property
     def evals(self) -> Array:
@@ -140,7 +142,7 @@ class Result(Node, Generic[Runs]):
         if value.ndim:
             lines = {
                 "runs": f"{value.size}: {self.message}",
-                "value": f"best {value.min():.8g}, median {np.median(value):.8g}",
+                "value": f"best {value.max() if self.maximize else value.min():.8g}, median {np.median(value):.8g}",
                 "evals": f"{evals.sum(dtype=np.int64):,} in all",
             }
         else:
@@ -168,13 +170,32 @@ def result_with_held(result: Result, held: Held) -> Result:
     if not held:
         return result
     state, history, trials = with_held(result.state, held), result.history, result.trials
-    if trials is not None:
-        trials = trials.replace(held=trials.layout.repeated(held, trials.x.shape[:-1]))
     return result.replace(
         state=state,
         history=history and history.replace(held=state.space.held),
-        trials=trials,
+        trials=None if trials is None else trials_with_held(trials, held),
         runs=result.runs and result_with_held(result.runs, held),
+    )
+
+
+def trials_with_held(trials: Trials, held: Held) -> Trials:
+    """Likewise."""
+    held = trials.layout.repeated(held, trials.x.shape[:-1])
+    return trials.replace(held=held, aux=models.unpack(trials.aux))
+
+
+def result_with_sign(result: Result, maximize: bool) -> Result:
+    """With the values that the user's objective gives in place of the minimized ones, or back."""
+    if not maximize:
+        return result
+    history = result.history
+    return result.replace(
+        value=-result.value,
+        start_value=-result.start_value,
+        state=with_sign(result.state, True),
+        history=history and history.replace(best_value=-history.best_value, value=-history.value),
+        runs=result.runs and result_with_sign(result.runs, True),
+        maximize=not result.maximize,
     )
 
 

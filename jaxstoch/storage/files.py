@@ -4,6 +4,7 @@ A file holds one array for each leaf, named by its path, and under `header` a JS
 format's version and an outline of the trees. Nothing in it is pickled.
 """
 
+import io
 import json
 import os
 import zipfile
@@ -97,9 +98,9 @@ def write(path: Path, named: dict[str, PyTree], notes: dict[str, Any]) -> None:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def read(path: Path) -> File:
-    """Read a file of any released format."""
-    with path.open("rb") as file:
+def read(path: Path, contents: bytes | None = None) -> File:
+    """Read a file of any released format, or the `contents` that it begins with."""
+    with path.open("rb") if contents is None else io.BytesIO(contents) as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)

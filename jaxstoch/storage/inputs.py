@@ -23,7 +23,11 @@ class Input(NamedTuple):
 
 
 def read(
-    args: tuple[Any, ...], functions: Iterable[Any], layout: Layout, traced: bool
+    args: tuple[Any, ...],
+    functions: Iterable[Any],
+    layout: Layout,
+    traced: bool,
+    options: bool = True,
 ) -> dict[str, Input]:
     """A digest for each part of a call's data, by the name that a user would give it.
 
@@ -34,32 +38,34 @@ def read(
             string there is as likely to be the time of day, or the name of a log.
         layout: For its options, and the objects that it holds still.
         traced: Whether JAX has traced the objective.
+        options: Whether the list of each `Choice` must stay as it is.
     """
     given = {f"args[{number}]": arg for number, arg in enumerate(args)}
     named = [*(("f", fn) for fn in functions), *(given.items() if traced else ())]
     found = dict(_Reader().arrays(named))
     if not traced:
         for part, domain in layout.domains():
-            if isinstance(domain, Choice):
+            if options and isinstance(domain, Choice):
                 # The values of numbers are in the form of `params`, where 1 may stand as 1.0.
                 kinds = (np.asarray(option).dtype.kind for option in domain.options)
-                options = domain.options if domain.table is None else "".join(kinds)
-                given[f"list of options for {layout.name_of(part.start)}"] = options
+                listed = domain.options if domain.table is None else "".join(kinds)
+                given[f"list of options for {layout.name_of(part.start)}"] = listed
         given["number of args"] = len(args)
         given |= layout.frame.constants() if layout.frame else {}
         for name, value in given.items():
-            found |= _whole(name, value, _DEPTH)
+            found |= whole(name, value)
     return found
 
 
-def _whole(name: str, value: Any, depth: int) -> Iterator[tuple[str, Input]]:
+def whole(name: str, value: Any, depth: int = _DEPTH) -> Iterator[tuple[str, Input]]:
+    """The digests of a value that is compared in full, part by part."""
     parts = _parts(value) if depth else {}
     if not 0 < len(parts) <= _WIDTH:
         yield name, Input(digests.digest(value), not digests.is_table(value))
         return
     yield name, Input(digests.digest((type(value), set(parts))), True)
     for key, part in parts.items():
-        yield from _whole(name + key, part, depth - 1)
+        yield from whole(name + key, part, depth - 1)
 
 
 def _parts(value: Any) -> dict[str, Any]:

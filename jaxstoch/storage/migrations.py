@@ -213,8 +213,14 @@ _RENAMED_IN_2: dict[str, tuple[str, dict[str, str]]] = {
 
 
 def _from_format_2(root: Stored, notes: dict[str, Any]) -> None:
-    """The check keeps other records. A run that was in the middle of it begins it anew."""
+    """The check keeps other records. A run that was in the middle of it begins it anew.
+
+    `Trials` have more fields. The checkpoint of a sweep is read by `study/store/released.py`.
+    """
     for node in list(root.walk()):
+        if node.kind == "Trials":
+            later = "curve", "seconds", "numbers", "missing"
+            node.children |= {field: Stored("NoneType", {}) for field in later}
         workspace = node.children.get("workspace") if node.kind == "Run" else None
         if isinstance(workspace, Stored) and "center" in workspace.children:
             node.children["workspace"] = Stored("NoneType", {})

@@ -34,7 +34,7 @@ class MismatchError(Exception):
 
 def store(tree: PyTree) -> Any:
     """`tree` as `Stored` nodes around the same leaves."""
-    if (opened := _children(tree)) is None:
+    if (opened := children_of(tree)) is None:
         return tree
     children = {name: store(child) for name, child in opened[0].items()}
     return Stored(type(tree).__name__, children, tree.facts() if isinstance(tree, Node) else {})
@@ -52,7 +52,7 @@ def restore(stored: Any, like: PyTree, where: str = "state") -> PyTree:
             if stored.facts.get(fact) != value:
                 raise MismatchError(f"its {fact} is {stored.facts.get(fact)}, not {value}")
     found = sorted(stored.children) or None
-    if (opened := _children(like)) is None:
+    if (opened := children_of(like)) is None:
         raise MismatchError(f"{where} holds {found}, not an array")
     wanted, structure = opened
     if wanted.keys() != stored.children.keys():
@@ -62,7 +62,7 @@ def restore(stored: Any, like: PyTree, where: str = "state") -> PyTree:
     )
 
 
-def _children(node: Any) -> tuple[dict[str, Any], Any] | None:
+def children_of(node: Any) -> tuple[dict[str, Any], Any] | None:
     """A node's children by name, and its structure; `None` for a leaf."""
     first = iter([False])
     pairs, structure = jax.tree.flatten_with_path(node, is_leaf=lambda _: next(first, True))
@@ -73,7 +73,7 @@ def _children(node: Any) -> tuple[dict[str, Any], Any] | None:
 
 def _checked_leaf(array: Any, like: Any, where: str) -> Any:
     found = f"{array.dtype}{list(array.shape)}"
-    if _children(like) is not None:
+    if children_of(like) is not None:
         raise MismatchError(f"{where} is {found}, not {like!r}")
     form = like if hasattr(like, "dtype") else np.asarray(like)
     if (array.shape, array.dtype) != (form.shape, form.dtype):

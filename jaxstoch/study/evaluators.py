@@ -1,56 +1,51 @@
 """How a sweep from Python has its trials evaluated: in compiled batches, or by workers."""
 
 import contextlib
+import functools
 import operator
 import queue
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxstoch.core.pytree import PyTree
-from jaxstoch.problem import executors, host
-from jaxstoch.study import halving, programs
-from jaxstoch.study.halving import Bracket
+from jaxstoch.problem import executors, host, models
+from jaxstoch.problem.objective import host_parts
+from jaxstoch.study import programs
 from jaxstoch.study.problem import Problem, numeric
-from jaxstoch.study.table import violations_of
+from jaxstoch.study.scheduler import Scheduler
+from jaxstoch.study.store.events import Ending
 
 
 class Batch(NamedTuple):
     """Trials that begin together."""
 
-    rows: np.ndarray
+    numbers: np.ndarray
     x: np.ndarray
-    keys: Array
-    constraints: np.ndarray
+    inequalities: np.ndarray
 
+    def part(self, rows: slice) -> "Batch":
+        return Batch(*(column[rows] for column in self))
 
-class Finished(NamedTuple):
-    """Trials that ended together."""
-
-    rows: np.ndarray
-    constraints: np.ndarray
-    values: np.ndarray
-    aux: list[PyTree]
-    error: str | None = None
-    rounds: Any = None
-    lessons: np.ndarray | None = None
-    carry: PyTree = None
-    """That of the best of them, for a `Training`."""
+    def endings(self, values: Any, aux: list[PyTree], **shared: Any) -> list[Ending]:
+        rows = zip(
+            self.numbers.tolist(), values.tolist(), aux, self.inequalities.tolist(), strict=True
+        )
+        return [
+            Ending(n, value, models.kept(own), g or None, **shared) for n, value, own, g in rows
+        ]
 
 
 class Evaluator:
     """Evaluates a traced objective, in one batch unless it has static choices."""
 
     side_by_side = False
-    """Whether trials go on while the driver does other work."""
-    bracket: tuple[Batch, Bracket] | None = None
-    """Trials that are part done, which a checkpoint must hold."""
+    """Whether trials go on while the loop does other work."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, scheduler: Scheduler) -> None:
+        self.problem, self.scheduler = problem, scheduler
         self.queue: list[Any] = []
 
     @property
@@ -64,21 +59,20 @@ class Evaluator:
 
     def start(self, batch: Batch) -> None:
         assert self.problem.objective
-        groups = self.problem.objective.groups(len(batch.x), self.problem.parallel)
-        self.queue += (
-            [jax.tree.map(operator.itemgetter(rows), batch) for rows in groups]
-            if len(groups) > 1
-            else [batch]
+        self.queue += map(
+            batch.part, self.problem.objective.groups(len(batch.x), self.problem.parallel)
         )
 
-    def work(self) -> Finished | None:
-        """Until some trials end or there is progress to save."""
+    def work(self) -> list[Ending]:
+        """Until some trials end, or have made progress."""
         assert self.problem.objective
-        rows, x, keys, constraints = self.queue.pop(0)
-        found = programs.evaluate(self.problem.mesh, self.problem.objective.at(x), x, keys)
-        values, aux = jax.device_get(found)
-        each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(rows))]
-        return Finished(rows, constraints, values, each)
+        batch = self.queue.pop(0)
+        f = self.problem.objective.at(batch.x)
+        keys = self.scheduler.keys(batch.numbers) if f.stochastic else None
+        values, aux = jax.device_get(programs.evaluate(self.problem.mesh, f, batch.x, keys))
+        return batch.endings(
+            values, [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
+        )
 
     def has_finished(self) -> bool:
         """Whether `work` would return at once."""
@@ -91,37 +85,75 @@ class Evaluator:
         """Drop the trials that have not begun; if `abandon`, also those that are under way."""
         self.queue.clear()
 
+    def recorded(self) -> None:
+        """Called once what `work` returned is in the study."""
+
+    def aux_form(self, x: np.ndarray) -> PyTree:
+        """For a traced objective, that of the `aux` of a batch at these points."""
+        assert self.problem.objective
+        keys = self.scheduler.keys([0] * len(x))
+        return programs.evaluate.eval_shape(None, self.problem.objective.at(x), x, keys)[1]
+
+    def carry_of(self, number: int) -> PyTree:
+        """The last carry of a finished trial."""
+        return None
+
 
 class _Task(NamedTuple):
-    rows: np.ndarray
-    constraints: np.ndarray
+    batch: Batch
     call: host.Call
 
 
 class Calls(Evaluator):
     """Evaluates a host objective, one call after another."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, scheduler: Scheduler) -> None:
+        super().__init__(problem, scheduler)
         assert problem.objective
-        self.objective = problem.objective.at(None)
+        self.objective, self.abandoned = problem.objective.at(None), False
 
     def start(self, batch: Batch) -> None:
         layout, first = self.problem.layout, 0
-        words = jax.random.key_data(batch.keys) if self.objective.stochastic else None
+        words = self.scheduler.keys(batch.numbers) if self.objective.stochastic else None
         for call in host.calls_for(self.objective, numeric(layout, batch.x), words, layout):
-            own = slice(first, first := first + (call.shape or (1,))[0])
-            self._add(_Task(batch.rows[own], batch.constraints[own], call))
+            own = batch.part(slice(first, first := first + (call.shape or (1,))[0]))
+            self._add(_Task(own, call._replace(judge=self._judge(int(own.numbers[0])))))
 
-    def work(self) -> Finished:
+    def work(self) -> list[Ending]:
         return self._answer(self.queue.pop(0), None)
+
+    def _judge(self, number: int) -> executors.Judge:
+        """A worker in another process cannot ask, so it takes along what is demanded now."""
+        if not self.objective.rounds:
+            return 1, {}
+        if isinstance(host_parts(self.objective)[1], ThreadPoolExecutor | None):
+            return functools.partial(self._report, number)
+        return self.scheduler.setup.sign, self.scheduler.bars()
+
+    def _report(self, number: int, value: float) -> bool:
+        with self.scheduler.current():
+            lost = self.abandoned or self.scheduler.is_taken_over(
+                self.scheduler.ledger.records[number]
+            )
+            return lost or self.scheduler.report(number, value)
 
     def _add(self, task: _Task) -> None:
         self.queue.append(task)
 
-    def _answer(self, task: _Task, future: Future[Any] | None) -> Finished:
+    def _answer(self, task: _Task, future: Future[Any] | None) -> list[Ending]:
         answer = host.answer(self.objective, task.call, future, np.dtype(float))
-        return Finished(task.rows, task.constraints, answer.values, answer.aux, answer.error)
+        attempt, record = answer.attempt, self.scheduler.ledger.records[task.batch.numbers[0]]
+        if attempt.stopped and self.scheduler.is_taken_over(record):
+            return []
+        seconds = attempt.seconds and attempt.seconds / len(answer.values)
+        curve = dict(enumerate(attempt.curve, 1)) or None
+        found = {
+            "error": attempt.caught,
+            "seconds": seconds,
+            "curve": curve,
+            "stopped": attempt.stopped,
+        }
+        return task.batch.endings(answer.values, answer.aux, **found)
 
 
 class Workers(Calls):
@@ -129,8 +161,8 @@ class Workers(Calls):
 
     side_by_side = True
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, scheduler: Scheduler) -> None:
+        super().__init__(problem, scheduler)
         self.tasks: dict[Future[Any], tuple[_Task, Any]] = {}
         """Each with the future that the executor gave, which may be of its own kind."""
         self.under_way = 0
@@ -154,11 +186,12 @@ class Workers(Calls):
         with contextlib.suppress(queue.Empty):
             self.signals.get(timeout=0 if self.has_finished() else 0.1)
 
-    def work(self) -> Finished:
+    def work(self) -> list[Ending]:
         future = next(future for future in self.tasks if future.done())
         return self._answer(self._take(future)[0], future)
 
     def cancel(self, abandon: bool) -> None:
+        self.abandoned |= abandon
         # Some executors never say that a call is running, and would cancel one that is.
         if not abandon and not any(future.running() for future in self.tasks):
             return
@@ -173,65 +206,9 @@ class Workers(Calls):
         future = executors.as_standard(given)
         future.add_done_callback(self.signals.put)
         self.tasks[future] = task, given
-        self.under_way += len(task.rows)
+        self.under_way += len(task.batch.x)
 
     def _take(self, future: Future[Any]) -> tuple[_Task, Any]:
         task, given = self.tasks.pop(future)
-        self.under_way -= len(task.rows)
+        self.under_way -= len(task.batch.x)
         return task, given
-
-
-class Trainer(Evaluator):
-    """Takes the trials of a `Training` through one bracket at a time."""
-
-    abandoned = False
-
-    @property
-    def busy(self) -> bool:
-        return self.bracket is not None and not self.abandoned
-
-    def start(self, batch: Batch) -> None:
-        assert self.problem.halving
-        missed = violations_of(batch.constraints)  # type: ignore[arg-type]
-        missed = np.zeros_like(batch.x[:, 0]) if missed is None else np.asarray(missed)  # type: ignore[assignment]
-        self.bracket = batch, self.problem.halving.open(batch.x, batch.keys, missed)
-
-    def work(self) -> Finished | None:
-        race = self.problem.halving
-        assert race and self.bracket
-        batch, bracket = self.bracket
-        if race.is_at_last_rung(bracket):
-            bracket = race.promote(bracket, batch.keys)
-        else:
-            bracket = race.climb(bracket)
-        self.bracket = batch, bracket
-        if not race.is_at_last_rung(bracket) or race.lacks_winner(bracket):
-            return None
-        found = halving.last_values(bracket.values, bracket.rounds, np.array(race.rungs, np.int32))
-        (values, lessons), carry, self.bracket = (
-            jax.device_get(found),
-            halving.winners_carry(bracket),
-            None,
-        )
-        aux = [None] * len(values)
-        return Finished(
-            batch.rows,
-            batch.constraints,
-            values,
-            aux,
-            None,
-            np.asarray(bracket.rounds),
-            lessons,
-            carry,
-        )
-
-    def cancel(self, abandon: bool) -> None:
-        self.abandoned = abandon
-
-
-def evaluator_for(problem: Problem) -> Evaluator:
-    if problem.halving:
-        return Trainer(problem)
-    if not problem.given.host:
-        return Evaluator(problem)
-    return Calls(problem) if problem.given.executor is None else Workers(problem)

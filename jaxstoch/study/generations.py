@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxstoch.core import sampling
 from jaxstoch.core.asynchronous import AsynchronousOptimizer, Pending
-from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.evaluations import Evaluations, violations_of
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.stepping import steps
@@ -17,7 +17,6 @@ from jaxstoch.core.unit_cube import UnitCube
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.problem.space import Space
 from jaxstoch.restarts.schedule import STAY
-from jaxstoch.study.table import violations_of
 
 
 class Generation(Node):

@@ -40,3 +40,13 @@ class Interrupts:
         self.count += 1
         if self._allowed or self.count > 1:
             raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[None]:
+    """Raise a first Ctrl-C only after the block."""
+    interrupts = Interrupts()
+    with interrupts.deferred():
+        yield
+    if interrupts.count:
+        raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""The sizes beyond which a sweep is refused, and those in which its table grows."""
+"""The sizes beyond which a sweep is refused."""
 
 from jaxstoch.problem.domains import Choice
 from jaxstoch.problem.layout import Layout
@@ -6,11 +6,13 @@ from jaxstoch.problem.layout import Layout
 MAX_OPTIONS = 100_000
 MAX_BATCH = 100_000
 MAX_ROUNDS = 10**9
+MAX_CURVE = 100_000
+"""Trials of more rounds keep no curve."""
 MAX_ENTRIES = 10**9
 """Of the rows that must be in memory from the start."""
 
 
-def check_sizes(layout: Layout, parallel: int, batch: int) -> None:
+def check_sizes(layout: Layout, parallel: int, batch: int, name: str = "parallel") -> None:
     """`batch` is the number of trials that are under way together."""
     options = int(layout.mask(Choice).sum())
     if options > MAX_OPTIONS:
@@ -21,7 +23,7 @@ def check_sizes(layout: Layout, parallel: int, batch: int) -> None:
     most = max(min(MAX_BATCH, MAX_ENTRIES // layout.size), 1)
     if min(parallel, batch) > most:
         raise ValueError(
-            f"parallel must be at most {most:,} for this space, got {parallel:,}. For so many "
+            f"{name} must be at most {most:,} for this space, got {parallel:,}. For so many "
             "points at once, use minimize with a population."
         )
     if batch > most:
@@ -38,13 +40,3 @@ def check_traced(layout: Layout, trials: int) -> None:
             f"trials must be at most {most:,} for this space under jit, vmap or scan, got "
             f"{trials:,}. Call sweep from plain Python, where memory follows the trials done."
         )
-
-
-def rows_for(taken: int, end: int, width: int) -> int:
-    """The size of a table with room for `taken` rows, in a sweep that stops at the row `end`.
-
-    Each size compiles anew, so there are few: a narrow table begins large, and all grow fourfold.
-    """
-    least, plenty = min(256, 2**22 // width), min(4096, 2**18 // width)
-    rows = max(taken, least, min(end, max(2 * taken, plenty)))
-    return 1 << (rows - 1).bit_length()

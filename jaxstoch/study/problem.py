@@ -10,46 +10,40 @@ from jax.sharding import Mesh
 
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.xla import under_trace
-from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.constraints import Constraints
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective
-from jaxstoch.study.config import Known, SweepConfig
 from jaxstoch.study.halving import Halving
 from jaxstoch.study.programs import Programs
+from jaxstoch.study.setup import Setup
 
 
 class Problem(NamedTuple):
     """The checked arguments of one call."""
 
-    config: SweepConfig
-    key: Array
-    x: Array
-    bounds: Bounds
-    known: Known | None
+    setup: Setup
     given: Objective
-    """As the user gave it; for a `Training`, its `advance` and the `args`."""
+    """As the user gave it, but never maximized; for a `Training`, its `advance` and the `args`."""
     objective: Programs[Objective] | None
     halving: Halving | None
     """For a `Training`, in place of `objective`."""
     constraints: Constraints | None
+    inequality: Any
+    """As the user gave it."""
+    target: Any
+    """With the user's sign. NaN, which no value reaches, if there is none."""
     trials: int
     parallel: int
     mesh: Mesh | None
 
     @property
     def layout(self) -> Layout:
-        return self.bounds.layout
+        return self.setup.layout
 
     @property
     def batch(self) -> int:
         """How many trials are chosen before any of them finishes."""
         return self.halving.size if self.halving else self.parallel
-
-    @property
-    def offset(self) -> int:
-        """The row of the first trial."""
-        return len(self.known.x) if self.known else 0
 
 
 def inequalities_at(constraints: Constraints | None, x: Any, layout: Layout) -> Any:

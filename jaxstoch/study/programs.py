@@ -1,9 +1,13 @@
-"""The compiled programs that evaluate the trials of a traced objective or a `Training`."""
+"""The compiled programs that evaluate the trials of a traced objective or a `Training`.
+
+They take keys as their words, which the host can index without compiling.
+"""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -16,7 +20,7 @@ from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Choices, Objective
 from jaxstoch.run import devices
 from jaxstoch.run.placement import Resident
-from jaxstoch.study.training import TracedTraining
+from jaxstoch.study.training import TracedTraining, Trained
 
 T = TypeVar("T")
 
@@ -67,16 +71,16 @@ def _across(mesh: Mesh | None, fn: Callable[..., T], shared: PyTree, *rows: PyTr
 
 
 def _evaluate(mesh: Mesh | None, f: Objective, x: Array, keys: Array) -> tuple[Array, PyTree]:
-    return _across(mesh, values_and_aux, f, x, keys if f.stochastic else None)
+    return _across(mesh, values_and_aux, f, x, sampling.from_words(keys) if f.stochastic else None)
 
 
 def _begin(mesh: Mesh | None, f: TracedTraining, x: Array, keys: Array) -> PyTree:
-    return _across(mesh, TracedTraining.begin, f, keys, x)
+    return _across(mesh, TracedTraining.begin, f, sampling.from_words(keys), x)
 
 
 def _train(
     mesh: Mesh | None, f: TracedTraining, x: Array, carries: PyTree, rounds: Array
-) -> tuple[PyTree, Array]:
+) -> Trained:
     return _across(mesh, lambda own, *rows: own[0].run(*rows, own[1]), (f, rounds), carries, x)
 
 
@@ -86,7 +90,7 @@ evaluate, begin, train = (jax.jit(fn, static_argnums=0) for fn in (_evaluate, _b
 @jax.jit
 def one_trial(f: Objective | TracedTraining, x: Array) -> PyTree:
     """All that a trial computes, as one program that can be inspected."""
-    x, keys = x[None], sampling.split(jax.random.key(0), 1)
+    x, keys = x[None], jnp.zeros((1, 2), np.uint32)
     if isinstance(f, TracedTraining):
-        return f.run(f.begin(keys, x), x, np.int32(1))  # type: ignore[arg-type]
+        return f.run(_begin(None, f, x, keys), x, np.array([0, 1], np.int32))  # type: ignore[arg-type]
     return _evaluate(None, f, x, keys)

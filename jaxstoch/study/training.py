@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxstoch.core import checks, sampling
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
+from jaxstoch.host.metrics import blank
 from jaxstoch.problem import models, tracing
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
@@ -21,7 +22,8 @@ from jaxstoch.problem.objective import (
 from jaxstoch.problem.returns import explaining_trace_errors
 from jaxstoch.problem.static_arguments import restore, traceable
 from jaxstoch.problem.tracing import TracedFunction
-from jaxstoch.study.limits import MAX_ROUNDS
+from jaxstoch.study.limits import MAX_CURVE, MAX_ROUNDS
+from jaxstoch.study.stopping import FACTOR, rungs_for
 
 _CURE = "sweep one plain function, as Objective(f, host=True)"
 
@@ -39,6 +41,8 @@ class Training(Node):
         rounds: How many rounds make a whole training.
         factor: One in this many trials goes on at a rung, to this many times the rounds.
         min_rounds: The rounds that every trial gets at least. By default, a ninth.
+        has_aux: `advance` returns `(carry, (value, aux))`. A trial keeps the `aux` of its last round.
+        maximize: Seek the highest value.
 
     Examples:
         >>> def advance(w, p):
@@ -54,8 +58,10 @@ class Training(Node):
     init: Callable[..., Any] = static()
     advance: Callable[..., Any] = static()
     rounds: int = static(27)
-    factor: int = static(3)
+    factor: int = static(FACTOR)
     min_rounds: int | None = static(None)
+    has_aux: bool = static(False)
+    maximize: bool = static(False)
 
     def __post_init__(self) -> None:
         for name, form in (("init", "key, params"), ("advance", "carry, params")):
@@ -66,6 +72,8 @@ class Training(Node):
         checks.size("rounds", self.rounds or 0)
         checks.size("factor", self.factor or 0, at_least=2)
         checks.size("min_rounds", self.min_rounds)
+        checks.flag("has_aux", self.has_aux)
+        checks.flag("maximize", self.maximize)
         if self.rounds > MAX_ROUNDS:
             raise ValueError(
                 f"rounds must be at most {MAX_ROUNDS:,}, got {self.rounds:,}. Take many steps in "
@@ -79,10 +87,17 @@ class Training(Node):
     @property
     def rungs(self) -> tuple[int, ...]:
         """The rounds after which trials are compared."""
-        least, rungs = self.min_rounds or max(self.rounds // 9, 1), [self.rounds]
-        while least <= (earlier := round(self.rounds / self.factor ** len(rungs))) < rungs[0]:
-            rungs.insert(0, earlier)
-        return tuple(rungs)
+        return rungs_for(self.rounds, self.factor, self.min_rounds)
+
+
+class Trained(NamedTuple):
+    """A batch of trials after some rounds."""
+
+    carries: PyTree
+    values: Array
+    aux: PyTree
+    curves: Array
+    """NaN but for those rounds."""
 
 
 class TracedTraining(Node):
@@ -93,6 +108,8 @@ class TracedTraining(Node):
     args: tuple[Any, ...]
     options: Any
     held: Held
+    length: int = static()
+    """That of a curve; 0 if none is kept."""
 
     @classmethod
     def of(
@@ -100,7 +117,7 @@ class TracedTraining(Node):
     ) -> "TracedTraining":
         given = traceable(args), as_constants(layout, choices), held
         key = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32)))
-        x, how = jax.ShapeDtypeStruct((layout.size,), layout.dtype), (layout, choices)
+        x, how = jax.ShapeDtypeStruct((layout.size,), layout.dtype), (layout, choices, f.has_aux)
         init = tracing.current(f.init, _init, how, given, lambda: (key, x, *given)).function
         carry = jax.eval_shape(lambda init, *inputs: init(*inputs), init, key, x, *given)
         leaves, structure = jax.tree.flatten(carry)
@@ -113,7 +130,7 @@ class TracedTraining(Node):
                 cast(Any, f), _first_round, how, given, lambda: (key, x, *given)
             )
             _refuse_leaks(advance.function, together.function)
-        return cls(init, advance.function, *given)
+        return cls(init, advance.function, *given, f.rounds * (f.rounds <= MAX_CURVE))
 
     @property
     def _inputs(self) -> tuple[Any, ...]:
@@ -123,11 +140,22 @@ class TracedTraining(Node):
         """The first carries of some trials."""
         return jax.vmap(lambda key, x: self.init(key, x, *self._inputs))(keys, x)
 
-    def run(self, carries: PyTree, x: Array, rounds: Array) -> tuple[PyTree, Array]:
-        """Their carries and values after so many further rounds."""
+    def run(self, carries: PyTree, x: Array, rounds: Array) -> "Trained":
+        """Take them from the first of two numbers of `rounds` to the second."""
         advance = jax.vmap(lambda carry, x: self.advance(carry, x, *self._inputs))
-        first = carries, jnp.zeros(len(x), x.dtype)
-        return lax.fori_loop(jnp.int32(0), rounds, lambda _, now: advance(now[0], x), first)
+
+        def one(done: Array, now: Trained) -> Trained:
+            carries, values, aux = advance(now.carries, x)
+            return Trained(
+                carries,
+                values,
+                aux,
+                now.curves.at[:, done].set(values) if self.length else now.curves,
+            )
+
+        blanks = jax.tree.map(blank, jax.eval_shape(advance, carries, x)[1:])
+        first = Trained(carries, *blanks, jnp.full((len(x), self.length), np.nan, x.dtype))  # type: ignore[call-arg]
+        return lax.fori_loop(rounds[0], rounds[1], one, first)
 
 
 def _refuse_leaks(advance: TracedFunction, together: TracedFunction) -> None:
@@ -169,12 +197,16 @@ def _init(fn: Any, how: Any, key: Array, *rest: Any) -> PyTree:
     return _firm(_apply("init", fn, how[0], key, *rest))
 
 
-def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Array]:
+def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Array, PyTree]:
     returned = _apply("advance", fn, how[0], models.unpack(carry), *rest)
-    pair = isinstance(returned, tuple | list) and len(returned) == 2
-    if not pair or not jnp.isscalar(returned[1]) or jnp.iscomplexobj(returned[1]):
+    value, aux = returned[1] if _is_pair(returned) else None, None
+    if has_aux := how[2]:
+        value, aux = value if _is_pair(value) else (None, None)
+    if value is None or not jnp.isscalar(value) or jnp.iscomplexobj(value):
+        form = "(carry, (value, aux))" if has_aux else "(carry, value)"
         raise TypeError(
-            f"advance must return (carry, value), with a real scalar value; got {returned!r}."
+            f"advance must return {form}, as has_aux={has_aux} says, with a real scalar value; got "
+            f"{returned!r}."
         )
     following = _firm(returned[0])
     before, after = (
@@ -184,8 +216,12 @@ def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Arra
         raise TypeError(
             f"advance must keep the form of the carry from init, {before}; got {after}."
         )
-    return following, jnp.asarray(returned[1]).astype(how[0].dtype)
+    return following, jnp.asarray(value).astype(how[0].dtype), _firm(aux)
 
 
-def _first_round(f: Any, how: Any, key: Array, *rest: Any) -> tuple[PyTree, Array]:
+def _is_pair(returned: Any) -> bool:
+    return isinstance(returned, tuple | list) and len(returned) == 2
+
+
+def _first_round(f: Any, how: Any, key: Array, *rest: Any) -> tuple[PyTree, Array, PyTree]:
     return _advance(f.advance, how, _init(f.init, how, key, *rest), *rest)

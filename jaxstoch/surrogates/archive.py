@@ -1,12 +1,14 @@
 """The evaluated points that a model is fitted to, in a fixed amount of memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.arrays import xp
 from jaxstoch.core.evaluations import Evaluations, index_of_best, infeasibility
+
+_FEWEST_ROWS = 4
 
 
 class Archive(NamedTuple):
@@ -26,7 +28,7 @@ class Archive(NamedTuple):
 
     @property
     def violations(self) -> Array | None:
-        return jnp.max(self.constraints, axis=1, initial=0) if self.constraints.shape[1] else None
+        return xp.max(self.constraints, axis=1, initial=0) if self.constraints.shape[1] else None
 
     @property
     def feasible(self) -> Array:
@@ -47,12 +49,29 @@ class Archive(NamedTuple):
 def empty(size: int, x: Array, inequalities: int) -> Archive:
     """An archive whose `best` is `x`."""
     return Archive(
-        points=jnp.tile(x[None], (size, 1)),
-        values=jnp.full(size, np.inf, x.dtype),
-        constraints=jnp.zeros((size, inequalities), x.dtype),
-        arrivals=jnp.zeros(size, jnp.int32),
-        added=jnp.int32(0),
+        points=xp.tile(x[None], (size, 1)),
+        values=xp.full(size, np.inf, x.dtype),
+        constraints=xp.zeros((size, inequalities), x.dtype),
+        arrivals=xp.zeros(size, xp.int32),
+        added=xp.int32(0),
     )
+
+
+def of(told: Evaluations, size: int, x: Array) -> Archive:
+    """In NumPy: the points that `add` would keep, with no more rows than those need."""
+    count, constraints = len(told.values), (told.constraints or [told.points[:, :0]])[0]
+    rows = np.arange(count, dtype=np.int32)
+    if count > size:
+        missed = (
+            0 * rows if told.violations is None else infeasibility(told.values, told.violations)
+        )
+        older = rows < count - size // 4
+        rows = np.sort(np.lexsort((told.values, missed, older))[:size]).astype(np.int32)
+    constraints = np.where(np.isnan(constraints[rows]), np.inf, constraints[rows])
+    kept: Any = told.points[rows], told.values[rows], constraints, rows + 1
+    blank = empty(max(_FEWEST_ROWS - len(rows), 0), x, constraints.shape[1])
+    columns = (np.concatenate(pair) for pair in zip(kept, blank, strict=False))
+    return Archive(*columns, added=np.int32(count))  # type: ignore[arg-type, misc]
 
 
 def standing(archive: Archive) -> Array:
@@ -64,7 +83,7 @@ def standing(archive: Archive) -> Array:
     if archive.violations is not None:
         missed = infeasibility(values, archive.violations)
         ahead = (missed[None] < missed[:, None]) | ((missed[None] == missed[:, None]) & ahead)
-    return jnp.sum(ahead, axis=1, dtype=jnp.int32)
+    return xp.sum(ahead, axis=1, dtype=xp.int32)
 
 
 def add(archive: Archive, told: Evaluations) -> Archive:
@@ -74,14 +93,14 @@ def add(archive: Archive, told: Evaluations) -> Archive:
     """
     size = len(archive.values)
     older = archive.arrivals <= archive.added - size // 4
-    worst = jnp.argmax(jnp.where(older, standing(archive), -1)).astype(jnp.int32)
-    row = jnp.where(archive.added < size, archive.added, worst)
+    worst = xp.argmax(xp.where(older, standing(archive), -1)).astype(xp.int32)
+    row = xp.where(archive.added < size, archive.added, worst)
     constraints = told.constraints[0] if told.constraints else archive.constraints[0]
     return Archive(
         points=archive.points.at[row].set(told.points),
         values=archive.values.at[row].set(told.values),
         constraints=archive.constraints.at[row].set(
-            jnp.where(jnp.isnan(constraints), np.inf, constraints)
+            xp.where(xp.isnan(constraints), np.inf, constraints)
         ),
         arrivals=archive.arrivals.at[row].set(archive.added + 1),
         added=archive.added + 1,

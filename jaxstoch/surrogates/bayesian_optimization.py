@@ -1,13 +1,14 @@
 """Bayesian optimization with a Gaussian process."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxstoch.core import checks, sampling
+from jaxstoch.core.arrays import xlax, xp
 from jaxstoch.core.asynchronous import MAX_PENDING, AsynchronousOptimizer, Pending
 from jaxstoch.core.evaluations import Evaluations, index_of_best
 from jaxstoch.core.pytree import static
@@ -71,7 +72,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     memory: int = static(128)
     population: int | None = static(None)
 
-    asks_start = asks_estimate = handles_constraints = True
+    asks_start = asks_estimate = handles_constraints = recalls = True
 
     def check(self) -> None:
         checks.size("initial", self.initial)
@@ -102,18 +103,18 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         design_key, tie_key = sampling.split(key)
         # Of options that start level, none is preferred for its place in the list.
         ties = 0.1 * sampling.uniform(tie_key, x.shape, x.dtype)
-        x = space.clip(jnp.where(space.layout.mask(Choice), x + ties, x))
-        means = jnp.asarray(gaussian_process.prior(own, space.dtype)[0])
+        x = space.clip(xp.where(space.layout.mask(Choice), x + ties, x))
+        means = xp.asarray(gaussian_process.prior(own, space.dtype)[0])
         return BayesianState(
-            key=jax.random.key_data(design_key),
+            key=sampling.to_words(design_key),
             origin=x,
-            designed=jnp.int32(0),
+            designed=xp.int32(0),
             archive=archive.empty(self.memory, x, inequalities),
-            hyperparameters=jnp.tile(means[None], (1 + inequalities, 1)),
-            fitted=jnp.int32(0),
+            hyperparameters=xp.tile(means[None], (1 + inequalities, 1)),
+            fitted=xp.int32(0),
         )
 
-    def suggest_first(
+    def _by_design(
         self, key: Array, method: BayesianState, pending: Pending, space: Space
     ) -> tuple[Array, BayesianState]:
         # Latin hypercubes, one after another (McKay et al. 1979).
@@ -122,22 +123,37 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
             method.designed,
             max(self.initial - 1, 2),
         )
-        block, row = jnp.divmod(jnp.maximum(index - 1, 0), size)
+        block, row = xp.divmod(xp.maximum(index - 1, 0), size)
         key = sampling.fold_in(sampling.from_words(method.key), block)
         order, offsets = sampling.uniform(key, (2, size, cube.variables.size), space.dtype)
-        u = (jnp.sum(order < order[row][None], 0, space.dtype) + offsets[row]) / size
-        point = jnp.where(index == 0, method.origin, cube.to_flat(u[None])[0])
+        u = (xp.sum(order < order[row][None], 0, space.dtype) + offsets[row]) / size
+        point = xp.where(index == 0, method.origin, cube.to_flat(u[None])[0])
         return point, method._replace(designed=index + 1)
 
     def suggest(
         self, key: Array, method: BayesianState, pending: Pending, space: Space
     ) -> tuple[Array, BayesianState]:
         held = method.archive
-        ready = (held.added + pending.size >= self.initial) & (jnp.sum(held.values < np.inf) >= 2)
-        return lax.cond(ready, self._by_model, self.suggest_first, key, method, pending, space)
+        ready = (held.added + pending.size >= self.initial) & (xp.sum(held.values < np.inf) >= 2)
+        return xlax.cond(ready, self._by_model, self._by_design, key, method, pending, space)
 
     def observe(self, method: BayesianState, told: Evaluations, space: Space) -> BayesianState:
         return method._replace(archive=archive.add(method.archive, told))
+
+    def recall(
+        self, method: BayesianState, told: Evaluations, memo: Any, space: Space
+    ) -> BayesianState:
+        held = archive.of(told, self.memory, method.origin)
+        prior = np.repeat(method.hyperparameters[:1], 1 + held.constraints.shape[1], axis=0)
+        designed, fitted, hyperparameters = memo or (0, 0, prior)
+        if np.shape(hyperparameters) != prior.shape:  # The space has changed.
+            fitted, hyperparameters = 0, prior
+        counts: Any = np.int32(designed), np.int32(min(fitted, held.added))
+        hyperparameters = np.asarray(hyperparameters, space.dtype)
+        return BayesianState(method.key, method.origin, counts[0], held, hyperparameters, counts[1])
+
+    def memo(self, method: BayesianState) -> Any:
+        return [int(method.designed), int(method.fitted), method.hyperparameters.tolist()]
 
     def verdict(self, method: BayesianState, space: Space) -> Array:
         patience = max(100, 10 * space.n, 3 * self.batch(space.n))
@@ -156,55 +172,57 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         cube = UnitCube(space, held.best)
         data, features = _data(held, cube, cube.from_flat(held.points), held.added)
         objective = data._replace(targets=data.targets[0])
-        steps = jnp.int32(0)
-        given = lax.stop_gradient((method.hyperparameters[0], objective))
+        steps = xp.int32(0)
+        given = xlax.stop_gradient((method.hyperparameters[0], objective))
         _, model = gaussian_process.fit(*given, features.variables, steps)
         return held.points[index_of_best(_where_finite(held, model.fitted), held.violations)]
 
     def spread(self, method: BayesianState, space: Space) -> Array:
         held = method.archive
-        return jnp.mean(jnp.abs(held.points - held.best[None]), axis=0)
+        return xp.mean(xp.abs(held.points - held.best[None]), axis=0)
 
     def _by_model(
         self, key: Array, method: BayesianState, pending: Pending, space: Space
     ) -> tuple[Array, BayesianState]:
         # The model only chooses a place in the cube, and its loops have no reverse derivative.
         outer = UnitCube(space, method.archive.best)
-        held, pending, space = lax.stop_gradient((method.archive, pending, space))
+        held, pending, space = xlax.stop_gradient((method.archive, pending, space))
         cube = UnitCube(space, held.best)
-        rows = cube.from_flat(jnp.concatenate([held.points, pending.points]))
+        rows = cube.from_flat(xp.concatenate([held.points, pending.points]))
         data, features = _data(held, cube, rows, pending.size)
         own, news = features.variables, held.added - method.fitted
         # Each fit goes on from the last, so a few steps for each new point keep up.
-        steps = 4 * jnp.minimum(news, 8)
-        hyperparameters, models = lax.map(
+        steps = 4 * xp.minimum(news, 8)
+        hyperparameters, models = xlax.map(
             lambda each: gaussian_process.fit(each[0], data._replace(targets=each[1]), own, steps),
-            (lax.stop_gradient(method.hyperparameters), data.targets),
+            (xlax.stop_gradient(method.hyperparameters), data.targets),
         )
 
-        taken = jnp.where(data.observed | data.pending, _hashes(cube, rows), np.uint32(0))
-        worth = _acquisition(models, data, held, features)
+        taken = xp.where(data.observed | data.pending, _hashes(cube, rows), np.uint32(0))
+        worth, gradient = _acquisition(models, data, held, features)
 
         def score(rows: Array) -> Array:
-            scores, hashes = worth(rows), _hashes(cube, lax.stop_gradient(rows))
+            scores, hashes = worth(rows), _hashes(cube, xlax.stop_gradient(rows))
             if len(pending.points) == MAX_PENDING:
                 # The model is not shown all pending points. Chance keeps the others apart.
                 luck = sampling.uniform(sampling.fold_in(key, 0), scores.shape, scores.dtype)
-                scores -= jnp.where(pending.size > MAX_PENDING, jnp.log(-jnp.log(luck)), 0)
-            known = jnp.any(hashes[:, None] == taken[None], axis=1) & (not space.noisy)
-            return jnp.where(known | jnp.isnan(scores), -np.inf, scores)
+                scores -= xp.where(pending.size > MAX_PENDING, xp.log(-xp.log(luck)), 0)
+            known = xp.any(hashes[:, None] == taken[None], axis=1) & (not space.noisy)
+            return xp.where(known | xp.isnan(scores), -np.inf, scores)
 
         merits = archive.standing(held._replace(values=_where_finite(held, models.fitted[0])))
-        elites = cube.snap(rows[lax.top_k(-merits, _ELITES)[1]])
-        u = acquisition.maximize(key, score, cube, elites, jnp.exp(hyperparameters[0, :-1]))
+        elites = cube.snap(rows[xlax.top_k(-merits, _ELITES)[1]])
+        u = acquisition.maximize(
+            key, score, gradient, cube, elites, xp.exp(hyperparameters[0, :-1])
+        )
         method = method._replace(hyperparameters=hyperparameters, fitted=held.added)
         if np.any(own.is_choice & (own.levels > options.MANY)):
             due = (held.added + pending.size) % _FREE_TURN > 0
             seen = cube.values(rows), data.observed | data.pending
-            first = jnp.maximum(method.designed - self.initial, 0)
+            first = xp.maximum(method.designed - self.initial, 0)
             toured, end = options.next_untried(method.key, u, cube, *seen, first)
-            u = jnp.where(due, toured, u)
-            method = method._replace(designed=jnp.where(due, self.initial + end, method.designed))
+            u = xp.where(due, toured, u)
+            method = method._replace(designed=xp.where(due, self.initial + end, method.designed))
         return outer.to_flat(u[None])[0], method
 
 
@@ -213,30 +231,32 @@ def _data(held: Archive, cube: UnitCube, rows: Array, count: Array) -> tuple[Dat
 
     `rows` are those of the archive, and then some of which `count` are pending.
     """
-    constraints = jax.vmap(warping.warp_constraint, (1, None))(held.constraints, held.used)
     features_of = Features(cube, rows, cube.from_flat(held.best[None])[0])
     features, pending = features_of(rows), rows[len(held.used) :]
     own, standing = features[: len(held.used)].T, archive.standing(held)
-    near = jnp.sum((own[:, :, None] - own[:, None]) ** 2, axis=0) < _NEAR**2 * cube.variables.size
-    distinct = ~jnp.any(near & (standing[None] < standing[:, None]) & held.used[None], axis=1)
+    near = xp.sum((own[:, :, None] - own[:, None]) ** 2, axis=0) < _NEAR**2 * cube.variables.size
+    distinct = ~xp.any(near & (standing[None] < standing[:, None]) & held.used[None], axis=1)
     values = warping.warp_values(held.values, held.used, distinct)
-    targets = jnp.concatenate([values[None], constraints])
+    targets = values[None].astype(rows.dtype)
+    if held.violations is not None:
+        constraints = xlax.map(lambda c: warping.warp_constraint(c, held.used), held.constraints.T)
+        targets = xp.concatenate([targets, constraints.astype(rows.dtype)])
     data = Data(
         features=features,
-        targets=jnp.pad(targets, ((0, 0), (0, len(pending)))),
-        observed=jnp.pad(held.used, (0, len(pending))),
-        pending=jnp.pad(jnp.arange(len(pending), dtype=jnp.int32) < count, (len(held.used), 0)),
+        targets=xp.pad(targets, ((0, 0), (0, len(pending)))),
+        observed=xp.pad(held.used, (0, len(pending))),
+        pending=xp.pad(xp.arange(len(pending), dtype=xp.int32) < count, (len(held.used), 0)),
     )
     return data, features_of
 
 
 def _acquisition(
     models: Posterior, data: Data, held: Archive, features_of: Features
-) -> acquisition.Score:
-    """The logarithm of the expected improvement on the best feasible point."""
-    believed = data.pending & jnp.all(models.fitted[1:] <= 0, axis=0)
-    feasible = jnp.pad(held.feasible, (0, len(believed) - len(held.used))) | believed
-    incumbent = jnp.min(models.fitted[0], where=feasible, initial=np.inf)
+) -> tuple[acquisition.Score, acquisition.Score]:
+    """The logarithm of the expected improvement on the best feasible point, and its gradient."""
+    believed = data.pending & xp.all(models.fitted[1:] <= 0, axis=0)
+    feasible = xp.pad(held.feasible, (0, len(believed) - len(held.used))) | believed
+    incumbent = xp.min(models.fitted[0], where=feasible, initial=np.inf)
     objective, constraints = (
         jax.tree.map(lambda a, i=i: a[i], models) for i in (0, slice(1, None))
     )
@@ -244,23 +264,51 @@ def _acquisition(
     def score(rows: Array) -> Array:
         features = features_of(rows)
         mean, deviation = objective.predict(features)
-        worth = acquisition.log_expected_improvement(mean, deviation, jnp.minimum(incumbent, 1e3))
+        worth = acquisition.log_expected_improvement(mean, deviation, xp.minimum(incumbent, 1e3))
         if held.violations is None:
             return worth
-        predictions = jax.vmap(Posterior.predict, (0, None))(constraints, features)
-        chance = jnp.sum(acquisition.log_probability_below_zero(*predictions), axis=0)
-        return chance + jnp.where(incumbent < np.inf, worth, 0)
+        chances = xlax.map(
+            lambda each: acquisition.log_probability_below_zero(*each.predict(features)),
+            constraints,
+        )
+        return xp.sum(chances, axis=0) + xp.where(incumbent < np.inf, worth, 0)
 
-    return score
+    def gradient(rows: Array) -> Array:
+        features = features_of(rows)
+
+        def through(model: Posterior, slopes: Any, *more: Array) -> Array:
+            mean, deviation = model.predict(features)
+            by_mean, by_deviation = slopes(mean, deviation, *more)
+            of_mean, of_variance = model.gradients(features)
+            return (
+                by_mean[:, None] * of_mean + (by_deviation / deviation / 2)[:, None] * of_variance
+            )
+
+        total = through(objective, acquisition.improvement_slopes, xp.minimum(incumbent, 1e3))
+        if held.violations is not None:
+            parts = xlax.map(
+                lambda each: through(each, acquisition.probability_slopes), constraints
+            )
+            total = xp.sum(parts, axis=0) + xp.where(incumbent < np.inf, total, 0)
+        return features_of.in_rows(total, rows)
+
+    return score, gradient
 
 
 def _where_finite(held: Archive, fitted: Array) -> Array:
-    return jnp.where(held.values < np.inf, fitted[: len(held.values)], np.inf)
+    return xp.where(held.values < np.inf, fitted[: len(held.values)], np.inf)
 
 
 def _hashes(cube: UnitCube, rows: Array) -> Array:
     """Equal for rows that stand for one point, and rarely otherwise."""
-    cells = jnp.where(cube.variables.is_discrete[None], cube.values(rows), jnp.round(rows * 2**20))
-    factors = np.random.default_rng(0).integers(2**32, size=rows.shape[1], dtype=np.uint32) | 1
-    words = cells.astype(jnp.int32).astype(jnp.uint32) * factors[None]
-    return jnp.sum(words, axis=1, dtype=jnp.uint32) + np.uint32(0x9E3779B9)
+    values = cube.values(rows)
+    cells = xp.where(cube.variables.is_discrete[None], values, xp.round(rows * 2**20))
+    if cube.space.layout.conditions:
+        cells = xp.where(cube.active(values), cells, 0)
+    words = cells.astype(xp.int32).astype(xp.uint32) * _factors(rows.shape[1])[None]
+    return xp.sum(words, axis=1, dtype=xp.uint32) + np.uint32(0x9E3779B9)
+
+
+@functools.cache
+def _factors(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**32, size=count, dtype=np.uint32) | 1

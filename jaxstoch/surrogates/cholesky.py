@@ -1,8 +1,12 @@
 """The inverse of a Cholesky factor, for a matrix of which only some rows are in use."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxstoch.core.arrays import is_numpy
 from jaxstoch.core.linalg import matmul
 
 _BLOCK = 16
@@ -13,6 +17,8 @@ def inverse_factor(matrix: Array, used: Array) -> Array:
 
     Where `used` is false, `matrix` must be as the identity, and the result is zero.
     """
+    if is_numpy():
+        return _in_numpy(matrix) * used[:, None]
     inverse = lax.platform_dependent(matrix, used, cpu=_in_blocks, default=lambda a, _: _whole(a))
     return jnp.where(used[:, None], inverse, 0)
 
@@ -21,6 +27,21 @@ def _whole(matrix: Array) -> Array:
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def _in_numpy(matrix: Any) -> Any:
+    """By halves, down to blocks for which LAPACK starts no threads."""
+    if (half := len(matrix) // 2) <= _BLOCK:
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            return np.nan * matrix
+    inverse = np.zeros_like(matrix)
+    upper = inverse[:half, :half] = _in_numpy(matrix[:half, :half])
+    side = matmul(matrix[half:, :half], upper.T)
+    lower = inverse[half:, half:] = _in_numpy(matrix[half:, half:] - matmul(side, side.T))
+    inverse[half:, :half] = -matmul(lower, matmul(side, upper))
+    return inverse
 
 
 def _in_blocks(matrix: Array, used: Array) -> Array:

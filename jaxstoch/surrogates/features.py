@@ -1,9 +1,9 @@
 """The vectors between which a model measures distances."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.core.arrays import put, xp
 from jaxstoch.core.unit_cube import UnitCube
 
 
@@ -12,6 +12,7 @@ class Features:
 
     An option has a feature of its own, unless there are more options than `data` has rows. Then
     only those in `data` have, and the others share one, so that the cost does not grow with them.
+    An inactive number lies in the middle of its range, and an inactive `Choice` has no option.
 
     Args:
         cube: Where the rows lie.
@@ -34,15 +35,27 @@ class Features:
     def __call__(self, rows: Array) -> Array:
         return self._uncentered(rows) - self._center
 
+    def in_rows(self, gradients: Array, rows: Array) -> Array:
+        """Gradients in the features, as gradients in the real variables of these rows."""
+        gradients = gradients[:, self.variables.coordinate]
+        if self._cube.space.layout.conditions is None:
+            return gradients
+        return xp.where(self._cube.active(self._cube.values(rows)), gradients, 0)
+
     def _uncentered(self, rows: Array) -> Array:
         own = self.variables
-        if not own.is_choice.any():
+        conditional = self._cube.space.layout.conditions is not None
+        if not own.is_choice.any() and not conditional:
             return rows
         values = self._cube.values(rows)
+        if conditional:
+            active = self._cube.active(values)
+            rows, values = xp.where(active, rows, 0.5), xp.where(active, values, -1)
         if len(self._long):
             same = values[:, None, self._long] == self._known[None]
-            first = jnp.where(same.any(axis=1), jnp.argmax(same, axis=1), len(self._known))
-            values = values.at[:, self._long].set(first.astype(values.dtype))
+            first = xp.where(same.any(axis=1), xp.argmax(same, axis=1), len(self._known))
+            first = xp.where(values[:, self._long] < 0, -1, first).astype(values.dtype)
+            values = put(values, (slice(None), self._long), first)
         option = (np.arange(len(own.variable)) - own.coordinate[own.variable]).astype(values.dtype)
         chosen = 0.5**0.5 * (values[:, own.variable] == option[None]).astype(values.dtype)
-        return jnp.where(own.is_choice[own.variable][None], chosen, rows[:, own.variable])
+        return xp.where(own.is_choice[own.variable][None], chosen, rows[:, own.variable])

@@ -6,10 +6,10 @@ constant mean and s² have closed forms, so only the length scales and η are se
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxstoch.core.arrays import xlax, xp
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.unit_cube import Variables
 from jaxstoch.surrogates.cholesky import inverse_factor
@@ -44,13 +44,28 @@ class Posterior(NamedTuple):
 
     def predict(self, features: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of the function, without the noise."""
-        scaled = features * self.scales[None]
-        squares = jnp.sum(scaled**2, axis=1)[:, None] + jnp.sum(self.features**2, axis=1)[None]
-        correlations = _matern(squares - 2 * matmul(scaled, self.features.T))[0]
-        explained = jnp.sum(matmul(correlations, self.whitener) ** 2, axis=1)
+        correlations = self._correlations(features)[0]
+        explained = xp.sum(matmul(correlations, self.whitener) ** 2, axis=1)
         # Below this floor, float32 holds only the rounding of the subtraction.
-        deviation = jnp.sqrt(self.variance * jnp.maximum(1 - explained, 1e-7))
+        deviation = xp.sqrt(self.variance * xp.maximum(1 - explained, 1e-7))
         return self.mean + matmul(correlations, self.weights), deviation
+
+    def gradients(self, features: Array) -> tuple[Array, Array]:
+        """Those of the mean and of the variance, in the features."""
+        correlations, slopes = self._correlations(features)
+        solved = matmul(matmul(correlations, self.whitener), self.whitener.T)
+
+        def of_sum(weights: Array) -> Array:
+            pulls = weights * slopes
+            own = xp.sum(pulls, axis=1)[:, None] * features * self.scales[None]
+            return (matmul(pulls, self.features) - own) * self.scales[None]
+
+        return of_sum(self.weights[None]), -2 * self.variance * of_sum(solved)
+
+    def _correlations(self, features: Array) -> tuple[Array, Array]:
+        scaled = features * self.scales[None]
+        squares = xp.sum(scaled**2, axis=1)[:, None] + xp.sum(self.features**2, axis=1)[None]
+        return _matern(squares - 2 * matmul(scaled, self.features.T))
 
 
 def prior(variables: Variables, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
@@ -86,33 +101,31 @@ def fit(
 
     def step(now: _Fit) -> _Fit:
         model, slope = _condition(now.hyperparameters, data, variables)
-        signs = jnp.sign(slope - (now.hyperparameters - means) / deviations**2)
-        sizes = jnp.where(signs * now.signs < 0, now.sizes / 2, jnp.minimum(1.2 * now.sizes, 0.7))
+        signs = xp.sign(slope - (now.hyperparameters - means) / deviations**2)
+        sizes = xp.where(signs * now.signs < 0, now.sizes / 2, xp.minimum(1.2 * now.sizes, 0.7))
         # Rounding can make the matrix of close points indefinite, and more noise mends that.
-        failed = ~jnp.all(jnp.isfinite(slope))
-        move = jnp.where(
-            failed, (2 * is_noise).astype(dtype), jnp.where(steps > 0, signs * sizes, 0)
-        )
-        moved = jnp.clip(now.hyperparameters + move, low, high)
-        return _Fit(moved, sizes, jnp.where(failed, 0, signs), now.steps + 1, model)
+        failed = ~xp.all(xp.isfinite(slope))
+        move = xp.where(failed, (2 * is_noise).astype(dtype), xp.where(steps > 0, signs * sizes, 0))
+        moved = xp.clip(now.hyperparameters + move, low, high)
+        return _Fit(moved, sizes, xp.where(failed, 0, signs), now.steps + 1, model)
 
     def unfinished(now: _Fit) -> Array:
-        return now.steps < steps + jnp.where(jnp.isnan(now.model.variance), 9, 0)
+        return now.steps < steps + xp.where(xp.isnan(now.model.variance), 9, 0)
 
     count, width = data.features.shape
     shapes = (width,), (count, width), (count, count), (count,), (), (), (count,)
-    none = Posterior(*(jnp.full(shape, np.nan, dtype) for shape in shapes))
-    sizes = jnp.asarray(0.1 + 0.1 * is_noise, dtype)
-    last = lax.while_loop(
-        unfinished, step, _Fit(hyperparameters, sizes, 0 * sizes, jnp.int32(0), none)
+    none = Posterior(*(xp.full(shape, np.nan, dtype) for shape in shapes))
+    sizes = xp.asarray(0.1 + 0.1 * is_noise, dtype)
+    last = xlax.while_loop(
+        unfinished, step, _Fit(hyperparameters, sizes, 0 * sizes, xp.int32(0), none)
     )
     return last.hyperparameters, last.model
 
 
 def _matern(squares: Array) -> tuple[Array, Array]:
     """The correlation at these squared distances, and −2 times its derivative in them."""
-    r = jnp.sqrt(5 * jnp.maximum(squares, 1e-12))
-    decay = jnp.exp(-jnp.minimum(r, 25))  # Subnormal numbers would slow every product.
+    r = xp.sqrt(5 * xp.maximum(squares, 1e-12))
+    decay = xp.exp(-xp.minimum(r, 25))  # Subnormal numbers would slow every product.
     return (1 + r + r * r / 3) * decay * (r < 25).astype(r.dtype), 5 / 3 * (1 + r) * decay
 
 
@@ -122,31 +135,30 @@ def _condition(hyperparameters: Array, data: Data, variables: Variables) -> tupl
     A pending row is believed to have its mean, so it only lowers the variance.
     """
     dtype = hyperparameters.dtype
-    scales, noise = jnp.exp(-hyperparameters[variables.variable]), jnp.exp(hyperparameters[-1])
+    scales, noise = xp.exp(-hyperparameters[variables.variable]), xp.exp(hyperparameters[-1])
     used, observed = (data.observed | data.pending).astype(dtype), data.observed.astype(dtype)
     features = data.features * scales[None] * used[:, None]
     # From differences, not products: the small distances decide whether the matrix is definite.
-    squares = jnp.sum((features.T[:, :, None] - features.T[:, None, :]) ** 2, axis=0)
+    squares = xp.sum((features.T[:, :, None] - features.T[:, None, :]) ** 2, axis=0)
     correlations, slopes = (part * used[:, None] * used[None] for part in _matern(squares))
     # A belief with as much noise as an observation would let a batch crowd at one point.
-    noises = jnp.where(data.pending, jnp.minimum(noise, 1e-5 + noise / 100), noise)
-    whitener = inverse_factor(correlations + jnp.diag(noises + (1 - used)), used > 0).T
+    noises = xp.where(data.pending, xp.minimum(noise, 1e-5 + noise / 100), noise)
+    whitener = inverse_factor(correlations + xp.diag(noises + (1 - used)), used > 0).T
 
     ones, targets = (matmul(v * observed, whitener) * observed for v in (observed, data.targets))
-    mean = jnp.sum(ones * targets) / jnp.maximum(jnp.sum(ones**2), 1e-6)
+    mean = xp.sum(ones * targets) / xp.maximum(xp.sum(ones**2), 1e-6)
     residuals = targets - mean * ones
     # One imagined residual of 1 keeps the variance positive when all targets are equal.
-    variance = (jnp.sum(residuals**2) + 1) / (jnp.sum(observed) + 1)
+    variance = (xp.sum(residuals**2) + 1) / (xp.sum(observed) + 1)
     weights = matmul(whitener, residuals)
     fitted = mean + matmul(correlations, weights)
     model = Posterior(scales, features, whitener, weights, mean, variance, fitted)
 
     inverse = matmul(whitener * observed[None], whitener.T)
     excess = weights[:, None] * weights[None] / variance - inverse
-    diagonal = jnp.eye(len(excess), dtype=bool)
-    pulls = jnp.where(diagonal, 0, excess * slopes)
-    spread = jnp.sum(pulls, axis=1)[:, None] * features - matmul(pulls, features)
-    lengths = (
-        jnp.zeros(variables.size, dtype).at[variables.variable].add(jnp.sum(features * spread, 0))
-    )
-    return model, jnp.append(lengths, noise * jnp.sum(excess, where=diagonal) / 2)
+    diagonal = xp.eye(len(excess), dtype=bool)
+    pulls = xp.where(diagonal, 0, excess * slopes)
+    spread = xp.sum(pulls, axis=1)[:, None] * features - matmul(pulls, features)
+    owned = variables.variable[None] == np.arange(variables.size)[:, None]
+    lengths = xp.sum(xp.where(owned, xp.sum(features * spread, axis=0)[None], 0), axis=1)
+    return model, xp.append(lengths, noise * xp.sum(excess, where=diagonal) / 2)

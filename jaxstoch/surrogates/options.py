@@ -6,11 +6,11 @@ refine the best of the first few for ever, and lose to random search.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstoch.core import sampling
+from jaxstoch.core.arrays import put, xp
 from jaxstoch.core.unit_cube import UnitCube, Variables
 
 MANY = 8
@@ -39,15 +39,21 @@ def next_untried(
     )
     # Among one stop more than there are points for each variable, some option is new.
     ahead = min(len(variable), len(known) * len(np.unique(variable)) + 1)
-    stops = first + jnp.arange(ahead, dtype=jnp.int32)
-    axes, options = (jnp.asarray(a).at[stops].get(mode="clip") for a in (variable, option))
-    levels = jnp.asarray(own.levels)[axes]
-    options = ((options + shifts.astype(jnp.int32)[axes]) % levels).astype(u.dtype)
-    tried = jnp.any((known[:, axes] == options[None]) & used[:, None], axis=0)
+    stops = first + xp.arange(ahead, dtype=xp.int32)
+    axes, options = (xp.take(a, stops, mode="clip") for a in (variable, option))
+    levels = xp.asarray(own.levels)[axes]
+    options = ((options + shifts.astype(xp.int32)[axes]) % levels).astype(u.dtype)
+    tried = xp.any((known[:, axes] == options[None]) & used[:, None], axis=0)
     new = ~tried & (stops < len(variable))
-    index = jnp.argmax(new)
-    moved = u.at[axes[index]].set((options[index] + 0.5) / levels[index].astype(u.dtype))
-    return jnp.where(new[index], moved, u), jnp.where(new[index], stops[index] + 1, len(variable))
+    if cube.space.layout.conditions:  # The tour waits at a `Choice` that is not active at `u`.
+        waits = xp.any(new & ~cube.active(cube.values(u[None]))[0, axes])
+        new &= cube.active(cube.values(u[None]))[0, axes]
+    else:
+        waits = False
+    index = xp.argmax(new)
+    moved = put(u, axes[index], (options[index] + 0.5) / levels[index].astype(u.dtype))
+    end = xp.where(new[index], stops[index] + 1, len(variable))
+    return xp.where(new[index], moved, u), xp.where(waits, first, end)
 
 
 def _stops(own: Variables) -> tuple[np.ndarray, np.ndarray]:

@@ -74,7 +74,7 @@ def test_other_data_is_refused_and_the_same_resumes(tmp_path, run, way):
 @pytest.mark.parametrize("hold", [np.array, jax.new_ref])
 def test_a_sweep_sees_other_data_after_an_upgrade_of_jax(tmp_path, monkeypatch, hold):
     def run(goal, release):
-        monkeypatch.setattr("jaxstoch.study.fingerprint.version", lambda name: release)
+        monkeypatch.setattr("jaxstoch.study.store.fingerprint.version", lambda name: release)
         data, path = hold(np.full(2, goal, np.float32)), tmp_path / "sweep.npz"
         call = KEY, lambda x: (x - data[0]) ** 2, js.Real(0, 9), js.RandomSearch()
         return js.sweep(*call, trials=1, checkpoint=path).value

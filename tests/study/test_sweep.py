@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.study import limits
 from tests.study.problems import KEY, SOBOL, SPACE, Logged, distinct, loss
 
 FINITE = {"n": js.Integer(1, 4), "c": js.Choice([0.5, 1.5, 2.5])}
@@ -174,14 +173,12 @@ def test_an_impossible_constraint_is_no_success():
     assert result.status == js.Status.INFEASIBLE and result.violation == 5
 
 
-def test_memory_follows_the_trials_done(monkeypatch, tmp_path):
+def test_memory_follows_the_trials_done(tmp_path):
     def sweep(trials, stop):
         options = {"callback": lambda state: state.evals == stop, "checkpoint": tmp_path / "s"}
         return js.sweep(KEY, loss, SPACE, SOBOL, trials=trials, **options).trials
 
     whole = js.sweep(KEY, loss, SPACE, SOBOL, trials=12).trials
-    assert limits.rows_for(1, 10**30, 5) == 4096
-    monkeypatch.setattr(limits, "rows_for", lambda taken, *_: 4 if taken <= 4 else 256)
     assert len(sweep(10**30, 7)) == 7
     chex.assert_trees_all_equal(sweep(10**9, 12), whole)
 
@@ -199,7 +196,7 @@ def test_wrong_arguments():
         ("at most 100,000 options", sweep(space=js.Choice(range(100_001)))),
         ("must need no gradient", sweep(optimizer=js.BFGS())),
         ("first=\\[point\\]", sweep(first=BEST)),
-        ("first\\[0\\] must have the structure", sweep(first=[{"rate": 0.1}])),
+        ("first\\[0\\]\\['rat'\\], which is no parameter", sweep(first=[{"rat": 0.1}])),
         ("whose params\\['size'\\] is not in", sweep(first=[BEST | {"size": 3}])),
         ("whose params\\['depth'\\] is not in", sweep(first=[BEST | {"depth": 2.5}])),
         ("known must be result.trials", sweep(known=BEST)),
@@ -222,18 +219,18 @@ def test_known_points_as_a_list():
     points = [{"rate": 0.5, "depth": 6, "size": 8}, BEST]
     result = js.sweep(KEY, loss, SPACE, SOBOL, trials=2, known=(points, [9.0, -1.0]))
     assert result.value == -1 and result.plain_params == pytest.approx(BEST, rel=1e-5)
-    with pytest.raises(ValueError, match=r"lacks known\[0\]\[1\]\['depth'\]"):
-        js.sweep(KEY, loss, SPACE, SOBOL, known=([BEST, {"rate": 0.1}], [1.0, 2.0]))
+    with pytest.raises(ValueError, match=r"has known\[0\]\[1\]\['rat'\]"):
+        js.sweep(KEY, loss, SPACE, SOBOL, known=([BEST, {"rat": 0.1}], [1.0, 2.0]))
     with pytest.raises(ValueError, match="3 entries"):
         js.sweep(KEY, loss, SPACE, SOBOL, known=(points, [1.0, 2.0, 3.0]))
 
 
 def test_known_points_of_a_space_that_is_a_list():
     from jaxstoch.problem.layout import Layout
-    from jaxstoch.study.points import read_known
+    from jaxstoch.study.points import read_points
 
     def read(points, count):
-        return read_known((points, [0.0] * count), Layout.of([js.Real(0, 9)] * 2))[0].tolist()
+        return read_points(points, count, Layout.of([js.Real(0, 9)] * 2), np.zeros(2))[0].tolist()
 
     assert read([[1, 2]], 1) == read([[1], [2]], 1) == [[1, 2]]
     assert read([np.array([1, 2]), np.array([3, 4])], 2) == [[1, 3], [2, 4]]

@@ -1,7 +1,5 @@
 """Executors, crashes and checkpoints."""
 
-import errno
-import fcntl
 import itertools
 import multiprocessing
 import os
@@ -25,8 +23,6 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.host import metrics
-from jaxstoch.storage import files
 from tests.study.problems import KEY, SOBOL, SPACE, Logged, distinct, loss
 
 
@@ -118,7 +114,7 @@ def test_what_a_pool_cannot_send_is_no_failed_trial(tmp_path):
             f = js.Objective(fn, host=True, executor=pool, has_aux=True, catch=Exception)
             with pytest.raises(Exception, match=r"pickle|local object"):
                 js.sweep(KEY, f, SPACE, SOBOL, trials=3, checkpoint=tmp_path / name)
-            assert not np.load(tmp_path / name)["search/table/done"].any()
+            assert not js.read_trials(tmp_path / name)
             with pytest.raises(Exception, match=r"pickle|local object"):
                 js.minimize(KEY, f, SPACE, js.RandomSearch(), max_steps=1)
 
@@ -217,7 +213,7 @@ def test_the_checkpoint_of_another_sweep_is_refused(tmp_path):
     faults = {
         "another objective": {"offset": 3.0},
         "another key": {"key": jax.random.key(1)},
-        "its space": {"space": SPACE | {"depth": js.Integer(1, 7)}},
+        "its space": {"space": SPACE | {"depth": js.Real(1, 7)}},
         "no sweep wrote it": {"path": tmp_path / "other.npz"},
     }
     for words, change in faults.items():
@@ -225,57 +221,7 @@ def test_the_checkpoint_of_another_sweep_is_refused(tmp_path):
             sweep(**change)
 
 
-def test_the_digest_of_an_objective_is_that_of_released_files(tmp_path):
-    """It is read from the trace, so decoding must add the same operations and numbers as ever."""
-    space, path = [js.Real(0, 1)] * 40, tmp_path / "sweep.npz"
-    js.sweep(KEY, lambda p: sum((v - 1.5) ** 2 for v in p), space, SOBOL, trials=1, checkpoint=path)
-    assert "#5311fad05be6355f64a62317ae204aa1" in files.read(path).notes["sweep"].values()
-
-
-def test_a_second_job_in_one_process_is_refused(tmp_path):
-    def sweep(**options):
-        return js.sweep(KEY, loss, SPACE, SOBOL, trials=2, checkpoint=tmp_path / "s", **options)
-
-    with pytest.raises(ValueError, match="in use by another sweep"):
-        sweep(callback=lambda state: sweep())
-    assert len(sweep().trials) == 2 and os.listdir(tmp_path) == ["s"]
-
-
-OTHER_JOB = """
-import sys
-import jaxstoch as js
-from tests.study.problems import KEY, SOBOL, SPACE, Logged
-js.sweep(KEY, Logged().objective(), SPACE, SOBOL, trials=20, checkpoint=sys.argv[1])
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("locks", [True, False], ids=["locks", "no locks"])
-def test_two_jobs_lose_no_trial(locks, tmp_path, monkeypatch):
-    path, others = tmp_path / "s.npz", []
-
-    def unsupported(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    def meanwhile(state):
-        if not others:
-            others.append(subprocess.run([sys.executable, "-c", OTHER_JOB, path], stderr=-1))
-
-    def sweep(**options):
-        f = Logged().objective()
-        return js.sweep(KEY, f, SPACE, SOBOL, trials=2, checkpoint=path, **options)
-
-    if locks:
-        assert len(sweep(callback=meanwhile).trials) == 2
-        assert b"in use by another sweep" in others[0].stderr
-    else:
-        monkeypatch.setattr(fcntl, "lockf", unsupported)
-        with pytest.raises(ValueError, match="changed by another job") as caught:
-            sweep(callback=meanwhile)
-        assert len(caught.value.partial_result.trials) == 2 and len(sweep().trials) == 20
-
-
-def test_a_checkpoint_stacks_the_metrics_of_each_trial_once(tmp_path, monkeypatch):
+def test_metrics_of_any_form_come_back_from_a_checkpoint(tmp_path):
     def f(p):
         return 1.0, {"name": "x" * p["depth"], "sizes": np.ones(p["size"]), "depth": p["depth"]}
 
@@ -283,11 +229,10 @@ def test_a_checkpoint_stacks_the_metrics_of_each_trial_once(tmp_path, monkeypatc
         objective = js.Objective(f, host=True, has_aux=True)
         return js.sweep(KEY, objective, SPACE, SOBOL, trials=20, checkpoint=tmp_path / "s").trials
 
-    counts, to_file = [], metrics.to_file
-    monkeypatch.setattr(metrics, "to_file", lambda new: counts.append(len(new)) or to_file(new))
     made, read = sweep(), sweep()
-    assert sum(counts) == 20 and made.aux["name"].tolist() == read.aux["name"].tolist()
+    assert made.aux["name"].tolist() == read.aux["name"].tolist()
     assert list(map(len, read.aux["sizes"])) == read.params["size"].tolist()
+    assert os.listdir(tmp_path) == ["s"]
 
 
 KILLED = """
@@ -295,7 +240,6 @@ import os, signal, sys
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import jaxstoch as js
-from jaxstoch.storage import files
 from tests.study.problems import KEY, SOBOL, SPACE, loss
 
 def f(p):

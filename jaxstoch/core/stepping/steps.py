@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxstoch.core import checks
+from jaxstoch.core.arrays import xp
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import Method, State, judge, record
@@ -48,7 +49,7 @@ def begin(
 
 def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) -> State[Method]:
     """The state of a search at `x` that has evaluated nothing."""
-    zero, inf = jnp.zeros((), jnp.int32), jnp.full((), np.inf, space.dtype)
+    zero, inf = xp.zeros((), xp.int32), xp.full((), np.inf, space.dtype)
     return State(
         x=x,
         best_x=x,

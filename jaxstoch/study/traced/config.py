@@ -1,7 +1,5 @@
 """What a sweep is to do, in the form that compiled programs take."""
 
-from typing import NamedTuple
-
 from jax import Array
 
 from jaxstoch.core.asynchronous import AsynchronousOptimizer
@@ -10,11 +8,11 @@ from jaxstoch.problem.held import Held
 
 
 class SweepConfig(Node):
-    """Without the objective, so that all sweeps of one space share the optimizer's programs."""
+    """All but the objective."""
 
     optimizer: AsynchronousOptimizer
     first: Array
-    """The flat points to try first, padded so that their number seldom recompiles."""
+    """The flat points to try first, and one more row."""
     first_count: Array
     target: Array
     """NaN, which no value reaches, if there is none."""
@@ -26,18 +24,7 @@ class SweepConfig(Node):
     """How many pending points the optimizer is shown."""
     inequalities: int = static()
     noisy: bool = static()
-    shared_key: bool = static()
 
     @property
     def sizes(self) -> tuple[int, int] | None:
         return (0, self.inequalities) if self.inequalities else None
-
-
-class Known(NamedTuple):
-    """Points whose values the user gave."""
-
-    x: Array
-    values: Array
-    constraints: Array
-    inside: Array
-    """Whether a point lies in the space. The others are ignored."""

@@ -1,6 +1,5 @@
 """The pure steps of a sweep: begin a trial at a new point, and finish one."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,18 +8,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import sampling
-from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.evaluations import Evaluations, index_of_best, infeasibility
 from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.state import State
 from jaxstoch.core.stepping import steps
-from jaxstoch.core.unit_cube import UnitCube, next_combination, variables
-from jaxstoch.problem.space import Space
-from jaxstoch.study.config import Known, SweepConfig
-from jaxstoch.study.table import Table
+from jaxstoch.core.unit_cube import UnitCube
+from jaxstoch.study.new_points import any_new_point
+from jaxstoch.study.outcome import Field
+from jaxstoch.study.setup import Known
+from jaxstoch.study.traced.config import SweepConfig
+from jaxstoch.study.traced.table import Table
 
 
 class Search(Node):
-    """A sweep in progress. It holds no limit, so it can go on under larger ones."""
+    """A sweep in progress."""
 
     key: Array
     """As plain words. What a trial draws depends on this and its row alone."""
@@ -28,8 +29,6 @@ class Search(Node):
     table: Table
     count: Array
     """How many rows of the table are taken."""
-    known: Array
-    """How many of those are known points."""
     first: Array
     """How many of the user's first points were dealt with."""
     exhausted: Array
@@ -44,7 +43,6 @@ class Outcome(NamedTuple):
 
     rows: Array
     values: Array
-    remainders: Array
     constraints: Array
     rounds: Array
     lessons: Array
@@ -57,38 +55,27 @@ def begin(config: SweepConfig, key: Array, x: Array, bounds: Any, rows: int) -> 
     known = {"noisy": config.noisy, "constraints": config.sizes}
     state, zero = steps.begin(config.optimizer, init_key, x, bounds, **known), jnp.int32(0)
     table = Table.empty(rows, state.x, state.space)
-    return Search(jax.random.key_data(loop_key), state, table, zero, zero, zero, jnp.bool_(False))
+    return Search(jax.random.key_data(loop_key), state, table, zero, zero, jnp.bool_(False))
 
 
 def learn(config: SweepConfig, search: Search, known: Known) -> Search:
-    """Take in the known points. This comes before any trial."""
+    """Take in the known points, with values of which lower is better. This comes before any trial."""
 
     def one(search: Search, own: Known) -> tuple[Search, None]:
         row, fields = search.count, {"values": own.values, "constraints": own.constraints}
-        table = search.table.set(row, x=own.x, done=own.inside, **fields)
-        search = search.replace(table=table, count=row + 1, known=row + 1)
+        table = search.table.set(
+            row, x=own.x, done=own.inside, rounds=-own.stopped.astype(jnp.int32), **fields
+        )
+        search = search.replace(table=table, count=row + 1)
         return _observe(config, search, table.told(row), own.inside), None
 
     return lax.scan(one, search, known)[0]
 
 
-def trial_keys(config: SweepConfig, key: Array, rows: Array) -> Array:
-    """The objective's key for each of these rows."""
-    noise_key = sampling.fold_in(sampling.from_words(key), np.uint32(2**32 - 1))
-    return sampling.fold_in(noise_key, 0 * rows if config.shared_key else rows)
-
-
-def begin_trial(config: SweepConfig, search: Search, informed: bool = True) -> Search:
-    """Put a new point in the next row, as pending; or find that there is none.
-
-    Args:
-        config: That of the sweep.
-        search: With room in its table.
-        informed: False if nothing was observed yet, for a program that compiles sooner.
-    """
+def begin_trial(config: SweepConfig, search: Search) -> Search:
+    """Put a new point in the next row, as pending; or find that there is none."""
     space, table, row = search.state.space.replace(held=config.held), search.table, search.count
     optimizer, cube = config.optimizer.cast(space.dtype), UnitCube(space, search.state.x)
-    suggest = optimizer.suggest if informed else optimizer.suggest_first
     key, pending = (
         sampling.fold_in(sampling.from_words(search.key), row),
         table.latest_pending(config.window),
@@ -104,7 +91,9 @@ def begin_trial(config: SweepConfig, search: Search, informed: bool = True) -> S
         point, method = lax.cond(
             given,
             lambda method: (config.first[search.first], method),
-            lambda method: suggest(sampling.fold_in(key, now.tries), method, pending, space),
+            lambda method: optimizer.suggest(
+                sampling.fold_in(key, now.tries), method, pending, space
+            ),
             search.state.method,
         )
         search = search.with_method(method).replace(first=search.first + given.astype(jnp.int32))
@@ -121,7 +110,13 @@ def begin_trial(config: SweepConfig, search: Search, informed: bool = True) -> S
     search, point, repeat, _ = lax.while_loop(is_wanted, attempt, none)
     if not config.noisy and not optimizer.keeps_integers:
         needed = repeat & ~optimizer.is_exhausted(search.state.method)
-        other, none_left = _any_new_point(sampling.fold_in(key, -1), search, cube, needed)
+        other, none_left = any_new_point(
+            sampling.fold_in(key, -1),
+            cube,
+            lambda point: jnp.any(cube.is_same(table.x, point) & (table.pending | table.done)),
+            row,
+            needed,
+        )
         point, repeat = select(needed, (other, none_left), (point, repeat))
     table = table.set(row, x=point, pending=~repeat)
     return search.replace(table=table, count=row + (~repeat).astype(jnp.int32), exhausted=repeat)
@@ -138,7 +133,7 @@ def finish_trials(config: SweepConfig, search: Search, outcome: Outcome) -> Sear
         told = table.set(row, values=own.lessons).told(own.rows)
         evals = state.evals + real.astype(jnp.int32)
         search = search.replace(
-            table=table.set(row, values=own.values, remainders=own.remainders, rounds=own.rounds),
+            table=table.set(row, values=own.values, rounds=own.rounds),
             state=state.replace(evals=evals, steps=evals),
         )
         return _observe(config, search, told, real), None
@@ -159,35 +154,13 @@ def _observe(config: SweepConfig, search: Search, told: Evaluations, due: Array)
     return search.with_method(select(due, observed, method))
 
 
-def _any_new_point(
-    key: Array, search: Search, cube: UnitCube, needed: Array
-) -> tuple[Array, Array]:
-    """A random point that is not in the table, and whether there is none.
-
-    From a random combination of the discrete variables it counts upwards. So it meets a new one,
-    if there is any, within one more try than the table has rows.
-    """
-    table, own, dtype = search.table, cube.variables, cube.space.dtype
-    drawn = cube.values(sampling.uniform(key, (1, own.size), dtype))
-    levels = jnp.asarray(np.where(own.is_discrete, own.levels, 1))
-
-    def point_at(digits: Array) -> Array:
-        whole = (own.least + digits).astype(dtype)[None]
-        return cube.space.clip(cube.flat_values(jnp.where(own.is_discrete[None], whole, drawn))[0])
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        digits = next_combination(carry[0], levels)[0]
-        same = cube.is_same(table.x, point_at(digits)) & (table.pending | table.done)
-        return digits, jnp.any(same), carry[2] + 1
-
-    first = jnp.where(own.is_discrete, drawn[0], 0).astype(jnp.int32) - own.least
-    digits, repeat, _ = lax.while_loop(
-        lambda carry: carry[1] & (carry[2] <= search.count), attempt, (first, needed, jnp.int32(0))
-    )
-    return point_at(digits), repeat
-
-
-def size_of(space: Space) -> float:
-    """How many points a space has; inf for a continuum."""
-    levels = variables(space.layout).levels
-    return math.prod(levels.tolist()) if levels.all() else math.inf
+def leader(config: SweepConfig, search: Search) -> tuple[Field, Array]:
+    """The rows as they compete, and whether the best reaches the target."""
+    table, violations = search.table, search.table.violations
+    eligible = table.done & (table.rounds == config.rounds) & ~jnp.isnan(table.values)
+    values = jnp.where(eligible, table.values, np.inf)
+    row = index_of_best(values, violations)
+    reached = values[row] <= config.target
+    if violations is not None:
+        reached &= infeasibility(values[row], violations[row]) == 0
+    return Field(table.x, values, violations, row), reached

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.asynchronous import Pending
-from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.evaluations import Evaluations, violations_of
 from jaxstoch.core.pytree import Node
 from jaxstoch.problem.space import Space
 
@@ -18,12 +18,10 @@ class Table(Node):
 
     x: Array
     values: Array
-    """As the objective returned them."""
-    remainders: Array
-    """What rounding took from the float64 values of a host objective. They break ties."""
+    """Lower is better."""
     constraints: Array
     rounds: Array
-    """For a `Training`; 0 for a known point."""
+    """For a `Training`; 0 for a known point, or −1 if that was stopped early."""
     pending: Array
     done: Array
     """A known point that lies outside the space is neither pending nor done."""
@@ -33,7 +31,6 @@ class Table(Node):
         return cls(
             x=jnp.tile(x[None], (rows, 1)),
             values=jnp.full(rows, np.nan, space.dtype),
-            remainders=jnp.zeros(rows, space.dtype),
             constraints=jnp.zeros((rows, sum(space.constraints or ())), space.dtype),
             rounds=jnp.zeros(rows, jnp.int32),
             pending=jnp.zeros(rows, bool),
@@ -43,15 +40,6 @@ class Table(Node):
     @property
     def violations(self) -> Array | None:
         return violations_of(self.constraints)
-
-    def extended(self, rows: int, x: Array) -> Self:
-        """On the host, with empty rows at the point `x` up to this number."""
-        more = rows - len(self.x)
-        longer = jax.tree.map(
-            lambda a: np.concatenate([a, np.zeros((more, *a.shape[1:]), a.dtype)]), self
-        )
-        longer.x[len(self.x) :], longer.values[len(self.x) :] = x, np.nan
-        return longer
 
     def set(self, row: Array, **fields: Array | bool) -> Self:
         """With new entries in one row; unchanged if that is past the last."""
@@ -69,10 +57,3 @@ class Table(Node):
         later = jnp.cumsum(self.pending[::-1], dtype=jnp.int32)
         passed = jnp.sum(later[None] <= jnp.arange(rows, dtype=jnp.int32)[:, None], axis=1)
         return Pending(self.x[jnp.maximum(len(later) - 1 - passed, 0)], later[-1])
-
-
-def violations_of(constraints: Array) -> Array | None:
-    """The largest positive entry of each row; `None` if there are no constraints."""
-    if not constraints.shape[-1]:
-        return None
-    return jnp.max(jnp.where(jnp.isnan(constraints), np.inf, constraints), axis=-1, initial=0)

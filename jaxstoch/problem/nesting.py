@@ -1,0 +1,149 @@
+"""A `Choice` whose options hold parameters of their own, as a flat choice beside all of those."""
+
+import collections
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem import frameworks
+from jaxstoch.problem.domains import Choice, Domain
+from jaxstoch.problem.equivalence import by_value
+from jaxstoch.problem.held import Fixed
+from jaxstoch.problem.static_arguments import Constant, restore
+
+Path = tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Branch:
+    """The step of a path into an option, or with `None` to the choice among them."""
+
+    label: str | None
+
+    def __str__(self) -> str:
+        return "" if self.label is None else f"[{self.label}]"
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True)
+class Nest:
+    """Stands for such a `Choice` within a layout."""
+
+    choice: Any
+    """Among the labels."""
+    options: dict[str, PyTree]
+    """By label, with a `Constant` for all that is not searched."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Branch, Any]], tuple[str, ...]]:
+        children = {None: self.choice, **self.options}
+        return [(Branch(label), child) for label, child in children.items()], tuple(self.options)
+
+    @classmethod
+    def tree_unflatten(cls, labels: tuple[str, ...], children: Iterable[Any]) -> "Nest":
+        choice, *options = children
+        return cls(choice, dict(zip(labels, options, strict=True)))
+
+
+def is_nest(node: Any) -> bool:
+    return isinstance(node, Nest)
+
+
+def expanded(params: PyTree) -> PyTree:
+    """With a `Nest` for each nested `Choice`."""
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, Choice) or not leaf.nested:
+            return leaf
+        options = [expanded(_with_constants(option)) for option in leaf.options]
+        labels = numbered(map(_label, options))
+        start = None if leaf.start is None else labels[leaf.index(leaf.start) or 0]
+        choice = Choice(labels, start, leaf.static, when=leaf.when)
+        return Nest(choice, dict(zip(labels, options, strict=True)))
+
+    return jax.tree.map(one, params, is_leaf=frameworks.is_variable)
+
+
+def filled(tree: PyTree) -> PyTree:
+    """With the chosen option for each `Nest` of values; for a batch, an array of objects."""
+
+    def one(node: Any) -> Any:
+        if not is_nest(node):
+            return node
+        if isinstance(node.choice, str):
+            return restore(filled(node.options[node.choice]))
+        node, found = jax.device_get(node), np.empty(node.choice.shape, object)
+        for place in np.ndindex(found.shape):
+            found[place] = one(jax.tree.map(lambda a, place=place: a[place], node))
+        return found
+
+    return jax.tree.map(one, tree, is_leaf=lambda n: is_nest(n) or frameworks.is_variable(n))
+
+
+def outer(path: Path) -> Path:
+    """Where a leaf of a layout stands in the user's `params`."""
+    return tuple(key for key in path if not isinstance(key, Branch))
+
+
+def enclosing(path: Path) -> Iterator[tuple[Path, str]]:
+    """For each option that holds a leaf, the path of its choice and its label, outermost first."""
+    for depth, key in enumerate(path):
+        if isinstance(key, Branch) and key.label is not None:
+            yield (*path[:depth], Branch(None)), key.label
+
+
+def constants(tree: PyTree) -> list[tuple[Path, Any]]:
+    """What the options within `tree` hold besides parameters, by path."""
+    pairs = jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Constant))
+    return [(path, restore(leaf)) for path, leaf in pairs if isinstance(leaf, Constant)]
+
+
+def words(value: Any) -> str:
+    """An option or a constant, in words that are the same in every process."""
+    if hasattr(value, "tolist") and hasattr(value, "shape"):
+        value = value.tolist()
+    if isinstance(value, str | numbers.Number | None):
+        return str(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(sorted(f"{words(k)}: {words(v)}" for k, v in value.items())) + "}"
+    if isinstance(value, tuple | list):
+        return f"({', '.join(map(words, value))})"
+    value = value.func if isinstance(value, functools.partial) else value
+    return getattr(value, "__name__", None) or type(value).__name__
+
+
+def numbered(labels: Iterable[str]) -> list[str]:
+    """With a number after each that is repeated."""
+    counts, found = collections.Counter[str](), []
+    for label in labels:
+        counts[label] += 1
+        found.append(label if counts[label] == 1 else f"{label} #{counts[label]}")
+    return found
+
+
+def _holds_domain(node: Any) -> bool:
+    return any(isinstance(leaf, Domain) for leaf in jax.tree.leaves(node))
+
+
+def _with_constants(option: Any) -> PyTree:
+    def one(node: Any) -> Any:
+        if isinstance(node, Domain):
+            return node
+        return Constant(by_value(node.value if isinstance(node, Fixed) else node))
+
+    whole: Callable[[Any], bool] = lambda node: not _holds_domain(node)  # noqa: E731
+    return jax.tree.map(one, option, is_leaf=whole)
+
+
+def _label(option: PyTree) -> str:
+    """Its constants, which stay as parameters are added; if it has none, its first parameter."""
+    own = [value for path, value in constants(option) if outer(path) == path]
+    if own:
+        return ", ".join(map(words, sorted(own, key=lambda value: not isinstance(value, str))))
+    path, leaf = jax.tree.leaves_with_path(option)[0]
+    return jax.tree_util.keystr(outer(path), simple=True, separator=".") or type(leaf).__name__

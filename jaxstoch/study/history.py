@@ -1,0 +1,130 @@
+"""The points of a study in the present space, as NumPy arrays that grow."""
+
+import collections
+import hashlib
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxstoch.core.arrays import in_numpy
+from jaxstoch.core.asynchronous import MAX_PENDING, Pending
+from jaxstoch.core.evaluations import Evaluations, infeasibility, violations_of
+from jaxstoch.problem.layout import Layout
+from jaxstoch.study import stopping
+
+
+class History:
+    """A row for each known point, and then for each trial. Lower values are better."""
+
+    def __init__(self, layout: Layout, rungs: tuple[int, ...], constraints: int) -> None:
+        self.layout, self.rungs, self.count = layout, rungs, 0
+        self.x = np.zeros((0, layout.size), layout.dtype)
+        self.curves = np.zeros((0, max(len(rungs), 1)))
+        """The value at each rung, or just the value: NaN if there is none yet, inf for a failure."""
+        self.constraints = np.zeros((0, constraints))
+        self.teaches = np.zeros(0, bool)
+        """Whether a row is finished and lies in the space."""
+        self.inside, self.may_win = np.zeros(0, bool), np.zeros(0, bool)
+        self.pending: dict[int, None] = {}
+        self.best: int | None = None
+        self._standing = np.inf, np.inf
+        self._logs = layout.logarithmic()
+        self._rows: dict[bytes, list[int]] = collections.defaultdict(list)
+        self.distinct = 0
+        """How many different points of the space are taken."""
+
+    def begin(self, row: int, x: np.ndarray, inside: bool, exact: bool) -> None:
+        """Open a row, or one again. Unless it is `exact`, it takes no point."""
+        if row >= len(self.x):
+            for name in ("x", "curves", "constraints", "teaches", "inside", "may_win"):
+                column = getattr(self, name)
+                more = np.zeros((max(len(column), 8), *column.shape[1:]), column.dtype)
+                setattr(self, name, np.concatenate([column, more]))
+        self.x[row], self.curves[row], self.constraints[row] = self._settled(x), np.nan, np.nan
+        self.inside[row], self.count = inside, max(self.count, row + 1)
+        if inside:
+            self.pending[row] = None
+        if inside and exact and self.find(x) is None:
+            self._rows[self._hash(self.x[row])].append(row)
+            self.distinct += 1
+
+    def reach(self, row: int, rounds: int, value: float) -> None:
+        """Note a value, if it is that at a rung before the last."""
+        if rounds in self.rungs[:-1]:
+            self.curves[row, self.rungs.index(rounds)] = np.inf if np.isnan(value) else value
+
+    def end(self, row: int, value: float, constraints: Any, stopped: bool, may_win: bool) -> None:
+        """`constraints` is `None` if they are not known. Only a failure teaches without them."""
+        self.pending.pop(row, None)
+        value = np.inf if np.isnan(value) else value
+        if not stopped or value == np.inf or np.isnan(self.curves[row]).all():
+            self.curves[row, -1] = value
+        if constraints is not None:
+            self.constraints[row] = constraints
+        complete = constraints is not None or not self.constraints.shape[1]
+        self.teaches[row] = self.inside[row] and (complete or value == np.inf)
+        self.may_win[row] = self.teaches[row] and may_win and not stopped and value < np.inf
+        self._rank(row)
+
+    def add_constraints(self, count: int) -> None:
+        """The first trial that has not failed shows how many there are. Known points lack them."""
+        self.constraints = np.full((len(self.x), count), np.nan)
+        self.teaches &= self.curves[:, -1] == np.inf
+        self.may_win[:], self.best, self._standing = False, None, (np.inf, np.inf)
+
+    def find(self, x: np.ndarray) -> int | None:
+        """The row that the objective could not tell from a point, if there is one."""
+        x = self._settled(x)
+        # A logarithm is rounded on its way in and on its way out.
+        slack = 2 * np.finfo(x.dtype).eps * self._logs * (1 + np.abs(x))
+        rows = self._rows.get(self._hash(x), ())
+        return next((row for row in rows if np.all(np.abs(self.x[row] - x) <= slack)), None)
+
+    def violation(self, row: Any) -> Any:
+        with in_numpy():
+            return violations_of(self.constraints[row].astype(self.layout.dtype))
+
+    def missed(self, row: Any) -> Any:
+        """The violation, or zero if that is within the tolerance."""
+        if (violation := self.violation(row)) is None:
+            return np.zeros(np.shape(row))
+        with in_numpy():
+            return infeasibility(np.zeros_like(violation), violation)
+
+    def bar(self, rung: int, row: int | None = None) -> float:
+        """The highest value with which a trial goes on there. No infeasible trial raises it."""
+        rows = np.flatnonzero(
+            ~np.isnan(self.curves[: self.count, rung]) & self.inside[: self.count]
+        )
+        rows = rows[rows != row]
+        return stopping.bar(self.curves[rows[~self.teaches[rows] | (self.missed(rows) == 0)], rung])
+
+    def told(self, rows: Any = None) -> Evaluations:
+        """Rows as an optimizer observes them; by default, all that teach."""
+        rows = np.flatnonzero(self.teaches[: self.count]) if rows is None else rows
+        if np.isnan(values := self.curves[rows, -1]).any():
+            with in_numpy():
+                values = stopping.guesses(np.where(self.teaches[:, None], self.curves, np.nan))[
+                    rows
+                ]
+        constraints = (self.constraints[rows],) if self.constraints.shape[1] else None
+        told: Any = self.x[rows], values, None, None, constraints, self.violation(rows)
+        return Evaluations(*told)
+
+    def under_way(self) -> Pending:
+        latest = list(itertools.islice(reversed(self.pending), MAX_PENDING))
+        return Pending(self.x[latest], np.int32(len(self.pending)))  # type: ignore[arg-type]
+
+    def _rank(self, row: int) -> None:
+        if self.may_win[row]:
+            standing = float(self.missed(row)), self.curves[row, -1]
+            if self.best is None or (standing, row) < (self._standing, self.best):
+                self.best, self._standing = row, standing
+
+    def _settled(self, x: Any) -> Any:
+        with in_numpy():
+            return self.layout.settled(x)
+
+    def _hash(self, x: np.ndarray) -> bytes:
+        return hashlib.blake2b(np.where(self._logs, np.round(x, 2), x) + 0.0).digest()[:16]

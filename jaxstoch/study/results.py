@@ -1,0 +1,123 @@
+"""What a study on the host has found so far."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxstoch.archives.trials import Trials
+from jaxstoch.core.arrays import in_numpy
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.state import State, with_held, with_sign
+from jaxstoch.problem import models
+from jaxstoch.problem.bounds import warn
+from jaxstoch.run.result import Result, result_with_held, result_with_sign, trials_with_held
+from jaxstoch.study import outcome
+from jaxstoch.study.new_points import size_of
+from jaxstoch.study.parameters import Parameters
+from jaxstoch.study.scheduler import Scheduler
+from jaxstoch.study.store import spaces
+from jaxstoch.study.store.events import Record
+from jaxstoch.study.tables import Tabulator
+
+
+class Results:
+    """Reads a scheduler.
+
+    Args:
+        scheduler: That of the study.
+        target: With the user's sign; NaN, which no value reaches, if there is none.
+        aux_of: Gives a finished trial's `aux`, if that is not simply the stored one.
+    """
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        target: float = np.nan,
+        aux_of: Callable[[Record], PyTree] | None = None,
+    ) -> None:
+        self.scheduler, self.setup, self._aux_of = scheduler, scheduler.setup, aux_of
+        self.target, self._size = self.setup.sign * target, size_of(self.setup.layout)
+        self._space, self._tabulator = None, Tabulator(scheduler.parameters)
+
+    @property
+    def best_value(self) -> float:
+        """With the user's sign."""
+        history = self.scheduler.history
+        return self.setup.sign * (
+            np.inf if history.best is None else history.curves[history.best, -1]
+        )
+
+    @property
+    def reached(self) -> bool:
+        """Whether the target is."""
+        history = self.scheduler.history
+        if history.best is None or not history.curves[history.best, -1] <= self.target:
+            return False
+        return not history.missed(history.best)
+
+    def trials(self) -> Trials:
+        return trials_with_held(self._trials(), self.setup.bounds.held)
+
+    def state(self) -> State:
+        """In NumPy."""
+        state = self._conclude(False)[0].state
+        return with_held(with_sign(state, self.setup.maximize), self.setup.bounds.held)
+
+    def result(self, interrupted: bool, carry_of: Callable[[int], PyTree] | None = None) -> Result:
+        """`carry_of` gives that of a trial, by its number."""
+        with self.scheduler.current():
+            (result, row), trials = self._conclude(interrupted), self._trials()
+        found, number, offset = result.value < np.inf, row - self.setup.offset, self.setup.offset
+        result = jax.device_put(result_with_sign(result, self.setup.maximize))
+        if found:
+            source, index = self.setup.known and models.pack(self.setup.known.aux), row
+            if row >= offset:
+                numbers = np.arange(len(trials)) if trials.numbers is None else trials.numbers
+                source, index = trials.aux, int(np.searchsorted(np.asarray(numbers), number))
+            aux = jax.tree.map(operator.itemgetter(index), source)
+            result = result.replace(aux=aux, carry=carry_of and carry_of(number))
+            if name := self.scheduler.lacking.get(row):
+                warn(
+                    f"The best trial, {number}, was made before {name} was added to the space, so "
+                    "params has a guess for that. Give the value that it had then as its start."
+                )
+        result = result.replace(trials=trials)
+        return result_with_held(result, self.setup.bounds.held)
+
+    def _trials(self) -> Trials:
+        with self.scheduler.current():
+            ledger, own = self.scheduler.ledger, self.scheduler.parameters
+            if ledger.space is not self._space:
+                self._space = ledger.space
+                layout = spaces.widened(own, Parameters(spaces.layout_of(ledger.space)))
+                self._tabulator = Tabulator(own.in_layout(layout))
+            return self._tabulator.table(
+                ledger, self.setup.settings | {"limits": self.setup.limits}, self._aux_of
+            )
+
+    def _conclude(self, interrupted: bool) -> tuple[Result, int]:
+        with self.scheduler.lock:
+            history, start = self.scheduler.history, np.asarray(self.scheduler.proposer.x)
+            state = jax.device_get(self.scheduler.proposer.state())
+            count = np.int32(self.scheduler.ledger.finished)
+            # Without noise only the best row matters. A last one stands for "none".
+            rows = np.flatnonzero(history.may_win) if self.setup.noisy else np.zeros(0, int)
+            rows = np.append(rows, [] if history.best is None else [history.best]).astype(int)
+            violations, dtype = history.violation(rows), self.setup.layout.dtype
+            tried_all = (
+                history.distinct - len(history.pending) >= self._size and not self.setup.rungs
+            )
+            flags: Any = np.array([self.reached, interrupted, tried_all])
+            with in_numpy():
+                field = outcome.Field(
+                    np.concatenate([history.x[rows], start[None]]),
+                    np.append(history.curves[rows, -1], np.inf).astype(dtype),
+                    None if violations is None else np.append(violations, np.inf).astype(dtype),
+                    max(len(rows) - 1, 0),
+                )
+                state = state.replace(evals=count, steps=count)
+                result, place = outcome.conclude(state, start, field, *flags)
+            return result, int(np.append(rows, -1)[place])

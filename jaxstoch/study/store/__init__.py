@@ -1,0 +1,1 @@
+"""What the jobs of a study share: its events in a journal, and the carries of a `Training`."""

@@ -1,0 +1,1 @@
+"""A sweep under `jit` or `vmap`: pure steps on a table of fixed size."""
