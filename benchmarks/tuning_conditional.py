@@ -106,7 +106,11 @@ def _tree(p):
 
 
 # Each branch has its own least value and size. The best is the largest, and poor on average.
-_BRANCHES = {"Branin, 2": (0.5, 0.02), "Rosenbrock with NaN, 4": (0.8, 0.002), "Hartmann, 6": (0, 1)}
+_BRANCHES = {
+    "Branin, 2": (0.5, 0.02),
+    "Rosenbrock with NaN, 4": (0.8, 0.002),
+    "Hartmann, 6": (0, 1),
+}
 BRANCHES = {"branch": js.Choice(list(_BRANCHES)), "shared": js.Real(-1, 1)} | {
     f"{branch[0]}{name}": js.Real(leaf.low, leaf.high, when=_is("branch", branch))
     for branch in _BRANCHES

@@ -92,7 +92,9 @@ def hyperband(name, seed):
     """The rounds and the value of each trial of TPE with pruning; inf if it was pruned."""
     f, space = training(name)
     pruner = optuna.pruners.HyperbandPruner(min_resource=f.rungs[0], max_resource=f.rounds)
-    search = optuna.create_study(sampler=SAMPLERS["TPE"](seed, 1), pruner=pruner, study_name=f"{seed}")
+    search = optuna.create_study(
+        sampler=SAMPLERS["TPE"](seed, 1), pruner=pruner, study_name=f"{seed}"
+    )
     found = []
     while sum(rounds for rounds, _ in found) < 100 * f.rounds:
         trial = search.ask()

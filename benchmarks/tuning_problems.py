@@ -59,7 +59,9 @@ def table(name, seed):
     for name, values in zip(names, options.values(), strict=True):
         count, unordered = len(values), isinstance(values[0], str)
         space[name] = js.Choice(range(count)) if unordered else js.Integer(0, count - 1)
-        orders.append(rng.permutation(count) if unordered else np.arange(count)[:: rng.choice([-1, 1])])
+        orders.append(
+            rng.permutation(count) if unordered else np.arange(count)[:: rng.choice([-1, 1])]
+        )
     shuffled = losses[np.ix_(*orders)]
     return Problem(
         dict(sorted(space.items())),

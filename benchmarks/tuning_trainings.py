@@ -27,12 +27,17 @@ SPACE = {
 
 def network(train, validation, outputs, error):
     """One hidden layer, trained by AdamW."""
-    keys, shapes = jax.random.split(jax.random.key(0), 3), [(train[0].shape[1], WIDEST), (WIDEST, outputs)]
+    keys, shapes = (
+        jax.random.split(jax.random.key(0), 3),
+        [(train[0].shape[1], WIDEST), (WIDEST, outputs)],
+    )
     batches = jax.random.randint(keys[2], (ROUNDS, STEPS, 32), 0, len(train[0]))
     weights = [jax.random.normal(k, s) / s[0] ** 0.5 for k, s in zip(keys, shapes, strict=False)]
 
     def loss(weights, x, y, p):
-        return error(jnp.tanh(x @ weights[0]) * (jnp.arange(WIDEST) < p["width"]) @ weights[1], y).mean()
+        return error(
+            jnp.tanh(x @ weights[0]) * (jnp.arange(WIDEST) < p["width"]) @ weights[1], y
+        ).mean()
 
     def optimizer(p):
         return optax.adamw(p["learning_rate"], p["momentum"], weight_decay=p["weight_decay"])
@@ -60,10 +65,15 @@ def training(name):
         f = js.Training(digits_sweep.init, digits_sweep.advance, digits_sweep.ROUNDS)
         return f, digits_sweep.SPACE
     if name == "autoencoder":
-        train, validation = ((data[0], data[0]) for data in (digits_sweep.TRAIN, digits_sweep.VALIDATION))
+        train, validation = (
+            (data[0], data[0]) for data in (digits_sweep.TRAIN, digits_sweep.VALIDATION)
+        )
         return network(train, validation, 64, optax.squared_error), SPACE
     x, y = load_breast_cancer(return_X_y=True)
-    x, parts = (x - x.mean(axis=0)) / x.std(axis=0), np.split(np.random.default_rng(0).permutation(len(y)), [300])
+    x, parts = (
+        (x - x.mean(axis=0)) / x.std(axis=0),
+        np.split(np.random.default_rng(0).permutation(len(y)), [300]),
+    )
     train, validation = ((jnp.asarray(x[rows]), jnp.asarray(y[rows])) for rows in parts)
     return network(train, validation, 2, optax.softmax_cross_entropy_with_integer_labels), SPACE
 
@@ -73,7 +83,9 @@ def curve(name):
     """A compiled function from the settings to the loss after each round."""
     f = training(name)[0]
     return jax.jit(
-        lambda p: jax.lax.scan(lambda carry, _: f.advance(carry, p), f.init(None, p), length=f.rounds)[1]
+        lambda p: jax.lax.scan(
+            lambda carry, _: f.advance(carry, p), f.init(None, p), length=f.rounds
+        )[1]
     )
 
 

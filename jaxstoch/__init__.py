@@ -2,6 +2,7 @@
 
 from jaxstoch import functions, plot
 from jaxstoch.analysis.diagnosis import diagnose
+from jaxstoch.analysis.sensitivity import importance
 from jaxstoch.annealing import AdaptiveAnnealing, SimulatedAnnealing
 from jaxstoch.api import minimize, multistart, sweep
 from jaxstoch.archives.trials import Trials
@@ -121,6 +122,7 @@ __all__ = [
     "XNES",
     "diagnose",
     "functions",
+    "importance",
     "load",
     "minimize",
     "multistart",

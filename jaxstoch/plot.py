@@ -1,5 +1,6 @@
 """Pictures of sweeps, and of runs made with `history=True`. They need the `plot` extra."""
 
-from jaxstoch.analysis.plots import convergence, diagnostic, paths, trials
+from jaxstoch.analysis.plots import convergence, diagnostic, paths
+from jaxstoch.analysis.sweep_plots import importance, trials
 
-__all__ = ["convergence", "diagnostic", "paths", "trials"]
+__all__ = ["convergence", "diagnostic", "importance", "paths", "trials"]

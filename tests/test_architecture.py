@@ -21,7 +21,7 @@ LAYERS = [
     "host",
     "study",
     "api analysis",
-    "plot",
+    "plot optuna",
 ]
 LEVELS = {part: level for level, line in enumerate(LAYERS) for part in line.split()}
 # Any optimizer can be given constraints, by a wrapper that is itself an optimizer.

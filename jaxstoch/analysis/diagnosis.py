@@ -10,7 +10,7 @@ from jaxstoch.core import checks
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.status import Status
 from jaxstoch.problem.domains import Choice, Integer
-from jaxstoch.run.result import Result
+from jaxstoch.run.result import Result, result_with_sign
 
 Kind = Literal["one_basin", "similar_depths", "wide_range", "unknown"]
 
@@ -81,7 +81,9 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
     runs = result.runs if isinstance(result, Result) and result.runs is not None else result
     if not isinstance(runs, Result) or is_traced(runs) or runs.value.ndim != 1:
         raise ValueError("result must be from multistart, and read outside jit and vmap.")
-    x, values, status = np.asarray(runs.x), np.asarray(runs.value), np.asarray(runs.status)
+    sign, runs = -1 if runs.maximize else 1, result_with_sign(runs, runs.maximize)
+    x = np.asarray(runs.state.space.layout.settled(runs.x))
+    values, status = np.asarray(runs.value), np.asarray(runs.status)
     usable = np.isfinite(values) & ~np.isin(status, [Status.DIVERGED, Status.INFEASIBLE])
     converged = usable & (status == Status.CONVERGED)
     finished = 2 * converged.sum() >= usable.sum()
@@ -103,7 +105,7 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
         )
     space = runs.state.space
     params = space.layout.decode(*take((runs.x, space.held), leaders, len(x)))
-    return Diagnosis(kind, advice, params, values[leaders], counts, labels)
+    return Diagnosis(kind, advice, params, sign * values[leaders], counts, labels)
 
 
 def _in_radii(runs: Result, x: np.ndarray, tolerance: float) -> np.ndarray:

@@ -1,18 +1,15 @@
-"""The pictures that `jaxstoch.plot` exports."""
+"""Pictures of runs."""
 
-import textwrap
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.analysis import labels
-from jaxstoch.archives.columns import name_of
-from jaxstoch.archives.trials import Trials
-from jaxstoch.core.evaluations import feasibility_tolerance
-from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.analysis.axes import parameters_of, pyplot
+from jaxstoch.problem.domains import Choice
 from jaxstoch.problem.evaluate import evaluate
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, as_objective, prepare
@@ -23,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _MOST_NAMES, _MOST_TICKS = 24, 10, 16
+_MOST_NAMES = 10
 
 
 def diagnostic(result: Result) -> "Figure":
@@ -37,11 +34,11 @@ def diagnostic(result: Result) -> "Figure":
     history = _history(result)
     if history.evals.ndim != 1:
         raise ValueError("result must be one run. For a batch, use convergence.")
-    figure, panels = _pyplot().subplots(2, 2, figsize=(10, 7), sharex=True, layout="constrained")
+    figure, panels = pyplot().subplots(2, 2, figsize=(10, 7), sharex=True, layout="constrained")
     values, estimate, axes, spread = panels.flat
     evals = history.evals
 
-    gaps = history.best_of_step - np.min(history.best_value)
+    gaps = np.abs(history.best_of_step - history.best_value[-1])
     values.semilogy(evals, _positive(np.abs(history.best_of_step)), label="|f|, best of the step")
     values.semilogy(evals, _positive(gaps), label="f − best f", linestyle=":")
     values.semilogy(evals, _positive(history.step_size), label="step size")
@@ -73,7 +70,7 @@ def convergence(
 
     Args:
         results: A result, or several by name.
-        minimum: Subtract this known least value.
+        minimum: Show the gap to this known best value.
         ax: Where to draw.
 
     Examples:
@@ -85,7 +82,9 @@ def convergence(
     for name, result in _named(results).items():
         history = _history(result.runs or result)
         evals = history.evals.reshape(-1, history.evals.shape[-1])
-        best = history.best_value.reshape(evals.shape) - (minimum or 0)
+        best = history.best_value.reshape(evals.shape)
+        if minimum is not None:
+            best = minimum - best if result.maximize else best - minimum
         grid = np.unique(
             np.geomspace(max(1, int(evals[:, 0].max())), int(evals.max()), 400).round()
         )
@@ -101,7 +100,7 @@ def convergence(
                 )
         lowest = min(lowest, bands.min())
     ax.set_yscale("log" if lowest >= 0 or minimum is not None else "linear")
-    ax.set(xlabel="evaluations", ylabel="best value" + " − minimum" * (minimum is not None))
+    ax.set(xlabel="evaluations", ylabel="best value" if minimum is None else "gap to the optimum")
     ax.grid(alpha=0.3)
     ax.legend()
     return ax
@@ -158,148 +157,11 @@ def paths(
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 16)[1:-1] ** 2))
     grid = _in_units(space.layout, grid)
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, zorder=0)
-    names = [each.name for each in _parameters(space.layout)]
+    names = [each.name for each in parameters_of(space.layout)]
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[-1], parse_math=False)
     ax.legend()
     return ax
-
-
-def trials(result: Result | Trials) -> "Figure":
-    """A sweep: the best value so far, and the value against each of up to 24 parameters.
-
-    Colour tells early trials from late ones. Failed trials, and those far above the others, are
-    marked along the top. A hollow trial was stopped early, or misses a constraint.
-
-    Examples:
-        >>> space, search = {"rate": js.Real(1e-4, 1, log=True)}, js.QuasiRandomSearch()
-        >>> result = js.sweep(jax.random.key(0), lambda p: (p["rate"] - 0.1) ** 2, space, search)
-        >>> js.plot.trials(result).savefig("trials.png")
-    """
-    table = result.trials if isinstance(result, Result) else result
-    if not isinstance(table, Trials) or np.ndim(table.value) != 1 or not np.any(table.done):
-        raise ValueError("result must be that of one sweep, or its trials. Index a batch first.")
-    table = jax.device_get(table[np.asarray(table.done)])
-    parameters = _parameters(table.layout)[:_MOST_PANELS]
-    across = 2 if len(parameters) in (1, 3) else 3 if len(parameters) < 9 else 5
-    down = len(parameters) // across + 1
-    size = 3.6 * across + 1, 3 * down
-    figure, grid = _pyplot().subplots(down, across, figsize=size, sharey=True, layout="constrained")
-    panels, numbers = np.ravel(grid), np.arange(len(table))
-
-    full = np.isfinite(table.value)
-    if table.rounds is not None:
-        full &= table.rounds == table.rounds.max()
-    if table.violation is not None:
-        full &= table.violation <= feasibility_tolerance(table.value.dtype)
-    values = np.where(full, table.value, np.inf)
-    top = _scale_values(panels[0], table.value[np.isfinite(table.value)])
-    panels[0].step(numbers, np.minimum.accumulate(values), "k", where="post", label="best so far")
-    dots = _draw_trials(panels[0], numbers, table.value, full, top)
-    panels[0].set(xlabel="trial", ylabel="value")
-    panels[0].xaxis.get_major_locator().set_params(integer=True)
-    for panel, parameter in zip(panels[1:], parameters, strict=False):
-        _draw_trials(panel, parameter.values(table.x), table.value, full, top)
-        _label(panel, parameter)
-    for panel in panels[len(parameters) + 1 :]:
-        panel.remove()
-    figure.colorbar(dots, ax=figure.axes, label="trial", shrink=1 / down, format="%d")
-    handles, names = panels[0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside upper center", ncols=len(names), frameon=False)
-    return figure
-
-
-def _scale_values(ax: "Axes", values: np.ndarray) -> float:
-    """Set the axis of values, so that a few that diverged do not flatten it. Returns its top."""
-    if not len(values):
-        return np.inf
-    log = values.min() > 0 and values.max() > 4 * values.min()
-    heights = np.log(values, dtype=float) if log else values.astype(float)
-    low, most = heights.min(), np.quantile(heights, 0.9, method="lower")
-    high = heights[heights <= most + (2 * (most - low) or np.inf)].max()
-    margin = (high - low) or max(abs(low), 1)
-    limits = np.array([low - 0.06 * margin, high + 0.1 * margin])
-    ax.set(yscale="log" if log else "linear", ylim=np.exp(limits) if log else limits)
-    return ax.get_ylim()[1]
-
-
-def _draw_trials(
-    ax: "Axes", x: np.ndarray, values: np.ndarray, full: np.ndarray, top: float
-) -> Any:
-    numbers, failed = np.arange(len(x)), ~np.isfinite(values)
-    shown, colors = ~failed & (values <= top), {"vmin": 0, "vmax": max(len(x) - 1, 1), "zorder": 2}
-    dots = ax.scatter(x[shown & full], values[shown & full], 16, numbers[shown & full], **colors)  # type: ignore[arg-type]
-    if (part := shown & ~full).any():
-        style: Any = {"markersize": 3.5, "color": "0.6", "fillstyle": "none", "zorder": 1}
-        ax.plot(x[part], values[part], "o", **style, label="stopped early or infeasible")
-    for rows, mark, color, label in (
-        (failed, "x", "tab:red", "failed"),
-        (~failed & ~shown, "^", "0.4", "off the scale"),
-    ):
-        if rows.any():
-            style = {"color": color, "markersize": 5, "transform": ax.get_xaxis_transform()}
-            ax.plot(x[rows], np.full(rows.sum(), 0.97), mark, **style, label=label)
-    if full.any():
-        best = np.argmin(np.where(full, values, np.inf))
-        ax.plot(x[best], values[best], "*", color="red", markeredgecolor="k", ms=12, label="best")
-    ax.grid(alpha=0.3)
-    return dots
-
-
-class _Parameter(NamedTuple):
-    """One number of `params`, or one `Choice`."""
-
-    name: str
-    domain: Any
-    part: slice
-    """Its flat coordinates."""
-
-    @property
-    def log(self) -> bool:
-        return bool(self.domain and self.domain.log)
-
-    def values(self, x: np.ndarray) -> np.ndarray:
-        """In the user's units; for a `Choice`, the index."""
-        if isinstance(self.domain, Choice):
-            return np.argmax(x[:, self.part], axis=1)
-        values = np.exp(x[:, self.part.start]) if self.log else x[:, self.part.start]
-        if isinstance(self.domain, Integer):
-            return np.clip(np.round(values), self.domain.low, self.domain.high)
-        return values
-
-
-def _parameters(layout: Layout) -> list[_Parameter]:
-    found = []
-    for path, leaf in zip(layout.paths, layout.leaves, strict=True):
-        name = name_of(path, "params")
-        if isinstance(leaf.domain, Choice):
-            found.append(_Parameter(name, leaf.domain, leaf.part))
-            continue
-        for first in range(*leaf.where):
-            found.append(_Parameter(name + leaf.entry(first), leaf.domain, slice(first, first + 1)))
-    return found
-
-
-def _label(ax: "Axes", parameter: _Parameter) -> None:
-    ax.set_xscale("log" if parameter.log else "linear")
-    ax.set_xlabel(textwrap.fill(parameter.name, 40), parse_math=False)
-    if isinstance(parameter.domain, Choice):
-        size = parameter.domain.size
-        places = range(0, size, -(-size // _MOST_TICKS))
-        words = labels.distinct({place: parameter.domain.options[place] for place in places})
-        slant: Any = {"rotation": 30 if size <= 8 else 60, "ha": "right", "rotation_mode": "anchor"}
-        crowded = len(words) * (2 + max(map(len, words))) > 38
-        ax.set_xticks(places, words, parse_math=False, **(slant if crowded else {}))
-        ax.set_xlim(-0.5, size - 0.5)
-    elif isinstance(parameter.domain, Integer) and not parameter.log:
-        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
-    elif parameter.log and parameter.domain.high < 30 * parameter.domain.low:
-        # Within a decade or so, a logarithmic axis would have one label, or crowded ones.
-        ticks = np.geomspace(parameter.domain.low, parameter.domain.high, 5)
-        whole = isinstance(parameter.domain, Integer)
-        ticks = np.unique(np.round(ticks) if whole else [float(f"{tick:.2g}") for tick in ticks])
-        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        ax.set_xticks([], minor=True)
 
 
 def _in_units(layout: Layout, x: np.ndarray) -> np.ndarray:
@@ -308,7 +170,7 @@ def _in_units(layout: Layout, x: np.ndarray) -> np.ndarray:
 
 def _draw_estimate(ax: "Axes", evals: Any, history: History) -> None:
     """Parameters searched on a logarithmic scale are dashed, and have the right-hand axis."""
-    parameters = _parameters(history.layout)
+    parameters = parameters_of(history.layout)
     lines: list[Any] = []
     logs = [parameter.log for parameter in parameters]
     log_axis: Any = ax.twinx() if any(logs) and not all(logs) else ax
@@ -326,7 +188,7 @@ def _draw_estimate(ax: "Axes", evals: Any, history: History) -> None:
 
 
 def _draw_spread(ax: "Axes", evals: Any, history: History) -> None:
-    parameters = _parameters(history.layout)
+    parameters = parameters_of(history.layout)
     for each in parameters:
         spread = _positive(history.spread[:, each.part].max(axis=1))
         label = labels.literal(each.name + " (relative)" * each.log)
@@ -335,16 +197,8 @@ def _draw_spread(ax: "Axes", evals: Any, history: History) -> None:
         ax.legend(fontsize="small")
 
 
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("jaxstoch.plot needs matplotlib: pip install matplotlib") from error
-    return pyplot
-
-
 def _axes(ax: "Axes | None") -> "Axes":
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _named(results: Result | Mapping[str, Result]) -> Mapping[str, Result]:

@@ -1,5 +1,6 @@
 """Pytrees with a leading axis, as the named columns of a table."""
 
+import collections
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,7 +26,7 @@ def parameter_columns(layout: Layout, x: Any, present: np.ndarray) -> dict[str, 
         return columns(layout.structure.unflatten(values), "params")
     found: dict[str, np.ndarray] = {}
     for path, column, rows in _parts(layout, values, present):
-        for name, own in _entries(name_of(nesting.outer(path), "params"), _for_pandas(column)):
+        for name, own in entries(name_of(nesting.outer(path), "params"), _for_pandas(column)):
             if name not in found and rows.all():
                 found[name] = own
                 continue
@@ -35,6 +36,15 @@ def parameter_columns(layout: Layout, x: Any, present: np.ndarray) -> dict[str, 
             earlier = found.get(name, np.full(len(own), np.nan, np.float32 if numeric else object))
             found[name] = np.where(rows, own if numeric else own.astype(object), earlier)
     return found
+
+
+def leaf_names(layout: Layout) -> list[str]:
+    """As in a table, but with the option added where several hold the same name."""
+    names = [name_of(nesting.outer(path), "params") for path in layout.paths]
+    counts = collections.Counter(names)
+    within = (", ".join(label for _, label in nesting.enclosing(path)) for path in layout.paths)
+    pairs = zip(names, within, strict=True)
+    return nesting.numbered(f"{n} ({own})" if counts[n] > 1 and own else n for n, own in pairs)
 
 
 def _parts(layout: Layout, values: list[Any], present: np.ndarray) -> Iterator[tuple[Any, ...]]:
@@ -65,12 +75,15 @@ def columns(tree: PyTree, root: str) -> dict[str, np.ndarray]:
         name, rows = name_of(path, root), _for_pandas(leaf)
         if name in found:  # As "a.b" and {"a": {"b": ...}} would be.
             name = root + jax.tree_util.keystr(path)
-        found |= _entries(name, rows)
+        found |= entries(name, rows)
     return found
 
 
-def _entries(name: str, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    if rows[0:1].size > _MOST_COLUMNS:
+def entries(
+    name: str, rows: np.ndarray, most: float = _MOST_COLUMNS
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The columns of one array."""
+    if rows[0:1].size > most:
         yield name, np.fromiter(rows, object, len(rows))
         return
     for place in np.ndindex(rows.shape[1:]):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.archives.columns import columns, parameter_columns
+from jaxstoch.archives.to_optuna import study_of
 from jaxstoch.core.arrays import in_numpy
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem.held import Held, any_form
@@ -97,11 +98,7 @@ class Trials(Node):
             import pandas
         except ImportError as error:
             raise ImportError("Trials.to_pandas needs pandas: pip install pandas") from error
-        if np.ndim(self.value) != 1:
-            raise ValueError(
-                f"trials must have one axis to make a table, got shape {np.shape(self.value)}. "
-                "Index the result of vmap first, or take a slice in place of one trial."
-            )
+        self._require_one_axis()
         own: dict[str, Any] = {
             "value": self.value,
             "rounds": self.rounds,
@@ -116,6 +113,21 @@ class Trials(Node):
         index = None if self.numbers is None else np.asarray(self.numbers)
         table = pandas.DataFrame(found[0] | own | found[1] | {"error": self.error}, index)
         return table[np.asarray(self.done)].rename_axis("trial")
+
+    def to_optuna(self) -> Any:
+        """An `optuna.Study` in memory, with the metrics as user attributes.
+
+        A trial that was stopped early is pruned, and an option that is an object has its name.
+        """
+        self._require_one_axis()
+        return study_of(self)
+
+    def _require_one_axis(self) -> None:
+        if np.ndim(self.value) != 1:
+            raise ValueError(
+                f"trials must have one axis to make a table, got shape {np.shape(self.value)}. "
+                "Index the result of vmap first, or take a slice in place of one trial."
+            )
 
     def summary(self) -> str:
         """How many trials there are, and how many failed."""

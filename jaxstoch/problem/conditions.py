@@ -241,7 +241,7 @@ def _cases(test: Callable[[Read], Any]) -> Iterator[tuple[dict[Leaf, int], bool]
 def _truth(answer: Any) -> bool:
     if type(answer) is int and answer < 0:
         raise TypeError(f"it returned {answer}, as ~ does for a Python bool. Write `not`.")
-    if answer is None or isinstance(answer, str) or np.size(answer) != 1:
+    if getattr(answer, "size", 1) != 1:
         raise TypeError(f"it returned {answer!r}.")
     return bool(answer)
 

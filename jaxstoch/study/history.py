@@ -49,6 +49,16 @@ class History:
             self._rows[self._hash(self.x[row])].append(row)
             self.distinct += 1
 
+    def fill(self, x: np.ndarray, values: np.ndarray, pending: list[bool]) -> None:
+        """`begin` and `end` many rows of an empty history at once, without ranking them."""
+        self.count, self.x = len(values), self._settled(x.reshape(-1, self.layout.size))
+        self.curves, self.constraints = values[:, None], np.zeros((self.count, 0))
+        self.inside, self.teaches = np.ones(self.count, bool), ~np.array(pending, bool)
+        self.pending = dict.fromkeys(np.flatnonzero(pending).tolist())
+        for row, own in enumerate(self.x):
+            self._rows[self._hash(own)].append(row)
+        self.distinct = self.count
+
     def reach(self, row: int, rounds: int, value: float) -> None:
         """Note a value, if it is that at a rung before the last."""
         if rounds in self.rungs[:-1]:

@@ -28,7 +28,8 @@ def read_limits(limits: Any, has_aux: bool) -> dict[str, Any]:
 def excesses(limits: dict[str, Any], aux: PyTree, batch: tuple[int, ...] = ()) -> Any:
     """By how much each metric is above its limit, along a last axis.
 
-    A limit holds exactly, whatever its units: the least excess is more than constraints may miss by.
+    A limit holds exactly, as the least excess counts as more than a constraint may be missed by. So
+    that this is small beside any limit, one below 0.01 has its excess scaled up as if it were that.
     """
     found = {name_of(path, "aux"): leaf for path, leaf in jax.tree.leaves_with_path(aux)}
     lib: Any = jnp if is_traced((found, limits)) else np
@@ -43,6 +44,7 @@ def excesses(limits: dict[str, Any], aux: PyTree, batch: tuple[int, ...] = ()) -
         excess = (metric - limit if metric.dtype.kind == "f" else metric.astype(float) - limit)[
             ..., None
         ]
+        excess = excess / lib.where(limit == 0, 1, lib.minimum(100 * abs(limit), 1))
         least = 2 * feasibility_tolerance(np.dtype(np.float32))
         columns.append(lib.where(excess > 0, lib.maximum(excess, least), excess).astype(float))
     return lib.concatenate(columns, axis=-1)

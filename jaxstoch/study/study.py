@@ -246,7 +246,8 @@ class Study:
                 f"trial must be what ask gave, or its number; got {trial!r}. For a result found "
                 "elsewhere, use add."
             ) from None
-        if not 0 <= number < len(records := self._scheduler.ledger.records):
+        records = self._scheduler.ledger.records
+        if not 0 <= number < len(records):
             raise ValueError(
                 f"trial {number} is unknown: this study has begun {len(records):,}. For a result "
                 "found elsewhere, use add."

@@ -50,6 +50,9 @@ class Posterior(NamedTuple):
         deviation = xp.sqrt(self.variance * xp.maximum(1 - explained, 1e-7))
         return self.mean + matmul(correlations, self.weights), deviation
 
+    def mean_at(self, features: Array) -> Array:
+        return self.mean + matmul(self._correlations(features)[0], self.weights)
+
     def gradients(self, features: Array) -> tuple[Array, Array]:
         """Those of the mean and of the variance, in the features."""
         correlations, slopes = self._correlations(features)

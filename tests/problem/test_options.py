@@ -62,7 +62,7 @@ def test_mixed_numbers_stay_an_array_for_a_traced_objective():
 def test_a_domain_that_would_not_be_searched_is_refused():
     trees = js.Integer(5, 30)
     settings = types.SimpleNamespace(trees=trees)
-    for option in (trees, {"forest": [trees]}, functools.partial(dict, n=trees), settings):
+    for option in (functools.partial(dict, n=trees), settings, {"forest": [settings]}):
         with pytest.raises(TypeError, match=r"Integer.*would not be searched"):
             js.Choice([None, option])
     with pytest.raises(TypeError, match="no pytree"):

@@ -40,3 +40,10 @@ def distinct(trials):
     return len(
         set(zip(*(np.asarray(a).tolist() for a in jax.tree.leaves(trials.params)), strict=True))
     )
+
+
+def run(study, count, f=lambda p: loss(p, np)):
+    for _ in range(count):
+        trial = study.ask()
+        study.tell(trial, f(trial.params))
+    return study

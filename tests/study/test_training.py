@@ -142,3 +142,32 @@ def test_a_checkpoint_resumes_between_two_promotions(tmp_path, monkeypatch):
     assert run(checkpoint=tmp_path / "s").status == js.Status.INTERRUPTED
     resumed = run(checkpoint=tmp_path / "s")
     chex.assert_trees_all_equal((resumed.trials, resumed.carry), (whole.trials, whole.carry))
+
+
+def measured(rounds, p):
+    return rounds + 1, (-loss(p) - 1 / (rounds + 1), {"rounds": rounds + 1, "depth": p["depth"]})
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_curves_metrics_and_a_limit_when_maximizing(traced):
+    def run():
+        f = js.Training(lambda key, p: 0, measured, rounds=9, has_aux=True, maximize=True)
+        return js.sweep(KEY, f, SPACE, SOBOL, trials=18, parallel=9, limits={"depth": 1})
+
+    result = jax.jit(run)() if traced else run()
+    trials, done = result.trials, np.arange(1, 10)
+    whole = -jax.vmap(loss)(trials.params)[:, None] - 1 / done
+    curves = np.where(done <= trials.rounds[:, None], whole, np.nan)
+    np.testing.assert_allclose(trials.curve, curves, atol=1e-5)
+    np.testing.assert_array_equal(trials.aux["rounds"], trials.rounds)
+    assert result.value == pytest.approx(whole[trials.params["depth"] == 1].max())
+    assert result.aux == {"rounds": 9, "depth": 1} and result.carry == 9
+
+
+def test_the_winners_carry_is_read_back_or_else_trained_again(tmp_path):
+    first = sweep(checkpoint=tmp_path / "s")
+    (file,) = (tmp_path / "s.carries").iterdir()
+    for rounds in (0, 9):
+        chex.assert_trees_all_close(sweep(checkpoint=tmp_path / "s").carry, first.carry, atol=1e-6)
+        assert len(ROUNDS) == rounds
+        file.unlink(missing_ok=True)
