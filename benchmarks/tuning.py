@@ -1,9 +1,10 @@
-"""`sweep` beside Optuna: `python -m benchmarks.tuning [timing tables functions halving] [--gp]`.
+"""`sweep` beside Optuna: `python -m benchmarks.tuning [part ...]`.
 
-Optuna's GP sampler takes a quarter of an hour on the tables, and runs there only with `--gp`.
+The parts are timing, tables, functions, conditional and stopping.
 """
 
 import functools
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,82 +14,118 @@ import numpy as np
 
 import jaxstoch as js
 from benchmarks import tuning_peers as peers
-from benchmarks.timing import row, seconds, table
-from benchmarks.tuning_problems import DIGITS, FUNCTIONS, problem, table_names, training
+from benchmarks.timing import row, table
+from benchmarks.tuning_conditional import CONDITIONAL
+from benchmarks.tuning_problems import FUNCTIONS, problem, table_names
+from benchmarks.tuning_trainings import TRAININGS, curve, training
 
-SEEDS = range(10)
-HALVING = {"trials": 126, "parallel": 9}
+SEEDS, MORE_SEEDS = range(10), range(20)
 
 
-def sweep(task, seed, **options):
+def scores(parallel, name, seed):
+    """After 30 trials and after 100. No choice of a trial depends on how many will follow."""
+    task, seen = problem(name, seed), []
     f = task.observed(seed)
     noisy = js.Objective(lambda params, key: f(params), host=True, stochastic=True)
     objective = noisy if task.noise else js.Objective(f, host=True)
-    return js.sweep(jax.random.key(seed), objective, task.space, **options)
-
-
-def table_scores(name, seed, parallel):
-    """After 30 trials and after 100. No choice of a trial depends on how many will follow."""
-    task = problem(name, seed)
-    trials = sweep(task, seed, parallel=parallel).trials
-    params, values = jax.device_get((trials.params, trials.value))
-    bests = (jax.tree.map(lambda a, n=n: a[np.argmin(values[:n])], params) for n in (30, 100))
-    return [task.score(task.loss(best)) for best in bests]
+    options = {"parallel": parallel, "on_trial": seen.append}
+    result = js.sweep(jax.random.key(seed), objective, task.space, **options)
+    early = seen[np.nanargmin([trial.value for trial in seen[:30]])].params
+    return [task.score(task.loss(params)) for params in (early, result.plain_params)]
 
 
 def tables():
     columns = (f"{n} trials: {part}" for n in (30, 100) for part in ("all", "tuned", "held out"))
     table("The geometric mean of the rank of the best entry found.", "search", *columns)
     searches = {
-        "`sweep`": functools.partial(table_scores, parallel=1),
-        "Optuna's TPE": functools.partial(peers.scores, "TPE"),
-        "`sweep`, 10 at a time": functools.partial(table_scores, parallel=10),
-        "Optuna's TPE, 10 at a time": functools.partial(peers.scores, "TPE", parallel=10),
+        "`sweep`": functools.partial(scores, 1),
+        "`Sampler`, in Optuna": functools.partial(peers.scores, "jaxstoch", 1),
+        "Optuna's TPE": functools.partial(peers.scores, "TPE", 1),
+        "`sweep`, 10 at a time": functools.partial(scores, 10),
+        "Optuna's TPE, 10 at a time": functools.partial(peers.scores, "TPE", 10),
     }
-    if "--gp" in sys.argv:
-        searches["Optuna's GP"] = functools.partial(peers.scores, "GP")
-    for label, scores in searches.items():
-        logs = np.log([[scores(name, seed) for seed in SEEDS] for name in table_names()])
+    for label, search in searches.items():
+        logs = np.log([[search(name, seed) for seed in SEEDS] for name in table_names()])
         parts = logs, logs[::2], logs[1::2]
         row(label, *(f"{np.exp(part[..., n].mean()):.3g}" for n in (0, 1) for part in parts))
 
 
-def spread(values):
-    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
-    return f"{middle:.3g} ({low:.3g}–{high:.3g})"
-
-
 def functions():
-    title = "The loss after 100 trials: median and quartiles."
+    title = "The median loss after 100 trials."
     table(title, "problem, parameters", "`sweep`", "Optuna's TPE", "Optuna's GP")
-    for name in ["digits", *FUNCTIONS]:
-        task = problem(name, 0)
-        ours = [
-            float(
-                task.loss(jax.tree.map(np.ndarray.item, jax.device_get(sweep(task, seed).params)))
-            )
-            for seed in SEEDS
-        ]
-        theirs = ([peers.scores(s, name, seed)[1] for seed in SEEDS] for s in ("TPE", "GP"))
-        row(name, spread(ours), *map(spread, theirs))
+    searches = scores, *(functools.partial(peers.scores, sampler) for sampler in ("TPE", "GP"))
+    for name in FUNCTIONS:
+        row(name, *(f"{np.median([s(1, name, k)[1] for k in SEEDS]):.3g}" for s in searches))
 
 
-def halve(name, seed):
-    return js.sweep(jax.random.key(seed), training(name), problem(name, 0).space, **HALVING)
+def conditional():
+    samplers = {"`Sampler`": "jaxstoch", "grouped TPE": "grouped TPE", "Optuna's GP": "GP"}
+    table("The median loss after 30 / 100 trials.", "problem", "`sweep`", *samplers)
+    searches = scores, *(functools.partial(peers.scores, each) for each in samplers.values())
+    for name in CONDITIONAL:
+        medians = (np.median([s(1, name, k) for k in MORE_SEEDS], axis=0) for s in searches)
+        row(name, *(f"{early:.5g} / {late:.5g}" for early, late in medians))
 
 
-def halving():
-    title = "Successive halving beside 100 whole trainings."
-    table(title, "problem", "`Training`", "its share of the steps", "Optuna's TPE")
-    for name in DIGITS:
-        results = [halve(name, seed) for seed in SEEDS]
-        share = results[0].trials.rounds.sum() / (100 * training(name).rounds)
-        theirs = [peers.scores("TPE", name, seed)[1] for seed in SEEDS]
-        row(name, spread([r.value for r in results]), f"{share:.1%}", spread(theirs))
+def stopped(name, seed, host, share=1.0):
+    """The rounds and the value of each trial, up to that share of 100 whole ones; inf if stopped."""
+    (f, space), found = training(name), []
+    whole = f.rounds
+
+    def note(trial):
+        complete = len(trial.curve) == whole and not np.isnan(trial.value)
+        found.append((len(trial.curve), trial.value if complete else np.inf))
+
+    def rounds(p):
+        yield from np.asarray(curve(name)(p))
+
+    js.sweep(
+        jax.random.key(seed),
+        js.Objective(rounds, host=True, rounds=whole) if host else f,
+        space,
+        trials=10**4,
+        parallel=1 if host else 9,
+        on_trial=note,
+        callback=lambda state: sum(spent for spent, _ in found) >= share * 100 * whole,
+    )
+    # The trials of a bracket end together.
+    size = 1 if host else 9
+    groups = np.reshape(found, (-1, size, 2))
+    return list(zip(groups[..., 0].sum(axis=1), groups[..., 1].min(axis=1), strict=True))
+
+
+def median_curve(runs, total):
+    """The median of the best value, after each number of rounds up to `total`."""
+    bests = []
+    for run in runs:
+        spent, values = np.transpose([(0, np.inf), *run])
+        ended = np.searchsorted(np.cumsum(spent), np.arange(total + 1), "right") - 1
+        bests.append(np.minimum.accumulate(values)[ended])
+    return np.median(bests, axis=0)
+
+
+def stopping():
+    """Each search gets the rounds of 100 whole trainings."""
+    title = "The median loss at a third of the rounds, and the share at which it reaches TPE's."
+    searches = {
+        "a generator": functools.partial(stopped, host=True),
+        "`Training`, 9 at a time": functools.partial(stopped, host=False),
+        "TPE with Hyperband": peers.hyperband,
+    }
+    table(title, "training", "100 whole trials: TPE", "`sweep`", *searches)
+    for name in TRAININGS:
+        goal = np.median([peers.scores("TPE", 1, name, seed)[1] for seed in MORE_SEEDS])
+        cells = [f"{goal:.4g}", f"{np.median([scores(1, name, k)[1] for k in MORE_SEEDS]):.4g}"]
+        for search in searches.values():
+            total = 100 * training(name)[0].rounds
+            bests = median_curve([search(name, seed) for seed in MORE_SEEDS], total)
+            share = f"{np.argmax(bests <= goal) / total:.0%}" if bests[-1] <= goal else "never"
+            cells.append(f"{bests[total // 3]:.4g}; {share}")
+        row(name, *cells)
 
 
 def busy_share(workers=8, trials=64):
-    """Of the workers' time, from the first trial's start to the last's, with nothing compiled."""
+    """Of the workers' time, from the first trial's start to the last's."""
     spans, task = [], FUNCTIONS["Hartmann, 6"]
     lengths = np.random.default_rng(0).uniform(1, 10, trials).tolist()
 
@@ -98,7 +135,6 @@ def busy_share(workers=8, trials=64):
         spans.append((began, time.perf_counter()))
         return task.loss(params)
 
-    jax.clear_caches()
     called = time.perf_counter()
     with ThreadPoolExecutor(workers) as pool:
         objective = js.Objective(f, host=True, executor=pool)
@@ -109,38 +145,25 @@ def busy_share(workers=8, trials=64):
 
 
 def timing():
-    """The figures that need a quiet machine. A median is of three keys."""
+    """The figures that need a quiet machine. Each is the median of three fresh processes."""
 
-    def median(call):
-        return np.median([seconds(functools.partial(call, seed)) for seed in range(3)])
+    def fresh(job):
+        command = [sys.executable, "-m", "benchmarks.tuning_first", job]
+        return np.median(
+            [[*map(float, subprocess.check_output(command).split())] for _ in "123"], 0
+        )
 
-    table("Wall time.", "what", "`sweep`", "Optuna")
-    for name in ("Hartmann, 6", table_names()[8]):
-        task = problem(name, 0)
-        jax.clear_caches()
-        first = seconds(functools.partial(sweep, task, 0))
-        ours = median(functools.partial(sweep, task))
-        peers.study("GP", task, 0, trials=12)  # Imports PyTorch.
-        theirs = seconds(functools.partial(peers.study, "GP", task, 0))
-        row(f"choosing 100 trials: {name}", f"{ours:.2f} s", f"GP: {theirs:.1f} s")
-        row("compilation in the first call", f"{first - ours:.1f} s", "")
-    ends = []
-    sweep(task, 0, trials=2000, callback=lambda state: ends.append(time.perf_counter()))
-    early, late = (1e3 * np.median(np.diff(ends[first : first + 200])) for first in (200, 1800))
-    row("a trial, after 200 and after 1,800", f"{early:.1f} ms, {late:.1f} ms", "")
-    task = problem("digits", 0)
-    first = seconds(functools.partial(halve, "digits", 0))
-    peers.study("TPE", task, 0, trials=2)  # Compiles the loss.
-    ours, theirs = (
-        median(functools.partial(halve, "digits")),
-        median(functools.partial(peers.study, "TPE", task)),
-    )
-    row("the digits by halving", f"{ours:.2f} s; first call {first:.1f} s", f"TPE: {theirs:.2f} s")
+    table("Seconds from the call.", "what", "`sweep`", "Optuna")
+    ours, theirs = fresh("instant"), fresh("instant_gp")
+    row("the first trial of a host objective begins", f"{ours[0]:.2f}", f"GP: {theirs[0]:.2f}")
+    row("100 instant trials have ended", f"{ours[1]:.2f}", f"GP: {theirs[1]:.2f}")
+    theirs = f"TPE: {fresh('network_tpe')[0]:.2f}"
+    row("27 trainings on the digits, 9 at a time", f"{fresh('network')[0]:.2f}", theirs)
     since_first, since_call = busy_share()
     row("8 workers are busy", f"{since_first:.1%}; {since_call:.1%} from the call on", "")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (timing, tables, functions, halving)}
-    for name in [word for word in sys.argv[1:] if word != "--gp"] or parts:
+    parts = {part.__name__: part for part in (timing, tables, functions, conditional, stopping)}
+    for name in sys.argv[1:] or parts:
         parts[name]()

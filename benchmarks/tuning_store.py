@@ -60,7 +60,7 @@ def kills(jobs=8, trials=2000):
 
 
 def growth():
-    """The median milliseconds of the 100 trials around the 100th, and of those up to the 10,000th."""
+    """The median milliseconds of 100 trials around the 100th, and of 100 up to the 10,000th."""
     with tempfile.TemporaryDirectory() as folder:
         for optimizer in (js.QuasiRandomSearch(), js.BayesianOptimization()):
             path, times = Path(folder, optimizer.name), []

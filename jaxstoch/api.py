@@ -186,7 +186,8 @@ def sweep(
         trials: How many evaluations to make, unless the sweep is stopped or the space used up.
         parallel: How many are under way at a time: in one `vmap`, or on the executor of `f`.
         args: Further arguments of `f`.
-        first: A list of points to try first. They count as trials. A missing parameter has its start.
+        first: A list of points to try first. They count as trials. A missing parameter
+            has its start.
         known: Earlier results: `Trials`, the path of a store, a table as from `to_pandas`,
             `(points, values)`, or a list of those. They are learned from and not evaluated again,
             and one of them may be returned as the best.

@@ -110,7 +110,7 @@ class Sampler(optuna.samplers.BaseSampler):
 class _Search:
     """For one space. It keeps nothing but where the finished trials lie."""
 
-    def __init__(self, name: str, space: dict[str, BaseDistribution], words: np.ndarray) -> None:
+    def __init__(self, name: str, space: dict[str, BaseDistribution], words: Any) -> None:
         self.name, self.space = name, space
         domains = {name: _domain(own) for name, own in space.items()}
         self.setup = Setup.of(
@@ -145,9 +145,9 @@ class _Search:
         proposer = Recalling(setup, Parameters(layout), history)
         # The design goes by the number of the trial, so that jobs with one seed do not repeat it.
         proposer.memo = [max(number, memo[0]), *memo[1:]] if memo else [number, 0, []]
-        x, method = proposer.propose(number)
+        point, method = proposer.propose(number)
         # With every parameter, as a trial may ask for one that was taken to be inactive.
-        named = {} if x is None else self.parameters.named(x)
+        named = {} if point is None else self.parameters.named(point)
         return {
             name: named[own] for name, own in self._names.items() if named
         }, proposer.optimizer.memo(method)
@@ -165,21 +165,19 @@ class _Search:
 
 def _values(trials: list[FrozenTrial], sign: int) -> np.ndarray:
     """Lower is better, and inf is a failure."""
-    pruned = [
-        t.last_step for t in trials if t.state == TrialState.PRUNED and t.last_step is not None
-    ]
-    steps = sorted(set(pruned))
+    ends = {t.last_step for t in trials if t.state == TrialState.PRUNED}
+    steps = sorted(step for step in ends if step is not None)
     curves = np.full((len(trials), len(steps) + 1), np.nan)
     for curve, trial in zip(curves, trials, strict=True):
-        if trial.state in (TrialState.COMPLETE, TrialState.PRUNED):
-            curve[:-1] = [trial.intermediate_values.get(step, np.nan) for step in steps]
-            curve[-1] = trial.value if trial.state == TrialState.COMPLETE else np.nan
-            if trial.state == TrialState.PRUNED and np.isnan(
-                trial.intermediate_values.get(trial.last_step, np.nan)
-            ):  # type: ignore[arg-type]
-                curve[:] = np.nan
+        reports = trial.intermediate_values
+        pruned = trial.state == TrialState.PRUNED and not np.isnan([*reports.values()]).any()
+        if pruned or trial.state == TrialState.COMPLETE:
+            curve[:] = (
+                *(reports.get(step, np.nan) for step in steps),
+                np.nan if pruned else trial.value,
+            )
     with in_numpy():
-        values = stopping.guesses(sign * curves)  # type: ignore[arg-type]
+        values = stopping.guesses(sign * curves)
     return np.where(np.isnan(values), np.inf, values)
 
 

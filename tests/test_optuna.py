@@ -77,10 +77,10 @@ def test_to_optuna():
     study, table = result.trials.to_optuna(), result.trials.to_pandas()
     assert study.best_value == result.value and study.best_trial.user_attrs == {"done": 9}
     gamma = result.plain_params["kernel"]["gamma"]
-    assert study.best_params == {"params": "svc", "kernel": "rbf", "kernel.gamma": gamma}
+    assert study.best_params == {"model": "svc", "kernel.name": "rbf", "kernel.gamma": gamma}
     states = np.where(table.value.isna(), "FAIL", np.where(table.rounds < 9, "PRUNED", "COMPLETE"))
     assert [trial.state.name for trial in study.trials] == states.tolist()
     assert [*study.best_trial.intermediate_values] == [*range(1, 10)]
     copy = optuna.create_study(storage="sqlite://", direction="maximize", sampler=Sampler(0))
     copy.add_trials(study.trials)
-    assert copy.ask().suggest_categorical("params", ["forest", "svc"]) in ("forest", "svc")
+    assert copy.ask().suggest_categorical("model", ["forest", "svc"]) in ("forest", "svc")

@@ -32,8 +32,8 @@ def importance(trials: Trials | Result) -> PyTree:
     value"). Failed trials, and those far worse than all others, count as the worst of the rest.
 
     Returns:
-        A pytree like the space. For a `Choice` whose options hold parameters it has a dict, with the
-        share of the choice itself under "choice" and a pytree under the label of each option.
+        A pytree like the space. For a `Choice` whose options hold parameters it has a dict, with
+        the share of the choice itself under "choice" and a pytree under the label of each option.
 
     Examples:
         >>> space, search = {"a": js.Real(0, 1), "b": js.Real(0, 1)}, js.QuasiRandomSearch()
@@ -93,11 +93,11 @@ class Model(NamedTuple):
                 upper=np.where(free, x.max(axis=0), bounds.upper),
                 boxed=np.ones(layout.size, bool),
             )
-            cube = UnitCube(space, x[0])  # type: ignore[arg-type]
-            rows = np.asarray(cube.from_flat(x))  # type: ignore[arg-type]
+            cube = UnitCube(space, x[0])
+            rows = np.asarray(cube.from_flat(x))
             kept = _spread_out(rows, min(_MOST_TRIALS, int((5e7 / layout.size) ** 0.5) + 64))
             rows, values = rows[kept], values[kept]
-            features: Any = Features(cube, rows, rows[0])  # type: ignore[arg-type]
+            features: Any = Features(cube, rows, rows[0])
             center, scale, flags = values.mean(), values.std() or 1.0, np.ones(len(rows), bool)
             data: Any = features(rows), (values - center) / scale, flags, ~flags
             first: Any = gaussian_process.prior(features.variables, np.dtype(float))[0]
@@ -111,7 +111,7 @@ class Model(NamedTuple):
         """The expected value at rows of the cube, with the user's sign."""
         with in_numpy():
             parts = np.array_split(self.cube.snap(rows), -(-len(rows) // 2048))
-            means = [self.posterior.mean_at(self.features(part)) for part in parts]  # type: ignore[arg-type]
+            means = [self.posterior.mean_at(self.features(part)) for part in parts]
         return self.center + self.scale * np.concatenate(means)
 
     def draws(self, count: int, copies: int = 1) -> list[np.ndarray]:
@@ -149,7 +149,7 @@ def _values(trials: Trials) -> np.ndarray:
         ends = np.unique(rounds[rounds > 0])
         curves = np.where(np.isfinite(values)[:, None], sign * trials.curve[:, ends - 1], np.nan)
         with in_numpy():
-            guessed = stopping.guesses(curves) if len(ends) else values  # type: ignore[arg-type]
+            guessed = stopping.guesses(curves) if len(ends) else values
         values = np.where(trials.stopped & np.isfinite(guessed), guessed, values)
     finite = values[np.isfinite(values)]
     if len(finite) < 3 or finite.min() == finite.max():

@@ -43,7 +43,7 @@ def importance(trials: Trials | Result) -> "Figure":
     bars, names = left.subplots(), [textwrap.fill(parameters[i].name, 28) for i in order]
     bars.bar_label(bars.barh(np.arange(len(order)), shares[order]), fmt="{:.0%}", padding=3)
     bars.set_yticks(np.arange(len(order)), names, parse_math=False)
-    bars.set(xlabel="share of the variance", xlim=(0, 1.15 * shares.max()))
+    bars.set(xlabel="share of the variance", xlim=(0, 1.2 * shares.max()))
     bars.xaxis.set_major_formatter("{x:.0%}")
     bars.invert_yaxis()
     panels = right.subplots(down, across, sharey=True, squeeze=False)
@@ -65,10 +65,10 @@ def _draw_effect(ax: "Axes", model: Model, variable: int, parameter: Any) -> Non
         else np.linspace(0, 1, 33)
     )
     with in_numpy():
-        active = np.asarray(cube.active(cube.values(rows)))[:, variable]  # type: ignore[arg-type]
+        active = np.asarray(cube.active(cube.values(rows)))[:, variable]
         rows = np.repeat((rows[active] if active.any() else rows)[None, :128], len(places), axis=0)
         rows[:, :, variable] = places[:, None]
-        x = parameter.values(np.asarray(cube.to_flat(rows[:, 0])))  # type: ignore[arg-type]
+        x = parameter.values(np.asarray(cube.to_flat(rows[:, 0])))
     means = model(rows.reshape(-1, rows.shape[-1])).reshape(len(places), -1).mean(axis=1)
     ax.plot(x, means, "o" if isinstance(parameter.domain, Choice) else ".-" if levels else "-")
     ax.grid(alpha=0.3)
@@ -138,7 +138,7 @@ class _Marks(NamedTuple):
 
 
 def _scale_values(ax: "Axes", values: np.ndarray, sign: int) -> float:
-    """Set the axis of values, so that a few that diverged do not flatten it. Returns its bad end."""
+    """Set the axis of values, so that a few that diverged do not flatten it. Returns that end."""
     if not len(values):
         return sign * np.inf
     log = sign > 0 and values.min() > 0 and values.max() > 4 * values.min()

@@ -40,7 +40,14 @@ def parameter_columns(layout: Layout, x: Any, present: np.ndarray) -> dict[str, 
 
 def leaf_names(layout: Layout) -> list[str]:
     """As in a table, but with the option added where several hold the same name."""
-    names = [name_of(nesting.outer(path), "params") for path in layout.paths]
+    # A nested choice goes by a constant that labels all its options, such as "model".
+    tags = collections.defaultdict(list)
+    for path, value in nesting.constants(layout.outline):
+        choice, label = list(nesting.enclosing(path))[-1]
+        tags[choice, nesting.outer(path)].append(nesting.words(value) == label)
+    sizes = {path: leaf.size for path, leaf in zip(layout.paths, layout.leaves, strict=True)}
+    tagged = {choice: tag for (choice, tag), own in tags.items() if sum(own) == sizes[choice]}
+    names = [name_of(tagged.get(path, nesting.outer(path)), "params") for path in layout.paths]
     counts = collections.Counter(names)
     within = (", ".join(label for _, label in nesting.enclosing(path)) for path in layout.paths)
     pairs = zip(names, within, strict=True)
@@ -68,7 +75,7 @@ def _parts(layout: Layout, values: list[Any], present: np.ndarray) -> Iterator[t
 
 def columns(tree: PyTree, root: str) -> dict[str, np.ndarray]:
     """A vector for each entry of a pytree with a leading axis, named as in `layers.0.width`."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not hasattr(leaf, "shape") or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             continue

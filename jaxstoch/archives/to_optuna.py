@@ -27,7 +27,7 @@ def study_of(trials: "Trials") -> Any:
     )
     states, errors, now = optuna.trial.TrialState, trials.error, datetime.datetime.now()
     values, stopped = np.asarray(trials.value, float), trials.stopped
-    for row in np.flatnonzero(trials.done):
+    for row in np.flatnonzero(trials.done).tolist():
         own = [
             (name, kind, column[row]) for name, kind, column, present in parameters if present[row]
         ]

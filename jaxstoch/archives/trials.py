@@ -78,7 +78,7 @@ class Trials(Node):
         flags = np.ones((*np.shape(self.value), len(self.layout.leaves)), bool)
         if self.layout.conditions:
             with in_numpy():
-                flags = np.asarray(self.layout.conditions.active(np.asarray(self.x)))  # type: ignore[arg-type]
+                flags = np.asarray(self.layout.conditions.active(np.asarray(self.x)))
         return flags if self.missing is None else flags & ~np.asarray(self.missing)
 
     @property

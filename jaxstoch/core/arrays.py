@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+AnyArray = Any
+"""An array of JAX, or within `in_numpy` of NumPy."""
+
 _in_numpy = contextvars.ContextVar("in_numpy", default=False)
 is_numpy = _in_numpy.get
 

@@ -34,7 +34,7 @@ class AsynchronousOptimizer(Optimizer[Method]):
 
     asynchronous = True
     recalls = False
-    """Whether it has `recall` and `memo`, and its `start`, `suggest` and `estimate` run in NumPy."""
+    """Whether it has `recall` and `memo`, and `start`, `suggest` and `estimate` run in NumPy."""
 
     def suggest(
         self, key: Array, method: Method, pending: Pending, space: Space

@@ -111,18 +111,11 @@ class Optimizer(Node, Declarations, Generic[Method]):
             inequality: Likewise `g(params)`.
         """
         checks.key(key)
-        if isinstance(f, Objective) and f.maximize:
+        this, space, functions = self._ready_for(state), state.space, (equality, inequality)
+        if maximize := isinstance(f, Objective) and f.maximize:
             # Between steps the best value has the sign of `f`, but from `init` it is inf.
-            check_state(self, state)
             best = jnp.where(state.best_value == np.inf, np.inf, -state.best_value)
             state = state.replace(best_value=best)
-            return with_sign(self._step(key, state, f, args, equality, inequality), True)
-        return self._step(key, state, f, args, equality, inequality)
-
-    def _step(
-        self, key: Array, state: State[Method], f: Any, args: Any, equality: Any, inequality: Any
-    ) -> State[Method]:
-        this, space, functions = self._ready_for(state), state.space, (equality, inequality)
         plain = type(args) is tuple and not args
         if not plain or (objective := prepared(f, space.layout)) is None:
             batch = self.current_stage(state.method, space).batch(space.n)
@@ -136,7 +129,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
                 given = read_objective(self, f, args)
                 constraints = Constraints.of(functions, given, state.x, space.layout, space.held)
                 require_sizes(constraints.sizes if constraints else None, space.constraints)
-            return steps.step(this, key, state, objective, constraints).replace(space=space)
+            state = steps.step(this, key, state, objective, constraints)
+            return with_sign(state, maximize).replace(space=space)
         request, asked = steps.ask_host(this, key, state.method, space, objective)
         rows = call_on_host(functions, objective, request[0], space.layout)
         found = read_constraints(self.name, 0, state.replace(asked=asked), rows)
@@ -145,7 +139,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
             values, own = host.values_and_residuals(objective, *request, layout=space.layout)
             return steps.tell(this, state, (values,), found, (own,)).replace(space=space)
         values = host.evaluate(objective, *request, layout=space.layout)
-        return steps.tell(this, state, (values,), found, None).replace(space=space)
+        state = steps.tell(this, state, (values,), found, None)
+        return with_sign(state, maximize).replace(space=space)
 
     @debugging.unchecked
     def ask(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxstoch.core.arrays import is_numpy, xlax, xp
+from jaxstoch.core.arrays import AnyArray, is_numpy, xlax, xp
 from jaxstoch.core.xla import no_inline
 
 Shape = tuple[int, ...]
@@ -73,7 +73,7 @@ def _paired(a: Array, b: Array) -> Array:
 def fold_in(key: Array, data: ArrayLike) -> Array:
     """A new key for each whole number in `data`, as `jax.random.fold_in` gives."""
     if is_numpy():
-        return xp.stack(_rounds(*key, xp.asarray(data).astype(np.uint32)), axis=-1)
+        return xp.stack(_rounds(key[0], key[1], xp.asarray(data).astype(np.uint32)), axis=-1)
     return from_words(_hashed(key, jnp.asarray(data).astype(jnp.uint32)))
 
 
@@ -82,7 +82,7 @@ def _hashed(key: Array, data: Array) -> Array:
     return _paired(*_threefry(*_words(key), data))
 
 
-def from_words(words: Array) -> Array:
+def from_words(words: AnyArray) -> Array:
     """The key whose `jax.random.key_data` this is, for a key from `fold_in` or `split`."""
     return words if is_numpy() else jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -98,7 +98,7 @@ def for_numpy(key: Array) -> np.ndarray:
     return data if data.shape == (2,) else np.array(_words(key))
 
 
-def split(key: Array, count: int = 2) -> Array:
+def split(key: AnyArray, count: int = 2) -> Array:
     """`count` new keys. Key i does not depend on `count`, and equals `fold_in(key, i)`."""
     return fold_in(key, xlax.iota(jnp.uint32, count))
 
@@ -112,7 +112,7 @@ def bits(key: Array, shape: Shape = ()) -> Array:
 def uniform(key: Array, shape: Shape, dtype: DTypeLike) -> Array:
     """Uniform numbers in the open interval (0, 1)."""
     if is_numpy():
-        a, b = _rounds(*key, xlax.iota(np.uint32, math.prod(shape)))
+        a, b = _rounds(key[0], key[1], xlax.iota(np.uint32, math.prod(shape)))
         return _open_unit(a ^ b, dtype).reshape(shape)
     return _sampler(_open_unit, math.prod(shape), np.dtype(dtype))(key).reshape(shape)
 

@@ -4,9 +4,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import xp
+from jaxstoch.core.arrays import AnyArray, xp
 from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.space import MAX_COUNT, Space
@@ -56,7 +55,7 @@ def variables(layout: Layout) -> Variables:
     return Variables(coordinate, *own, variable)  # type: ignore[call-arg]
 
 
-def next_combination(digits: Array, levels: Array) -> tuple[Array, Array]:
+def next_combination(digits: AnyArray, levels: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Count up by one in a mixed radix, the last digit fastest. Also whether that wrapped round."""
     index = xp.arange(len(digits), dtype=xp.int32)
     moving = xp.max(xp.where(digits + 1 < levels, index, -1))
@@ -69,7 +68,7 @@ class UnitCube:
     Each value of a discrete variable has a cell of its axis, so uniform `u` are uniform points.
     """
 
-    def __init__(self, space: Space, center: Array) -> None:
+    def __init__(self, space: Space, center: AnyArray) -> None:
         self.space, self.variables = space, variables(space.layout)
         own = self.variables
         boxed = space.boxed
@@ -80,11 +79,11 @@ class UnitCube:
         self.high = xp.where(own.is_choice, own.levels.astype(space.dtype) - 0.5, high)[None]
         self.width = self.high - self.low
 
-    def from_flat(self, x: Array) -> Array:
+    def from_flat(self, x: AnyArray) -> AnyArray:
         """The rows for flat points."""
         return self.from_values(self.values_at(x))
 
-    def values_at(self, x: Array) -> Array:
+    def values_at(self, x: AnyArray) -> AnyArray:
         """The `values` of flat points."""
         own = self.variables
         positions = x[:, own.coordinate]
@@ -93,16 +92,16 @@ class UnitCube:
             positions = xp.where(own.is_choice[None], chosen.astype(x.dtype), positions)
         return self._value(positions)
 
-    def to_flat(self, u: Array) -> Array:
+    def to_flat(self, u: AnyArray) -> AnyArray:
         """The flat points for rows."""
         return self.flat_values(self.values(u))
 
-    def values(self, u: Array) -> Array:
+    def values(self, u: AnyArray) -> AnyArray:
         """For each variable its whole number if it is discrete, and else its flat coordinate."""
         inside = xp.clip(self.low + u * self.width, self.low, self.high)
         return self._value(xp.where(u >= 1, self.high, inside))
 
-    def flat_values(self, values: Array) -> Array:
+    def flat_values(self, values: AnyArray) -> AnyArray:
         """The flat points for `values`."""
         own, positions = self.variables, self._position(values)
         if not own.is_choice.any():
@@ -111,16 +110,16 @@ class UnitCube:
         chosen = (values[:, own.variable] == option[None]).astype(values.dtype)
         return xp.where(own.is_choice[own.variable][None], chosen, positions[:, own.variable])
 
-    def from_values(self, values: Array) -> Array:
+    def from_values(self, values: AnyArray) -> AnyArray:
         """The rows for `values`."""
         return self._unit(self._position(values))
 
-    def snap(self, u: Array) -> Array:
+    def snap(self, u: AnyArray) -> AnyArray:
         """The nearest rows in the cube that stand for points."""
         free = ~self.variables.is_discrete[None] & (self.width > 0)
         return xp.where(free, xp.clip(u, 0, 1), self.from_values(self.values(u)))
 
-    def active(self, values: Array) -> Array:
+    def active(self, values: AnyArray) -> AnyArray:
         """For `values`, which variables the objective depends on."""
         conditions = self.space.layout.conditions
         if conditions is None:
@@ -128,7 +127,7 @@ class UnitCube:
         owners = conditions.owners[self.variables.coordinate]
         return conditions.active(self.flat_values(values))[:, owners]
 
-    def is_same(self, points: Array, point: Array) -> Array:
+    def is_same(self, points: AnyArray, point: AnyArray) -> AnyArray:
         """Which flat `points` the objective could not tell from `point`."""
         own, settled = self.variables, self.space.layout.settled
         values, value = self.values_at(settled(points)), self.values_at(settled(point[None]))
@@ -136,7 +135,7 @@ class UnitCube:
         slack = xp.where(own.is_log & ~own.is_discrete, 2 * self.space.eps, 0).astype(point.dtype)
         return xp.all(xp.abs(values - value) <= slack[None] * (1 + xp.abs(value)), axis=1)
 
-    def _value(self, positions: Array) -> Array:
+    def _value(self, positions: AnyArray) -> AnyArray:
         own = self.variables
         if not own.is_discrete.any():
             return positions
@@ -146,10 +145,10 @@ class UnitCube:
         whole = xp.clip(whole, least, least + (own.levels - 1).astype(positions.dtype)[None])
         return xp.where(own.is_discrete[None], whole, positions)
 
-    def _position(self, values: Array) -> Array:
+    def _position(self, values: AnyArray) -> AnyArray:
         logs = (self.variables.is_log & self.variables.is_discrete)[None]
         return xp.where(logs, xp.log(xp.where(logs, values, 1)), values)
 
-    def _unit(self, positions: Array) -> Array:
+    def _unit(self, positions: AnyArray) -> AnyArray:
         free = self.width > 0
         return xp.where(free, (positions - self.low) / xp.where(free, self.width, 1), 0.5)

@@ -42,7 +42,7 @@ class Checkpoint:
         began, runner, ended = time.monotonic(), self.runner, block * self.runner.size
         # The runs that only pad a block depend on the mesh, which may change.
         runs = runner.first(devices.fetched(runner.mesh, runs), runner.count - ended)
-        trees = {"runs": self._signed(runs), "probe": self.fingerprint.probe}
+        trees: dict[str, Any] = {"runs": self._signed(runs), "probe": self.fingerprint.probe}
         if collected is not None:
             best, results = collected.replace(runs=None), runner.first(collected.runs, ended)
             trees |= {"best": best, "ended": results}

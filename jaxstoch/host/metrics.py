@@ -1,4 +1,4 @@
-"""The `aux` of many evaluations, gathered on the host: as columns, and in a file."""
+"""The `aux` of many evaluations, gathered on the host: as columns, and from a file."""
 
 import contextlib
 import operator
@@ -70,7 +70,7 @@ def _is_text(node: Any) -> bool:
 
 
 def from_file(groups: list[Any]) -> dict[int, PyTree]:
-    """By row, from a released checkpoint, which has rows and their stacked entries for each form."""
+    """By row, from a released checkpoint, which stacks the entries of each form."""
 
     def decoded(leaf: Any) -> Any:
         if not isinstance(leaf, Text):

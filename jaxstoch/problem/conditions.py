@@ -14,9 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import compiled, in_numpy, is_numpy, xp
+from jaxstoch.core.arrays import AnyArray, compiled, in_numpy, is_numpy, xp
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.problem import nesting
 from jaxstoch.problem.domains import Choice, Integer
@@ -71,7 +70,7 @@ class Conditions:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Conditions) and other._identity == self._identity
 
-    def active(self, x: Array) -> Array:
+    def active(self, x: AnyArray) -> AnyArray:
         """For flat points, a flag for each leaf."""
         flags = [xp.ones(x.shape[:-1], bool)] * len(self.leaves)
         for rule in self.rules:
@@ -85,12 +84,12 @@ class Conditions:
             flags[rule.leaf] = xp.broadcast_to(xp.asarray(rule.table)[places], x.shape[:-1])
         return xp.stack(flags, axis=-1)
 
-    def settled(self, x: Array) -> Array:
+    def settled(self, x: AnyArray) -> AnyArray:
         """The flat points with each inactive leaf at its default."""
         defaults = xp.broadcast_to(self.defaults.astype(x.dtype), x.shape)
         return xp.where(self.active(x)[..., self.owners], x, defaults)
 
-    def _tested(self, rule: Rule, x: Array, flags: Array) -> Array:
+    def _tested(self, rule: Rule, x: AnyArray, flags: AnyArray) -> AnyArray:
         """Inactive parents are tried at their defaults, and at both ends of their ranges."""
         test: Any = rule.test
         known, rows = flags[..., self.owners].reshape(-1, x.shape[-1]), x.reshape(-1, x.shape[-1])
@@ -104,7 +103,7 @@ class Conditions:
             with compiled(), jax.ensure_compile_time_eval():
                 return np.array([_truth(test(_reader(row))) for row in np.asarray(rows)], bool)
 
-        def traced(row: Array) -> Array:
+        def traced(row: AnyArray) -> AnyArray:
             def read(leaf: Leaf) -> Any:
                 if leaf.indexed:
                     raise _Unread(leaf)
@@ -134,7 +133,7 @@ def levels(leaf: Leaf) -> int:
     return 0
 
 
-def level(leaf: Leaf, x: Array) -> Array:
+def level(leaf: Leaf, x: AnyArray) -> AnyArray:
     """Which of those it has at flat points."""
     domain: Any = leaf.domain
     if isinstance(domain, Choice):
@@ -301,7 +300,7 @@ class _View:
     def __getattr__(self, name: str) -> Any:
         own = getattr(type(self._node), name, None)
         if isinstance(own, property) or callable(own):
-            return own.__get__(self)  # type: ignore[union-attr]
+            return own.__get__(self)
         return _opened(getattr(self._node, name), self._read)
 
     def __len__(self) -> int:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 Catch = tuple[type[Exception], ...]
 Judge = Callable[[float], bool] | tuple[int, dict[int, float]]
-"""Stops a generator: a function of each value, or a sign and the highest value after some rounds."""
+"""Stops a generator: a function of each value, or a sign and the bar after some rounds."""
 
 _SPARED = BrokenExecutor, CancelledError
 """Never caught: an executor that is broken would fail every later point too."""

@@ -21,7 +21,7 @@ def with_inferred_conditions(layout: Layout, x: np.ndarray, present: np.ndarray)
     """
     with in_numpy():
         levels = {
-            i: np.asarray(conditions.level(leaf, x))  # type: ignore[arg-type]
+            i: np.asarray(conditions.level(leaf, x))
             for i, leaf in enumerate(layout.leaves)
             if conditions.levels(leaf)
         }

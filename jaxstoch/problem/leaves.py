@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.problem.domains import Choice, Domain, Integer, Real
@@ -63,7 +63,7 @@ class Leaf:
             return (self.size,)
         return (*self.shape, 2) if self.is_complex else self.shape
 
-    def decode(self, part: Array) -> Any:
+    def decode(self, part: Any) -> Any:
         """The value for its coordinates; an index, if it is `indexed`."""
         if self.indexed:
             return self.domain.chosen(part)  # type: ignore[union-attr]

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -41,8 +41,8 @@ class Nest:
     """By label, with a `Constant` for all that is not searched."""
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Branch, Any]], tuple[str, ...]]:
-        children = {None: self.choice, **self.options}
-        return [(Branch(label), child) for label, child in children.items()], tuple(self.options)
+        options = [(Branch(label), option) for label, option in self.options.items()]
+        return [(Branch(None), self.choice), *options], tuple(self.options)
 
     @classmethod
     def tree_unflatten(cls, labels: tuple[str, ...], children: Iterable[Any]) -> "Nest":
@@ -61,7 +61,7 @@ def expanded(params: PyTree) -> PyTree:
         if not isinstance(leaf, Choice) or not leaf.nested:
             return leaf
         options = [expanded(_with_constants(option)) for option in leaf.options]
-        labels = numbered(map(_label, options))
+        labels = _labels(options)
         start = None if leaf.start is None else labels[leaf.index(leaf.start) or 0]
         choice = Choice(labels, start, leaf.static, when=leaf.when)
         return Nest(choice, dict(zip(labels, options, strict=True)))
@@ -136,14 +136,22 @@ def _with_constants(option: Any) -> PyTree:
             return node
         return Constant(by_value(node.value if isinstance(node, Fixed) else node))
 
-    whole: Callable[[Any], bool] = lambda node: not _holds_domain(node)  # noqa: E731
-    return jax.tree.map(one, option, is_leaf=whole)
+    def is_whole(node: Any) -> bool:
+        return not _holds_domain(node) and not (node is option and type(node) is dict and node)
+
+    return jax.tree.map(one, option, is_leaf=is_whole)
 
 
-def _label(option: PyTree) -> str:
-    """Its constants, which stay as parameters are added; if it has none, its first parameter."""
-    own = [value for path, value in constants(option) if outer(path) == path]
-    if own:
-        return ", ".join(map(words, sorted(own, key=lambda value: not isinstance(value, str))))
-    path, leaf = jax.tree.leaves_with_path(option)[0]
-    return jax.tree_util.keystr(outer(path), simple=True, separator=".") or type(leaf).__name__
+def _labels(options: list[PyTree]) -> list[str]:
+    """Their constants, which stay as parameters are added; numbers only to tell options apart."""
+
+    def label(option: PyTree, with_numbers: bool) -> str:
+        own = [value for path, value in constants(option) if outer(path) == path]
+        names = [value for value in own if not isinstance(value, numbers.Number)]
+        if own:
+            return ", ".join(map(words, own if with_numbers else names or own))
+        path, leaf = jax.tree.leaves_with_path(option)[0]
+        return jax.tree_util.keystr(outer(path), simple=True, separator=".") or type(leaf).__name__
+
+    short = [label(option, False) for option in options]
+    return numbered(label(o, short.count(own) > 1) for o, own in zip(options, short, strict=True))

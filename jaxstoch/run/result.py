@@ -140,9 +140,10 @@ class Result(Node, Generic[Runs]):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
         evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
         if value.ndim:
+            best = value.max() if self.maximize else value.min()
             lines = {
                 "runs": f"{value.size}: {self.message}",
-                "value": f"best {value.max() if self.maximize else value.min():.8g}, median {np.median(value):.8g}",
+                "value": f"best {best:.8g}, median {np.median(value):.8g}",
                 "evals": f"{evals.sum(dtype=np.int64):,} in all",
             }
         else:

@@ -144,7 +144,7 @@ class Journal:
         return written == line
 
     def _written(self) -> bytes | None:
-        """The line that follows the last that was read, if it is whole. Opening renews NFS's cache."""
+        """The line after the last that was read, if it is whole. Opening renews NFS's cache."""
         try:
             with self.path.open("rb") as file:
                 file.seek(self._end)

@@ -66,9 +66,8 @@ def run_sweep(
         def drive() -> Result:
             placed = _on_mesh(problem)
             path = None if checkpoint is None else local_file("checkpoint", checkpoint)
-            scheduler = Scheduler(
-                placed.setup, Store(path, placed.mesh), path and fingerprint(placed)
-            )
+            known_by = None if path is None else fingerprint(placed)
+            scheduler = Scheduler(placed.setup, Store(path, placed.mesh), known_by)
             return Driver(placed, scheduler, monitor, on_trial).run()
 
         return placement.call_from_host(drive, (), problem.mesh, None)

@@ -175,7 +175,7 @@ class Driver:
             self.monitor.call_back(self.results.state())
 
     def _aux_of(self, record: Record) -> PyTree:
-        """That of a traced objective gets back its containers and functions, which no file holds."""
+        """That of a traced objective gets back the containers and functions that no file holds."""
         aux, problem, row = (
             record.ending and record.ending.aux,
             self.problem,

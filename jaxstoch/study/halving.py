@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
-from jaxstoch.core.arrays import compiled, is_numpy, put, xp
+from jaxstoch.core.arrays import AnyArray, compiled, is_numpy, put, xp
 from jaxstoch.core.evaluations import infeasibility
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.problem import models
@@ -24,19 +23,19 @@ from jaxstoch.study.training import TracedTraining, Training
 class Bracket(NamedTuple):
     """Trials that compete with each other."""
 
-    x: Array
-    violations: Array
+    x: AnyArray
+    violations: AnyArray
     """Zero if there are no constraints; inf for a row that only pads the bracket."""
-    values: Array
+    values: AnyArray
     """A column for each rung that was reached. Lower is better."""
-    rounds: Array
-    alive: Array
+    rounds: AnyArray
+    alive: AnyArray
     """The indices of the trials that are still in the race."""
     carries: list[PyTree]
     """Theirs, as one stack for each batch."""
-    curves: Array
+    curves: AnyArray
     aux: PyTree
-    """The latest of each trial: stacked under a trace, else in a list, as their forms may differ."""
+    """The latest of each trial: stacked under a trace, else in a list, as forms may differ."""
 
 
 def bracket_size(f: Training, parallel: int) -> int:
@@ -59,7 +58,7 @@ class Halving:
         self.rungs, self.factor, self.size = f.rungs, f.factor, bracket_size(f, parallel)
         self.training, self.traced, self.parallel, self.mesh = f, traced, parallel, mesh
 
-    def open(self, x: Any, keys: Array, violations: Any) -> Bracket:
+    def open(self, x: Any, keys: AnyArray, violations: Any) -> Bracket:
         groups = self.traced.groups(len(x), self.parallel)
         with compiled():
             carries = [
@@ -67,7 +66,7 @@ class Halving:
             ]
         values, alive = xp.zeros((len(x), 0), x.dtype), xp.arange(len(x), dtype=np.int32)
         curves = xp.full((len(x), self.traced.at(x).length), np.nan, x.dtype)
-        return Bracket(x, violations, values, 0 * alive, alive, carries, curves, None)  # type: ignore[arg-type]
+        return Bracket(x, violations, values, 0 * alive, alive, carries, curves, None)
 
     def is_at_last_rung(self, bracket: Bracket) -> bool:
         return bracket.values.shape[1] == len(self.rungs)
@@ -87,11 +86,11 @@ class Halving:
             carries = _pack(bracket.carries, order, self.parallel)
         return bracket._replace(alive=bracket.alive[order], carries=carries)
 
-    def lacks_winner(self, bracket: Bracket) -> Array:
+    def lacks_winner(self, bracket: Bracket) -> AnyArray:
         """Whether every trial that had all rounds has failed, and a stopped one is left to try."""
         return self._runner_up(bracket)[1]
 
-    def promote(self, bracket: Bracket, keys: Array) -> Bracket:
+    def promote(self, bracket: Bracket, keys: AnyArray) -> Bracket:
         """Give every round to the best stopped trial. It begins again, as its carry was dropped."""
         alive = self._runner_up(bracket)[0]
         x = bracket.x[alive]
@@ -99,7 +98,7 @@ class Halving:
             carry = programs.begin(self.mesh, self.traced.at(x), x, keys[alive])
         return self._train(bracket._replace(alive=alive, carries=[carry]), 0)[0]
 
-    def _train(self, bracket: Bracket, done: int) -> tuple[Bracket, Array]:
+    def _train(self, bracket: Bracket, done: int) -> tuple[Bracket, AnyArray]:
         """Take the living from `done` rounds to the rung of the last column of the values.
 
         Also returns by how much they are then above the limits.
@@ -134,7 +133,7 @@ class Halving:
         )
         return bracket, xp.max(xp.where(xp.isnan(excess), np.inf, excess), axis=1, initial=0)
 
-    def _runner_up(self, bracket: Bracket) -> tuple[Array, Array]:
+    def _runner_up(self, bracket: Bracket) -> tuple[AnyArray, AnyArray]:
         """The best stopped trial, as a batch of one, and whether it is needed."""
         last = last_values(bracket, np.array(self.rungs, np.int32))
         missed, finished = infeasibility(last, bracket.violations), bracket.rounds == self.rungs[-1]
@@ -158,7 +157,7 @@ def _noted(bracket: Bracket, metrics: tuple[PyTree, ...], sizes: list[int]) -> P
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _pack(carries: Any, order: Array, size: int) -> list[PyTree]:
+def _pack(carries: Any, order: AnyArray, size: int) -> list[PyTree]:
     whole = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), *carries)
     batches = (order[first : first + size] for first in range(0, len(order), size))
     return [jax.tree.map(lambda a, rows=rows: a[rows], whole) for rows in batches]
@@ -169,6 +168,6 @@ def first_of_stack(carries: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a[0], carries)
 
 
-def last_values(bracket: Bracket, rungs: Any) -> Array:
+def last_values(bracket: Bracket, rungs: Any) -> AnyArray:
     """Each trial's last value."""
     return xp.sum(xp.where(bracket.rounds[:, None] == rungs[None], bracket.values, 0), axis=1)

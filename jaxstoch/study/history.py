@@ -21,7 +21,7 @@ class History:
         self.layout, self.rungs, self.count = layout, rungs, 0
         self.x = np.zeros((0, layout.size), layout.dtype)
         self.curves = np.zeros((0, max(len(rungs), 1)))
-        """The value at each rung, or just the value: NaN if there is none yet, inf for a failure."""
+        """The value at each rung, or just the value: NaN if there is none, inf for a failure."""
         self.constraints = np.zeros((0, constraints))
         self.teaches = np.zeros(0, bool)
         """Whether a row is finished and lies in the space."""
@@ -137,4 +137,5 @@ class History:
             return self.layout.settled(x)
 
     def _hash(self, x: np.ndarray) -> bytes:
-        return hashlib.blake2b(np.where(self._logs, np.round(x, 2), x) + 0.0).digest()[:16]
+        coarse = np.where(self._logs, np.round(x, 2), x) + 0.0  # Which makes 0 of −0.
+        return hashlib.blake2b(coarse.tobytes(), digest_size=16).digest()

@@ -111,7 +111,7 @@ def _from_trials(trials: Trials, layout: Layout, start: Any) -> Known:
         x = np.reshape([each.x for each in placed], (-1, layout.size))  # type: ignore[assignment]
         inside = np.array([each.inside for each in placed], bool)  # type: ignore[assignment]
     done = trials.done if is_traced(trials.done) else np.asarray(trials.done)
-    return Known(x, values, done & inside, trials.stopped, trials.aux)  # type: ignore[arg-type]
+    return Known(x, values, done & inside, trials.stopped, trials.aux)
 
 
 def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
@@ -143,7 +143,7 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
     ]
     if rows and all(value is points.MISSING for row in rows for value in row):
         raise ValueError(
-            f"known must have a column for some parameter, named as by to_pandas(); got {list(frame)}."
+            f"known must have columns for parameters, named as by to_pandas(); got {list(frame)}."
         )
     x, inside = points.encode(layout, "known", points.by_leaf(rows, layout), len(rows), start)
     values = _values(frame["value"].to_numpy(float, na_value=np.nan))

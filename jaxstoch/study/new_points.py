@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxstoch.core import sampling
-from jaxstoch.core.arrays import in_numpy, xlax, xp
+from jaxstoch.core.arrays import AnyArray, in_numpy, xlax, xp
 from jaxstoch.core.unit_cube import UnitCube, next_combination, variables
 from jaxstoch.problem import conditions
 from jaxstoch.problem.domains import Choice
@@ -18,8 +17,8 @@ _MOST_ENTRIES = 10**7
 
 
 def any_new_point(
-    key: Array, cube: UnitCube, is_taken: Callable[[Array], Any], taken: Any, needed: Any
-) -> tuple[Array, Array]:
+    key: AnyArray, cube: UnitCube, is_taken: Callable[[AnyArray], Any], taken: Any, needed: Any
+) -> tuple[AnyArray, AnyArray]:
     """A random point that is not taken, and whether there is none.
 
     From a random combination of the discrete variables it counts upwards, over the active ones. So
@@ -32,13 +31,13 @@ def any_new_point(
         depths = {rule.leaf: depth for depth, rule in enumerate(rules.rules)}
         order = np.argsort([depths.get(i, -1) for i in rules.owners[own.coordinate]], stable=True)
 
-    def values_at(digits: Array) -> Array:
+    def values_at(digits: AnyArray) -> AnyArray:
         return xp.where(own.is_discrete[None], (own.least + digits).astype(dtype)[None], drawn)
 
-    def point_at(digits: Array) -> Array:
+    def point_at(digits: AnyArray) -> AnyArray:
         return cube.space.clip(cube.flat_values(values_at(digits))[0])
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def attempt(carry: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
         counted = xp.where(cube.active(values_at(carry[0]))[0], levels, 1)
         digits = next_combination(carry[0][order], counted[order])[0][np.argsort(order)]
         return digits, is_taken(point_at(digits)), carry[2] + 1

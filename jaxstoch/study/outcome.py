@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import xp
+from jaxstoch.core.arrays import AnyArray, xp
 from jaxstoch.core.evaluations import infeasibility
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status, first_of
@@ -16,16 +15,16 @@ from jaxstoch.run.result import Result
 class Field(NamedTuple):
     """The rows that compete."""
 
-    x: Array
-    values: Array
+    x: AnyArray
+    values: AnyArray
     """Lower is better. inf for a row that cannot win."""
-    violations: Array | None
+    violations: AnyArray | None
     best: Any
 
 
 def conclude(
-    state: State, start: Array, field: Field, reached: Any, interrupted: Any, tried_all: Any
-) -> tuple[Result, Array]:
+    state: State, start: AnyArray, field: Field, reached: Any, interrupted: Any, tried_all: Any
+) -> tuple[Result, AnyArray]:
     """The result without its trials, and the row that it is for. `state.x` is the estimate."""
     space, (x, values, violations, best) = state.space, field
     row = best

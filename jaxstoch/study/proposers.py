@@ -81,7 +81,7 @@ class Proposer:
         return True
 
     def began(self, row: int, event: Event, own: Proposal | None) -> None:
-        """Take in a new trial, before the history does. `own` is its proposal, if this job made it."""
+        """Take in a new trial before the history does; with its proposal, if this job made it."""
         raise NotImplementedError
 
     def ended(self, row: int) -> None:
@@ -113,7 +113,7 @@ class Recalling(Proposer):
 
     def __init__(self, setup: Setup, parameters: Parameters, history: History) -> None:
         super().__init__(setup, parameters, history)
-        self.memo = None
+        self.memo: Any = None
         with in_numpy():
             self.x, space = jax.device_get(setup.bounds).around(np.asarray(setup.x), None)
             self.space = space.replace(noisy=setup.noisy, constraints=self.sizes)
@@ -203,7 +203,7 @@ class Replaying(Proposer):
 
     def _observe(self, method: Any, row: int, x: Any) -> Any:
         with np.errstate(over="ignore"):
-            told = self.history.told([row])._replace(points=np.asarray(x)[None])
+            told = self.history.told([row])._replace(points=x[None])
             told = jax.tree.map(lambda column: column[0].astype(self.space.dtype), told)
         return _observe(self.optimizer, method, told, self.first.space)
 

@@ -70,7 +70,7 @@ class Scheduler:
             yield
 
     def take_up(self, limit: float, count: float) -> list[Record]:
-        """Up to `count` unfinished trials of one job that has died, while fewer than `limit` count."""
+        """Up to `count` unfinished trials of one dead job, while fewer than `limit` count."""
         with self.current():
             while True:
                 orphans = self._orphans()

@@ -1,9 +1,8 @@
 """When a trial is stopped early, and what the optimizer then learns from it."""
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import xp
+from jaxstoch.core.arrays import AnyArray, xp
 
 FACTOR = 3
 """By default one trial in this many goes on at a rung, to this many times the rounds."""
@@ -18,7 +17,7 @@ def rungs_for(rounds: int, factor: int = FACTOR, min_rounds: int | None = None) 
 
 
 def bar(others: np.ndarray) -> float:
-    """The highest value with which a trial goes on, given those of the others that have reached its rung.
+    """The highest value with which a trial goes on, given those of the others at its rung.
 
     It must be in the best third so far, and so waits for no other trial (Li et al. 2020, "A system
     for massively parallel hyperparameter tuning").
@@ -27,7 +26,7 @@ def bar(others: np.ndarray) -> float:
     return float(np.partition(others, place)[place]) if len(others) else np.inf
 
 
-def guesses(curves: Array) -> Array:
+def guesses(curves: AnyArray) -> AnyArray:
     """For each trial, a guess at its value after all rounds.
 
     A trial that was stopped is taken to improve as those that went on did: by their mean factor,

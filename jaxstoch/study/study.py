@@ -64,7 +64,7 @@ class Trial:
         )
         trial = cls(
             record.number, params, sampling.from_words(scheduler.keys(record.number)), study=study
-        )  # type: ignore[arg-type]
+        )
         if (end := record.ending) is None:
             return trial
         curve = np.array(list(record.curve.values())) if scheduler.setup.rungs else None
@@ -146,17 +146,17 @@ class Study:
     def ask(self, count: int | None = None) -> Trial | list[Trial]:
         """Begin a trial, or a list of `count`. Those that a dead job left unfinished come first.
 
-        The list is shorter if a finite space has no more new points. A single trial is then an error.
+        If a finite space runs out of new points the list is shorter, and a single trial an error.
         """
         checks.size("count", count, at_least=0)
         scheduler, trials, wanted = self._scheduler, list[Trial](), 1 if count is None else count
         limits.check_sizes(scheduler.setup.layout, wanted, wanted, "count")
         while len(trials) < wanted:
-            records = scheduler.take_up(np.inf, wanted - len(trials)) or [scheduler.begin()]
-            if records[0] is None:
+            records = scheduler.take_up(np.inf, wanted - len(trials))
+            if not (records := records or list(filter(None, [scheduler.begin()]))):
                 break
-            self._asked.update(record.number for record in records if record)
-            trials += [Trial.of(scheduler, record, self._name) for record in records if record]
+            self._asked.update(record.number for record in records)
+            trials += [Trial.of(scheduler, record, self._name) for record in records]
         if count is None and not trials:
             raise ValueError(
                 "ask has no new point to give: all of the space or the grid is taken. Stop here, "
@@ -167,8 +167,8 @@ class Study:
     def report(self, trial: Trial | int, value: Any) -> bool:
         """Give a trial's value after its next round. True means: stop it, and `tell` that value.
 
-        It goes on if it is in the best third of those that have come as far, which is judged after a
-        ninth and a third of the rounds. NaN stops it at once.
+        It goes on if it is in the best third of those that have come as far, which is judged after
+        a ninth and a third of the rounds. NaN stops it at once.
         """
         scheduler, value = self._scheduler, _number(value)
         if (rounds := scheduler.setup.rounds) is None:
@@ -179,7 +179,7 @@ class Study:
                 return True
             if self._unfinished(record).rounds == rounds:
                 raise ValueError(
-                    f"trial {record.number} has reported all its rounds={rounds}. Now tell its value."
+                    f"trial {record.number} has reported all its rounds={rounds}. Now tell it."
                 )
             return scheduler.report(record.number, value)
 
@@ -232,7 +232,8 @@ class Study:
         with self._scheduler.current():
             ledger = self._scheduler.ledger
             under_way = len(ledger.records) - ledger.finished
-            return f"Study({ledger.finished:,} trials, {under_way:,} unfinished, best {self._results.best_value:.6g})"
+            best = self._results.best_value
+            return f"Study({ledger.finished:,} trials, {under_way:,} unfinished, best {best:.6g})"
 
     def _record(self, trial: Any) -> Record:
         if isinstance(trial, Trial) and trial.study != self._name:

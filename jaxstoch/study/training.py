@@ -41,7 +41,7 @@ class Training(Node):
         rounds: How many rounds make a whole training.
         factor: One in this many trials goes on at a rung, to this many times the rounds.
         min_rounds: The rounds that every trial gets at least. By default, a ninth.
-        has_aux: `advance` returns `(carry, (value, aux))`. A trial keeps the `aux` of its last round.
+        has_aux: `advance` returns `(carry, (value, aux))`. A trial keeps its last `aux`.
         maximize: Seek the highest value.
 
     Examples:
@@ -199,7 +199,8 @@ def _init(fn: Any, how: Any, key: Array, *rest: Any) -> PyTree:
 
 def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Array, PyTree]:
     returned = _apply("advance", fn, how[0], models.unpack(carry), *rest)
-    value, aux = returned[1] if _is_pair(returned) else None, None
+    value: Any = returned[1] if _is_pair(returned) else None
+    aux = None
     if has_aux := how[2]:
         value, aux = value if _is_pair(value) else (None, None)
     if value is None or not jnp.isscalar(value) or jnp.iscomplexobj(value):

@@ -5,21 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxstoch.core import sampling
-from jaxstoch.core.arrays import is_numpy, xlax, xp
+from jaxstoch.core.arrays import AnyArray, is_numpy, xlax, xp
 from jaxstoch.core.unit_cube import UnitCube
 
 _ROUNDS, _MUTANTS = 8, 12
 _LINE = 0.4 * 0.3 ** np.arange(6)
 """The steps tried along the gradient, in length scales."""
 
-Score = Callable[[Array], Array]
+Score = Callable[[AnyArray], AnyArray]
 
 
-def log_expected_improvement(mean: Array, deviation: Array, incumbent: Array) -> Array:
+def log_expected_improvement(mean: AnyArray, deviation: AnyArray, incumbent: AnyArray) -> AnyArray:
     """In logarithms it has a slope where it would itself underflow (Ament et al. 2023)."""
     z = (incumbent - mean) / deviation
     near, far = xp.maximum(z, -3), xp.clip(z, -1e6, -3)
@@ -29,7 +28,7 @@ def log_expected_improvement(mean: Array, deviation: Array, incumbent: Array) ->
     return xp.log(deviation) + xp.where(z > -3, direct, tail)
 
 
-def log_probability_below_zero(mean: Array, deviation: Array) -> Array:
+def log_probability_below_zero(mean: AnyArray, deviation: AnyArray) -> AnyArray:
     """Likewise for the chance that a constraint is met."""
     z = -mean / deviation
     near, far = xp.maximum(z, -3), xp.clip(z, -1e6, -3)
@@ -37,7 +36,9 @@ def log_probability_below_zero(mean: Array, deviation: Array) -> Array:
     return xp.where(z > -3, xp.log(_normal_cdf(near)), tail)
 
 
-def improvement_slopes(mean: Array, deviation: Array, incumbent: Array) -> tuple[Array, Array]:
+def improvement_slopes(
+    mean: AnyArray, deviation: AnyArray, incumbent: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """The derivatives of `log_expected_improvement` in the mean and in the deviation."""
     worth = log_expected_improvement(mean, deviation, incumbent)
     # Far out, the logarithms are too large to subtract, and the ratios tend to z and z².
@@ -49,26 +50,31 @@ def improvement_slopes(mean: Array, deviation: Array, incumbent: Array) -> tuple
     return by_mean, xp.where(z > -20, xp.exp(_log_density(z) - worth), z * z / deviation)
 
 
-def probability_slopes(mean: Array, deviation: Array) -> tuple[Array, Array]:
+def probability_slopes(mean: AnyArray, deviation: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Likewise for `log_probability_below_zero`."""
     z, chance = -mean / deviation, log_probability_below_zero(mean, deviation)
     by_z = xp.where(z > -20, xp.exp(_log_density(z) - chance), -z)
     return -by_z / deviation, -by_z * z / deviation
 
 
-def _normal_cdf(z: Array) -> Array:
+def _normal_cdf(z: AnyArray) -> AnyArray:
     if is_numpy():  # Importing SciPy's takes longer than a hundred trials spend in this one.
-        return np.array([math.erfc(-each / 2**0.5) / 2 for each in z.tolist()], z.dtype)  # type: ignore[return-value]
+        return np.array([math.erfc(-each / 2**0.5) / 2 for each in z.tolist()], z.dtype)
     return ndtr(z)
 
 
-def _log_density(z: Array) -> Array:
+def _log_density(z: AnyArray) -> AnyArray:
     return -(z**2 + math.log(2 * math.pi)) / 2
 
 
 def maximize(
-    key: Array, score: Score, gradient: Score, cube: UnitCube, elites: Array, lengths: Array
-) -> Array:
+    key: AnyArray,
+    score: Score,
+    gradient: Score,
+    cube: UnitCube,
+    elites: AnyArray,
+    lengths: AnyArray,
+) -> AnyArray:
     """The row of the cube with the highest score that hill climbing finds.
 
     Only rows that stand for points are scored, so no discrete variable is relaxed and rounded.
@@ -89,7 +95,7 @@ def maximize(
         np.arange(climbers * _MUTANTS) >= count * _MUTANTS
     )
 
-    def climb(carry: tuple[Array, Array], given: Any) -> tuple[Any, None]:
+    def climb(carry: tuple[AnyArray, AnyArray], given: Any) -> tuple[Any, None]:
         (rows, scores), (draws, roaming) = carry, given
         mutants = _mutate(draws, xp.repeat(rows, _MUTANTS, axis=0), cube, lengths)
         moves = xp.where(roaming[:, None], draws[:, :size], mutants).reshape(climbers, -1, size)
@@ -109,7 +115,7 @@ def maximize(
     return rows[xp.argmax(scores)]
 
 
-def _mutate(draws: Array, rows: Array, cube: UnitCube, lengths: Array) -> Array:
+def _mutate(draws: AnyArray, rows: AnyArray, cube: UnitCube, lengths: AnyArray) -> AnyArray:
     """Change one variable of each row or a few, by steps of every order of magnitude."""
     own, size = cube.variables, rows.shape[1]
     order, steps, (rate, reach) = draws[:, :size], draws[:, size:-2], draws.T[-2:, :, None]
@@ -131,7 +137,7 @@ def _mutate(draws: Array, rows: Array, cube: UnitCube, lengths: Array) -> Array:
     return xp.where(active, moved, steps) if conditional else moved
 
 
-def _uphill(slopes: Array, rows: Array, cube: UnitCube, lengths: Array) -> Array:
+def _uphill(slopes: AnyArray, rows: AnyArray, cube: UnitCube, lengths: AnyArray) -> AnyArray:
     """For each row, some points along the gradient in its real variables."""
     slopes = slopes * lengths[None]
     blocked = ((rows <= 0) & (slopes < 0)) | ((rows >= 1) & (slopes > 0))

@@ -3,50 +3,49 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import xp
+from jaxstoch.core.arrays import AnyArray, xp
 from jaxstoch.core.evaluations import Evaluations, index_of_best, infeasibility
 
 _FEWEST_ROWS = 4
 
 
 class Archive(NamedTuple):
-    points: Array
-    values: Array
+    points: AnyArray
+    values: AnyArray
     """inf for a failed point, and in a row that is not in use."""
-    constraints: Array
+    constraints: AnyArray
     """A column for each inequality."""
-    arrivals: Array
+    arrivals: AnyArray
     """For each row, the `added` once it was added; 0 if it is not in use."""
-    added: Array
+    added: AnyArray
     """How many points were ever added."""
 
     @property
-    def used(self) -> Array:
+    def used(self) -> AnyArray:
         return self.arrivals > 0
 
     @property
-    def violations(self) -> Array | None:
+    def violations(self) -> AnyArray | None:
         return xp.max(self.constraints, axis=1, initial=0) if self.constraints.shape[1] else None
 
     @property
-    def feasible(self) -> Array:
+    def feasible(self) -> AnyArray:
         if self.violations is None:
             return self.values < np.inf
         return infeasibility(self.values, self.violations) == 0
 
     @property
-    def best(self) -> Array:
+    def best(self) -> AnyArray:
         return self.points[index_of_best(self.values, self.violations)]
 
     @property
-    def improved(self) -> Array:
+    def improved(self) -> AnyArray:
         """The `added` when the best point was added."""
         return self.arrivals[index_of_best(self.values, self.violations)]
 
 
-def empty(size: int, x: Array, inequalities: int) -> Archive:
+def empty(size: int, x: AnyArray, inequalities: int) -> Archive:
     """An archive whose `best` is `x`."""
     return Archive(
         points=xp.tile(x[None], (size, 1)),
@@ -57,9 +56,9 @@ def empty(size: int, x: Array, inequalities: int) -> Archive:
     )
 
 
-def of(told: Evaluations, size: int, x: Array) -> Archive:
+def of(told: Evaluations, size: int, x: AnyArray) -> Archive:
     """In NumPy: the points that `add` would keep, with no more rows than those need."""
-    count, constraints = len(told.values), (told.constraints or [told.points[:, :0]])[0]
+    count, given = len(told.values), (told.constraints or [told.points[:, :0]])[0]
     rows = np.arange(count, dtype=np.int32)
     if count > size:
         missed = (
@@ -67,14 +66,14 @@ def of(told: Evaluations, size: int, x: Array) -> Archive:
         )
         older = rows < count - size // 4
         rows = np.sort(np.lexsort((told.values, missed, older))[:size]).astype(np.int32)
-    constraints = np.where(np.isnan(constraints[rows]), np.inf, constraints[rows])
+    constraints = np.where(np.isnan(given[rows]), np.inf, given[rows])
     kept: Any = told.points[rows], told.values[rows], constraints, rows + 1
     blank = empty(max(_FEWEST_ROWS - len(rows), 0), x, constraints.shape[1])
     columns = (np.concatenate(pair) for pair in zip(kept, blank, strict=False))
-    return Archive(*columns, added=np.int32(count))  # type: ignore[arg-type, misc]
+    return Archive(*columns, added=np.int32(count))  # type: ignore[misc]
 
 
-def standing(archive: Archive) -> Array:
+def standing(archive: Archive) -> AnyArray:
     """For each row, how many are better: more nearly feasible, or else lower, or else earlier."""
     values, arrivals = archive.values, archive.arrivals
     ahead = (values[None] < values[:, None]) | (

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxstoch.core import checks, sampling
-from jaxstoch.core.arrays import xlax, xp
+from jaxstoch.core.arrays import AnyArray, xlax, xp
 from jaxstoch.core.asynchronous import MAX_PENDING, AsynchronousOptimizer, Pending
 from jaxstoch.core.evaluations import Evaluations, index_of_best
 from jaxstoch.core.pytree import static
@@ -31,15 +30,15 @@ _FREE_TURN = 8
 
 
 class BayesianState(NamedTuple):
-    key: Array
+    key: AnyArray
     """Scrambles the initial design."""
-    origin: Array
-    designed: Array
+    origin: AnyArray
+    designed: AnyArray
     """How many points of the initial design were suggested, or passed on the tour of options."""
     archive: Archive
-    hyperparameters: Array
+    hyperparameters: AnyArray
     """A row for the objective's model, and one for each constraint's."""
-    fitted: Array
+    fitted: AnyArray
     """How many points had been observed at the last fit."""
 
 
@@ -88,7 +87,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     def retries(self, space: Space) -> int:
         return 4
 
-    def start(self, key: Array, x: Array, space: Space) -> BayesianState:
+    def start(self, key: AnyArray, x: AnyArray, space: Space) -> BayesianState:
         own, (equalities, inequalities) = variables(space.layout), space.constraints or (0, 0)
         if own.size > MAX_VARIABLES:
             raise ValueError(
@@ -115,8 +114,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         )
 
     def _by_design(
-        self, key: Array, method: BayesianState, pending: Pending, space: Space
-    ) -> tuple[Array, BayesianState]:
+        self, key: AnyArray, method: BayesianState, pending: Pending, space: Space
+    ) -> tuple[AnyArray, BayesianState]:
         # Latin hypercubes, one after another (McKay et al. 1979).
         cube, index, size = (
             UnitCube(space, method.origin),
@@ -131,8 +130,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         return point, method._replace(designed=index + 1)
 
     def suggest(
-        self, key: Array, method: BayesianState, pending: Pending, space: Space
-    ) -> tuple[Array, BayesianState]:
+        self, key: AnyArray, method: BayesianState, pending: Pending, space: Space
+    ) -> tuple[AnyArray, BayesianState]:
         held = method.archive
         ready = (held.added + pending.size >= self.initial) & (xp.sum(held.values < np.inf) >= 2)
         return xlax.cond(ready, self._by_model, self._by_design, key, method, pending, space)
@@ -155,16 +154,18 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     def memo(self, method: BayesianState) -> Any:
         return [int(method.designed), int(method.fitted), method.hyperparameters.tolist()]
 
-    def verdict(self, method: BayesianState, space: Space) -> Array:
+    def verdict(self, method: BayesianState, space: Space) -> AnyArray:
         patience = max(100, 10 * space.n, 3 * self.batch(space.n))
         stalled = method.archive.added - method.archive.improved > patience
         return first_of((stalled & (not space.noisy), Status.STALLED))
 
-    def reopen(self, key: Array, method: BayesianState, move: Move, space: Space) -> BayesianState:
+    def reopen(
+        self, key: AnyArray, method: BayesianState, move: Move, space: Space
+    ) -> BayesianState:
         fresh = self.start(key, move(self.estimate(method, space)), space)
         return fresh._replace(hyperparameters=method.hyperparameters)
 
-    def estimate(self, method: BayesianState, space: Space) -> Array:
+    def estimate(self, method: BayesianState, space: Space) -> AnyArray:
         """The best point; with noise, the evaluated point that the model expects to be best."""
         held = method.archive
         if not space.noisy:
@@ -173,17 +174,17 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         data, features = _data(held, cube, cube.from_flat(held.points), held.added)
         objective = data._replace(targets=data.targets[0])
         steps = xp.int32(0)
-        given = xlax.stop_gradient((method.hyperparameters[0], objective))
-        _, model = gaussian_process.fit(*given, features.variables, steps)
+        last, objective = xlax.stop_gradient((method.hyperparameters[0], objective))
+        _, model = gaussian_process.fit(last, objective, features.variables, steps)
         return held.points[index_of_best(_where_finite(held, model.fitted), held.violations)]
 
-    def spread(self, method: BayesianState, space: Space) -> Array:
+    def spread(self, method: BayesianState, space: Space) -> AnyArray:
         held = method.archive
         return xp.mean(xp.abs(held.points - held.best[None]), axis=0)
 
     def _by_model(
-        self, key: Array, method: BayesianState, pending: Pending, space: Space
-    ) -> tuple[Array, BayesianState]:
+        self, key: AnyArray, method: BayesianState, pending: Pending, space: Space
+    ) -> tuple[AnyArray, BayesianState]:
         # The model only chooses a place in the cube, and its loops have no reverse derivative.
         outer = UnitCube(space, method.archive.best)
         held, pending, space = xlax.stop_gradient((method.archive, pending, space))
@@ -201,7 +202,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         taken = xp.where(data.observed | data.pending, _hashes(cube, rows), np.uint32(0))
         worth, gradient = _acquisition(models, data, held, features)
 
-        def score(rows: Array) -> Array:
+        def score(rows: AnyArray) -> AnyArray:
             scores, hashes = worth(rows), _hashes(cube, xlax.stop_gradient(rows))
             if len(pending.points) == MAX_PENDING:
                 # The model is not shown all pending points. Chance keeps the others apart.
@@ -226,7 +227,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         return outer.to_flat(u[None])[0], method
 
 
-def _data(held: Archive, cube: UnitCube, rows: Array, count: Array) -> tuple[Data, Features]:
+def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tuple[Data, Features]:
     """With a row of targets for the objective, and one for each constraint.
 
     `rows` are those of the archive, and then some of which `count` are pending.
@@ -261,7 +262,7 @@ def _acquisition(
         jax.tree.map(lambda a, i=i: a[i], models) for i in (0, slice(1, None))
     )
 
-    def score(rows: Array) -> Array:
+    def score(rows: AnyArray) -> AnyArray:
         features = features_of(rows)
         mean, deviation = objective.predict(features)
         worth = acquisition.log_expected_improvement(mean, deviation, xp.minimum(incumbent, 1e3))
@@ -273,10 +274,10 @@ def _acquisition(
         )
         return xp.sum(chances, axis=0) + xp.where(incumbent < np.inf, worth, 0)
 
-    def gradient(rows: Array) -> Array:
+    def gradient(rows: AnyArray) -> AnyArray:
         features = features_of(rows)
 
-        def through(model: Posterior, slopes: Any, *more: Array) -> Array:
+        def through(model: Posterior, slopes: Any, *more: AnyArray) -> AnyArray:
             mean, deviation = model.predict(features)
             by_mean, by_deviation = slopes(mean, deviation, *more)
             of_mean, of_variance = model.gradients(features)
@@ -295,11 +296,11 @@ def _acquisition(
     return score, gradient
 
 
-def _where_finite(held: Archive, fitted: Array) -> Array:
+def _where_finite(held: Archive, fitted: AnyArray) -> AnyArray:
     return xp.where(held.values < np.inf, fitted[: len(held.values)], np.inf)
 
 
-def _hashes(cube: UnitCube, rows: Array) -> Array:
+def _hashes(cube: UnitCube, rows: AnyArray) -> AnyArray:
     """Equal for rows that stand for one point, and rarely otherwise."""
     values = cube.values(rows)
     cells = xp.where(cube.variables.is_discrete[None], values, xp.round(rows * 2**20))

@@ -1,9 +1,8 @@
 """The vectors between which a model measures distances."""
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import put, xp
+from jaxstoch.core.arrays import AnyArray, put, xp
 from jaxstoch.core.unit_cube import UnitCube
 
 
@@ -20,7 +19,7 @@ class Features:
         center: The row that is mapped to zero, where float32 resolves the smallest distances.
     """
 
-    def __init__(self, cube: UnitCube, data: Array, center: Array) -> None:
+    def __init__(self, cube: UnitCube, data: AnyArray, center: AnyArray) -> None:
         own, most = cube.variables, len(data) + 1
         widths = np.where(own.is_choice, np.minimum(own.levels, most), 1)
         self.variables = own._replace(
@@ -32,17 +31,17 @@ class Features:
         self._known = cube.values(data)[:, self._long] if len(self._long) else data
         self._center = self._uncentered(center[None])
 
-    def __call__(self, rows: Array) -> Array:
+    def __call__(self, rows: AnyArray) -> AnyArray:
         return self._uncentered(rows) - self._center
 
-    def in_rows(self, gradients: Array, rows: Array) -> Array:
+    def in_rows(self, gradients: AnyArray, rows: AnyArray) -> AnyArray:
         """Gradients in the features, as gradients in the real variables of these rows."""
         gradients = gradients[:, self.variables.coordinate]
         if self._cube.space.layout.conditions is None:
             return gradients
         return xp.where(self._cube.active(self._cube.values(rows)), gradients, 0)
 
-    def _uncentered(self, rows: Array) -> Array:
+    def _uncentered(self, rows: AnyArray) -> AnyArray:
         own = self.variables
         conditional = self._cube.space.layout.conditions is not None
         if not own.is_choice.any() and not conditional:

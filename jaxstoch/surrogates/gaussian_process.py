@@ -7,9 +7,8 @@ constant mean and s² have closed forms, so only the length scales and η are se
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import xlax, xp
+from jaxstoch.core.arrays import AnyArray, xlax, xp
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.unit_cube import Variables
 from jaxstoch.surrogates.cholesky import inverse_factor
@@ -21,28 +20,28 @@ _NOISES = np.log([1e-6, 3.0]).tolist()
 class Data(NamedTuple):
     """Rows of a fixed number, of which some are in use."""
 
-    features: Array
-    targets: Array
+    features: AnyArray
+    targets: AnyArray
     """Of about unit variance."""
-    observed: Array
-    pending: Array
+    observed: AnyArray
+    pending: AnyArray
     """These have no target. They come after all that are observed."""
 
 
 class Posterior(NamedTuple):
-    scales: Array
+    scales: AnyArray
     """For each feature, 1 over its length scale."""
-    features: Array
+    features: AnyArray
     """Those of the data, times `scales`."""
-    whitener: Array
+    whitener: AnyArray
     """L⁻ᵀ, where LLᵀ = R + ηI; zero in the rows that are not in use."""
-    weights: Array
-    mean: Array
-    variance: Array
-    fitted: Array
+    weights: AnyArray
+    mean: AnyArray
+    variance: AnyArray
+    fitted: AnyArray
     """The posterior mean at the data."""
 
-    def predict(self, features: Array) -> tuple[Array, Array]:
+    def predict(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The mean and the standard deviation of the function, without the noise."""
         correlations = self._correlations(features)[0]
         explained = xp.sum(matmul(correlations, self.whitener) ** 2, axis=1)
@@ -50,22 +49,22 @@ class Posterior(NamedTuple):
         deviation = xp.sqrt(self.variance * xp.maximum(1 - explained, 1e-7))
         return self.mean + matmul(correlations, self.weights), deviation
 
-    def mean_at(self, features: Array) -> Array:
+    def mean_at(self, features: AnyArray) -> AnyArray:
         return self.mean + matmul(self._correlations(features)[0], self.weights)
 
-    def gradients(self, features: Array) -> tuple[Array, Array]:
+    def gradients(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Those of the mean and of the variance, in the features."""
         correlations, slopes = self._correlations(features)
         solved = matmul(matmul(correlations, self.whitener), self.whitener.T)
 
-        def of_sum(weights: Array) -> Array:
+        def of_sum(weights: AnyArray) -> AnyArray:
             pulls = weights * slopes
             own = xp.sum(pulls, axis=1)[:, None] * features * self.scales[None]
             return (matmul(pulls, self.features) - own) * self.scales[None]
 
         return of_sum(self.weights[None]), -2 * self.variance * of_sum(solved)
 
-    def _correlations(self, features: Array) -> tuple[Array, Array]:
+    def _correlations(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         scaled = features * self.scales[None]
         squares = xp.sum(scaled**2, axis=1)[:, None] + xp.sum(self.features**2, axis=1)[None]
         return _matern(squares - 2 * matmul(scaled, self.features.T))
@@ -82,16 +81,16 @@ def prior(variables: Variables, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray
 
 
 class _Fit(NamedTuple):
-    hyperparameters: Array
-    sizes: Array
-    signs: Array
-    steps: Array
+    hyperparameters: AnyArray
+    sizes: AnyArray
+    signs: AnyArray
+    steps: AnyArray
     model: Posterior
 
 
 def fit(
-    hyperparameters: Array, data: Data, variables: Variables, steps: Array
-) -> tuple[Array, Posterior]:
+    hyperparameters: AnyArray, data: Data, variables: Variables, steps: AnyArray
+) -> tuple[AnyArray, Posterior]:
     """Take `steps` towards the most probable hyperparameters. Also the posterior before the last.
 
     The steps are Rprop's (Riedmiller and Braun 1993). It reads only the signs of the gradient,
@@ -112,7 +111,7 @@ def fit(
         moved = xp.clip(now.hyperparameters + move, low, high)
         return _Fit(moved, sizes, xp.where(failed, 0, signs), now.steps + 1, model)
 
-    def unfinished(now: _Fit) -> Array:
+    def unfinished(now: _Fit) -> AnyArray:
         return now.steps < steps + xp.where(xp.isnan(now.model.variance), 9, 0)
 
     count, width = data.features.shape
@@ -125,14 +124,16 @@ def fit(
     return last.hyperparameters, last.model
 
 
-def _matern(squares: Array) -> tuple[Array, Array]:
+def _matern(squares: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The correlation at these squared distances, and −2 times its derivative in them."""
     r = xp.sqrt(5 * xp.maximum(squares, 1e-12))
     decay = xp.exp(-xp.minimum(r, 25))  # Subnormal numbers would slow every product.
     return (1 + r + r * r / 3) * decay * (r < 25).astype(r.dtype), 5 / 3 * (1 + r) * decay
 
 
-def _condition(hyperparameters: Array, data: Data, variables: Variables) -> tuple[Posterior, Array]:
+def _condition(
+    hyperparameters: AnyArray, data: Data, variables: Variables
+) -> tuple[Posterior, AnyArray]:
     """The posterior, and the gradient of the log marginal likelihood (eq. 5.9).
 
     A pending row is believed to have its mean, so it only lowers the variance.

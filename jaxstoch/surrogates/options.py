@@ -7,10 +7,9 @@ refine the best of the first few for ever, and lose to random search.
 import math
 
 import numpy as np
-from jax import Array
 
 from jaxstoch.core import sampling
-from jaxstoch.core.arrays import put, xp
+from jaxstoch.core.arrays import AnyArray, put, xp
 from jaxstoch.core.unit_cube import UnitCube, Variables
 
 MANY = 8
@@ -18,8 +17,8 @@ MANY = 8
 
 
 def next_untried(
-    key: Array, u: Array, cube: UnitCube, known: Array, used: Array, first: Array
-) -> tuple[Array, Array]:
+    key: AnyArray, u: AnyArray, cube: UnitCube, known: AnyArray, used: AnyArray, first: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """`u` with the next option of the tour that is new, and the stop after that one.
 
     Once the tour is over, `u` stays as it is.

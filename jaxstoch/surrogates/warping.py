@@ -1,12 +1,11 @@
 """Transforms of observed values, after which a Gaussian process can model them."""
 
 import numpy as np
-from jax import Array
 
-from jaxstoch.core.arrays import xp
+from jaxstoch.core.arrays import AnyArray, xp
 
 
-def warp_values(values: Array, observed: Array, distinct: Array) -> Array:
+def warp_values(values: AnyArray, observed: AnyArray, distinct: AnyArray) -> AnyArray:
     """The logarithm of the gap to the least value, centered and scaled.
 
     It stretches the good values, among which the search must choose, and keeps a diverged trial
@@ -30,7 +29,7 @@ def warp_values(values: Array, observed: Array, distinct: Array) -> Array:
     return _scaled(warped - mean, observed)
 
 
-def warp_constraint(values: Array, observed: Array) -> Array:
+def warp_constraint(values: AnyArray, observed: AnyArray) -> AnyArray:
     """Keeps the sign, and so what is feasible. A value that is not finite counts as the largest."""
     finite = observed & xp.isfinite(values)
     sizes = xp.where(finite, xp.abs(values), 0)
@@ -40,14 +39,14 @@ def warp_constraint(values: Array, observed: Array) -> Array:
     return _scaled(xp.where(finite, warped, xp.where(values < 0, -largest, largest)), observed)
 
 
-def _quantile(values: Array, counted: Array, level: float) -> Array:
+def _quantile(values: AnyArray, counted: AnyArray, level: float) -> AnyArray:
     """The least counted value with this share of them at or below it; 1 if none is counted."""
     at_or_below = xp.sum((values[None] <= values[:, None]) & counted[None], 1, values.dtype)
     enough = counted & (at_or_below >= level * xp.sum(counted, dtype=values.dtype))
     return xp.where(xp.any(counted), xp.min(values, where=enough, initial=np.inf), 1)
 
 
-def _scaled(values: Array, observed: Array) -> Array:
+def _scaled(values: AnyArray, observed: AnyArray) -> AnyArray:
     values = xp.where(observed, values, 0)
     square = xp.sum(values**2) / xp.maximum(xp.sum(observed, dtype=values.dtype), 1)
     return values / xp.sqrt(xp.maximum(square, 1e-12))

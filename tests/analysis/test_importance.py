@@ -14,7 +14,7 @@ def sweep(f, space, optimizer=None, **options):
 
 
 def test_the_shapley_effects_of_ishigamis_function():
-    """Its variances are .314 and .442 for the first two alone, and .244 for the first with the third."""
+    """Its shares are .314 and .442 for the first two alone, and .244 for the first and third."""
 
     def f(x):
         return np.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * np.sin(x[1]) ** 2

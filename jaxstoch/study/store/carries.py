@@ -49,7 +49,7 @@ class Carries:
                     curves = file.root.children.get(
                         "curves", np.full((len(x), length), np.nan, x.dtype)
                     )
-                    return Bracket(x, *fields, carries, curves, from_json(file.notes.get("aux")))  # type: ignore[arg-type, call-arg]
+                    return Bracket(x, *fields, carries, curves, from_json(file.notes.get("aux")))  # type: ignore[call-arg]
         return None
 
     def save_winner(self, number: int, carry: PyTree) -> None:

@@ -2,13 +2,11 @@
 
 An event is a dict, whose kind is under "is":
 
-| kind | other entries |
-|---|---|
-| "study" | `identity` and `inputs` to add, names of inputs that are `changing`, a wider `space`, `settings` |
-| "begin" | `number`, `params`, `job`, `time`; and from the optimizer, `search` and `memo` |
-| "retake" | `number`, `params`, `job`, `time`: it begins again, as its job has died |
-| "report" | `number`, the `value` after one more round, and whether it was told to `stop` |
-| "end" | the fields of an `Ending` |
+- "study": entries for `identity`, `inputs` and `settings`, inputs that are `changing`, a `space`.
+- "begin": `number`, `params`, `job`, `time`; `first`, or the optimizer's `search` and `memo`.
+- "retake": `number`, `params`, `job`, `time`. The trial begins again, as its job has died.
+- "report": `number`, the `value` after one more round, and whether it was told to `stop`.
+- "end": the fields of an `Ending`.
 """
 
 import collections

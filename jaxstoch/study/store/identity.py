@@ -102,8 +102,7 @@ def _options(parameters: Parameters) -> Iterator[tuple[str, inputs.Input]]:
             if not spaces.is_plain(option):
                 yield from inputs.whole(f"option {label} of {name}", option)
     for path, value in nesting.constants(layout.outline):
-        if not spaces.is_plain(value):
-            yield from inputs.whole(f"params{jax.tree_util.keystr(path)}", value)
+        yield from inputs.whole(f"params{jax.tree_util.keystr(path)}", value)
 
 
 def _idle(ledger: Ledger, parameters: Parameters) -> Iterator[str]:

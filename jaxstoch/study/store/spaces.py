@@ -88,7 +88,8 @@ def conflicts(now: Parameters, before: Parameters) -> Iterator[str]:
         elif labels and not kept:
             yield f"its space has none of these options for {name}, but {labels[0]}"
         elif path[-1:] == (nesting.Branch(None),) and len(kept) < len(labels):
-            yield f"its space has the option {min(set(labels) - kept)} for {name}, which this one lacks"
+            dropped = min(set(labels) - kept)
+            yield f"its space has the option {dropped} for {name}, which this one lacks"
 
 
 def widened(now: Parameters, before: Parameters) -> Layout:

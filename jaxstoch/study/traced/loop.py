@@ -123,7 +123,7 @@ def _row_forms(tree: PyTree) -> Any:
 def _evaluate(
     problem: Problem, count: int, size: int, now: Search, first: Array
 ) -> tuple[Outcome, PyTree, PyTree]:
-    """`count` trials from the row `first`, padded to `size`; their `aux` and curves; the winner's carry."""
+    """`count` trials from the row `first`, padded to `size`; `aux` and curves; the best carry."""
     rows, layout, setup = first + jnp.arange(count, dtype=jnp.int32), problem.layout, problem.setup
     x = now.table.x[jnp.minimum(rows, now.count - 1)]
     keys = jax.random.key_data(trial_keys(now.key, rows, setup.shared_key))
@@ -155,4 +155,5 @@ def _evaluate(
     excess = excesses(setup.limits, aux, (count,)).astype(layout.dtype)
     outcome = Outcome(rows, values, jnp.concatenate([constraints, excess], axis=1), rounds, lessons)
     padded = np.minimum(np.arange(size), count - 1)
-    return *jax.tree.map(lambda a: a[padded], (outcome, (aux, curves))), winner
+    outcome, extras = jax.tree.map(lambda a: a[padded], (outcome, (aux, curves)))
+    return outcome, extras, winner

@@ -59,7 +59,7 @@ def begin(config: SweepConfig, key: Array, x: Array, bounds: Any, rows: int) -> 
 
 
 def learn(config: SweepConfig, search: Search, known: Known) -> Search:
-    """Take in the known points, with values of which lower is better. This comes before any trial."""
+    """Take in the known points, before any trial. Of their values, lower must be better."""
 
     def one(search: Search, own: Known) -> tuple[Search, None]:
         row, fields = search.count, {"values": own.values, "constraints": own.constraints}
