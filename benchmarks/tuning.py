@@ -68,7 +68,7 @@ def conditional():
 
 
 def stopped(name, seed, host, share=1.0):
-    """The rounds and the value of each trial, up to that share of 100 whole ones; inf if stopped."""
+    """The rounds and the value of each trial, up to a share of 100 whole ones; inf if stopped."""
     (f, space), found = training(name), []
     whole = f.rounds
 

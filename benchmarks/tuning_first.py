@@ -1,4 +1,4 @@
-"""One job of `benchmarks.tuning timing`. Prints seconds from the call, which follows the imports."""
+"""One job of `benchmarks.tuning timing`. Prints seconds from the call, after the imports."""
 
 import sys
 import time

@@ -80,6 +80,8 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "held part of params": digest_of(bounds.held),
         "args": digest_of(arguments(objective)),
     }
+    if conditions := bounds.layout.conditions:
+        identity["when"] = digest_of([conditions.defaults, [r.table for r in conditions.rules]])
     if objective.host:
         # Too costly to probe, and perhaps not repeatable.
         identity["objective"] = name_of(host_parts(objective)[0])

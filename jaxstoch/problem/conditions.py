@@ -6,6 +6,7 @@ look up. So it may compare strings and say `and` or `in`, under `jit` too.
 """
 
 import dataclasses
+import functools
 import graphlib
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -73,15 +74,19 @@ class Conditions:
     def active(self, x: AnyArray) -> AnyArray:
         """For flat points, a flag for each leaf."""
         flags = [xp.ones(x.shape[:-1], bool)] * len(self.leaves)
+
+        @functools.cache
+        def place(parent: int) -> AnyArray:
+            leaf = self.leaves[parent]
+            return xp.where(flags[parent], level(leaf, x), levels(leaf))
+
         for rule in self.rules:
             if rule.test is not None:
                 flags[rule.leaf] = self._tested(rule, x, xp.stack(flags, axis=-1))
-                continue
-            places = tuple(
-                xp.where(flags[i], level(self.leaves[i], x), size - 1)
-                for i, size in zip(rule.parents, rule.table.shape, strict=True)
-            )
-            flags[rule.leaf] = xp.broadcast_to(xp.asarray(rule.table)[places], x.shape[:-1])
+            elif rule.parents:
+                flags[rule.leaf] = xp.asarray(rule.table)[tuple(map(place, rule.parents))]
+            else:
+                flags[rule.leaf] = flags[rule.leaf] & bool(rule.table)
         return xp.stack(flags, axis=-1)
 
     def settled(self, x: AnyArray) -> AnyArray:

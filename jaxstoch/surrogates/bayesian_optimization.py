@@ -234,8 +234,8 @@ def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tup
     """
     features_of = Features(cube, rows, cube.from_flat(held.best[None])[0])
     features, pending = features_of(rows), rows[len(held.used) :]
-    own, standing = features[: len(held.used)].T, archive.standing(held)
-    near = xp.sum((own[:, :, None] - own[:, None]) ** 2, axis=0) < _NEAR**2 * cube.variables.size
+    own, standing = features[: len(held.used)], archive.standing(held)
+    near = gaussian_process.squared_distances(own) < _NEAR**2 * cube.variables.size
     distinct = ~xp.any(near & (standing[None] < standing[:, None]) & held.used[None], axis=1)
     values = warping.warp_values(held.values, held.used, distinct)
     targets = values[None].astype(rows.dtype)

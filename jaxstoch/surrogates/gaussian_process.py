@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxstoch.core.arrays import AnyArray, xlax, xp
+from jaxstoch.core.arrays import AnyArray, is_numpy, xlax, xp
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.unit_cube import Variables
 from jaxstoch.surrogates.cholesky import inverse_factor
@@ -124,6 +124,17 @@ def fit(
     return last.hyperparameters, last.model
 
 
+def squared_distances(rows: AnyArray) -> AnyArray:
+    """Between all pairs. The small ones decide whether a matrix is definite, so products will do
+    only in float64, which NumPy has, and where they spare it an array of all the differences.
+    """
+    if not is_numpy():
+        return xp.sum((rows.T[:, :, None] - rows.T[:, None, :]) ** 2, axis=0)
+    exact = rows.astype(float)
+    products = matmul(exact, exact.T.copy())
+    return (products.diagonal()[:, None] + products.diagonal() - 2 * products).astype(rows.dtype)
+
+
 def _matern(squares: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The correlation at these squared distances, and −2 times its derivative in them."""
     r = xp.sqrt(5 * xp.maximum(squares, 1e-12))
@@ -142,8 +153,7 @@ def _condition(
     scales, noise = xp.exp(-hyperparameters[variables.variable]), xp.exp(hyperparameters[-1])
     used, observed = (data.observed | data.pending).astype(dtype), data.observed.astype(dtype)
     features = data.features * scales[None] * used[:, None]
-    # From differences, not products: the small distances decide whether the matrix is definite.
-    squares = xp.sum((features.T[:, :, None] - features.T[:, None, :]) ** 2, axis=0)
+    squares = squared_distances(features)
     correlations, slopes = (part * used[:, None] * used[None] for part in _matern(squares))
     # A belief with as much noise as an observation would let a batch crowd at one point.
     noises = xp.where(data.pending, xp.minimum(noise, 1e-5 + noise / 100), noise)
