@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch.optuna import Sampler
 
 
 def exports(module):
@@ -21,7 +22,7 @@ def exports(module):
             yield name, value
 
 
-EXPORTS = dict(exports(js))
+EXPORTS = dict(exports(js)) | {"optuna.Sampler": Sampler}
 
 
 def test_every_export_has_an_example():

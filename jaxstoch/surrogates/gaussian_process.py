@@ -15,6 +15,7 @@ from jaxstoch.surrogates.cholesky import inverse_factor
 
 _LENGTHS = np.log([1e-3, 100.0]).tolist()
 _NOISES = np.log([1e-6, 3.0]).tolist()
+_FEW_LEVELS = 6
 
 
 class Data(NamedTuple):
@@ -74,10 +75,13 @@ def prior(variables: Variables, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray
     """The means and deviations of the hyperparameters: the logarithms of the lengths, and of η.
 
     Lengths grow as the diagonal of the cube does, so that a model of many variables does not
-    take all points to be unrelated (Hvarfner et al. 2024).
+    take all points to be unrelated (Hvarfner et al. 2024). A variable of few values cannot wiggle,
+    so its length is longer; and it is held closer, or a few trials would declare it irrelevant.
     """
-    means = np.append(np.full(variables.size, np.log(0.3 * np.sqrt(variables.size))), -5)
-    return means.astype(dtype), np.append(np.ones(variables.size), 2.5).astype(dtype)
+    coarse = variables.is_choice | (variables.is_discrete & (variables.levels <= _FEW_LEVELS))
+    shares = np.select([variables.is_choice, coarse], [1.0, 0.7], 0.3)
+    means = np.append(np.log(shares * np.sqrt(variables.size)), -5)
+    return means.astype(dtype), np.append(np.where(coarse, 0.5, 1), 2.5).astype(dtype)
 
 
 class _Fit(NamedTuple):

@@ -110,8 +110,8 @@ if hasattr(js, "SQP"):
 
 
 def sweep(f, optimizer=None):
-    def run(**options):
-        return js.sweep(KEY, f, MIXED, optimizer, trials=18, parallel=3, **options)
+    def run(trials=18, **options):
+        return js.sweep(KEY, f, MIXED, optimizer, trials=trials, parallel=3, **options)
 
     return run
 

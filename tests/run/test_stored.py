@@ -14,7 +14,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.storage.migrations import VERSION
 from tests.contract.subjects import subjects
-from tests.run.stored_calls import CALLS, CHECKS, SINCE_FORMAT_2, SWEEPS, after, write_checks
+from tests.run.stored_calls import CALLS, CHECKS, SINCE_FORMAT_2, SWEEPS, after, mixed, write_checks
 
 STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
@@ -109,17 +109,31 @@ def test_a_run_stored_during_its_check_ends_in_success(version, name, tmp_path):
     assert result.success and result.steps == stored["steps"] and result.evals > stored["evals"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SWEEPS)
-def test_a_stored_sweep_resumes(version, name, tmp_path):
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sweep")) for name in SWEEPS]
+)
+def test_a_stored_sweep_opens_and_resumes(version, name, tmp_path):
     if version == 1:
         pytest.skip("newer than format 1")
     path, seen = shutil.copy(STORED / f"calls-{version}/{name}.npz", tmp_path), []
-    with np.load(path) as file:
-        values = file["search/table/values"]
-    trials = SWEEPS[name][0](checkpoint=path, callback=seen.append).trials
-    assert seen[0].evals > len(values) > 0 and len(trials) == 18
-    np.testing.assert_array_equal(trials.value[: len(values)], values)
+    stored = js.read_trials(path)
+    gaps = 9 / 2.0 ** (stored.rounds - 1) if name == "sweep-Training" else 0
+    assert len(stored) == 9
+    np.testing.assert_allclose(stored.value, mixed(stored.params) + gaps, 1e-6)
+    result = SWEEPS[name][0](checkpoint=path, callback=seen.append)
+    assert seen[0].evals > 9 and len(result.trials) == len(js.read_trials(path)) == 18
+    np.testing.assert_array_equal(result.trials.value[:9], stored.value)
+    if name == "sweep":
+        np.testing.assert_array_equal(result.trials.aux["k"], result.trials.params["k"])
+
+
+@pytest.mark.slow
+def test_a_stored_training_gives_the_carry_of_its_winner(version, tmp_path):
+    if version == 1:
+        pytest.skip("newer than format 1")
+    path = shutil.copy(STORED / f"calls-{version}/sweep-Training.npz", tmp_path)
+    result = SWEEPS["sweep-Training"][0](checkpoint=path, trials=9)
+    assert len(result.trials) == 9 and result.carry == 9 / 2**9
 
 
 def test_the_stored_state_of_every_optimizer_loads(version):
