@@ -217,6 +217,10 @@ def _from_format_2(root: Stored, notes: dict[str, Any]) -> None:
 
     `Trials` have more fields. The checkpoint of a sweep is read by `study/store/released.py`.
     """
+    for identity in (notes.get("identity", {}), notes.get("sweep", {})):
+        # It was the default, so a call that gives none must be able to go on.
+        if identity.get("initial of BayesianOptimization") == "8":
+            del identity["initial of BayesianOptimization"]
     for node in list(root.walk()):
         if node.kind == "Trials":
             later = "curve", "seconds", "numbers", "missing"

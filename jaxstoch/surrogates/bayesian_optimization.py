@@ -67,7 +67,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         (7, True)
     """
 
-    initial: int = static(8)
+    initial: int = static(5)
     memory: int = static(128)
     population: int | None = static(None)
 

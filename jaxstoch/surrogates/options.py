@@ -13,7 +13,7 @@ from jaxstoch.core.arrays import AnyArray, put, xp
 from jaxstoch.core.unit_cube import UnitCube, Variables
 
 MANY = 8
-"""The initial design covers a `Choice` of about this many options."""
+"""Of a `Choice` with at most this many, the model tries the options of its own accord."""
 
 
 def next_untried(

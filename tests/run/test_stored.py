@@ -131,7 +131,7 @@ def test_a_stored_sweep_opens_and_resumes(version, name, tmp_path):
 def test_a_stored_training_gives_the_carry_of_its_winner(version, tmp_path):
     if version == 1:
         pytest.skip("newer than format 1")
-    path = shutil.copy(STORED / f"calls-{version}/sweep-Training.npz", tmp_path)
+    path = shutil.copytree(STORED / f"calls-{version}", tmp_path / "calls") / "sweep-Training.npz"
     result = SWEEPS["sweep-Training"][0](checkpoint=path, trials=9)
     assert len(result.trials) == 9 and result.carry == 9 / 2**9
 
