@@ -12,6 +12,7 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.storage import jobs, journal
+from jaxstoch.study.store import fingerprint
 from tests.study.problems import KEY, SOBOL, SPACE, Logged, distinct, loss, run
 
 
@@ -148,6 +149,14 @@ def test_a_nested_option_may_be_added_and_a_winner_may_lack_a_parameter(path):
     assert js.read_trials(path).to_pandas()[list(table)].equals(table)
     with pytest.warns(UserWarning, match="before .*tol was added"):
         assert study.result().value == 0
+
+
+def test_the_digest_of_an_objective_is_that_of_released_files(path, monkeypatch):
+    """It is read from the trace, so decoding must add the same operations and numbers as ever."""
+    problems, space = [], [js.Real(0, 1)] * 40
+    monkeypatch.setattr("jaxstoch.study.call.fingerprint", problems.append)
+    js.sweep(KEY, lambda p: sum((v - 1.5) ** 2 for v in p), space, SOBOL, trials=1, checkpoint=path)
+    assert "#5311fad05be6355f64a62317ae204aa1" in fingerprint._traced(*problems, False).values()
 
 
 def test_a_change_of_meaning_is_refused(path):
