@@ -56,8 +56,7 @@ def _joining(
     ledger: Ledger, setup: Setup, parameters: Parameters, guard: Guard, sweep: Fingerprint
 ) -> Event | None:
     identity, layout = _identity(setup) | sweep.identity, parameters.layout
-    if cause := first_difference(identity, ledger.identity):
-        guard.refuse(cause)
+    # The space comes first, as another kind of parameter also changes the trace of the objective.
     if ledger.space is not None:
         before = Parameters(spaces.layout_of(ledger.space))
         for cause in itertools.chain(
@@ -65,6 +64,8 @@ def _joining(
         ):
             guard.refuse(cause)
         layout = spaces.widened(parameters, before)
+    if cause := first_difference(identity, ledger.identity):
+        guard.refuse(cause)
     guard.inputs = {
         name: each for name, each in guard.inputs.items() if name not in ledger.changing
     }
