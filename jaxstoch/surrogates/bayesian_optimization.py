@@ -27,6 +27,10 @@ _NEAR = 0.1
 """A point this close to a better one, as a share of the diagonal, belongs to its cluster."""
 _FREE_TURN = 8
 """While a long `Choice` has untried options, the model chooses among them once in so many."""
+_BOLD_TURN, _MARGIN = 4, 1.0
+"""With conditions, once in so many points only an improvement by this many deviations counts.
+
+Else one branch is polished for good, while another has been judged by a single poor point."""
 
 
 class BayesianState(NamedTuple):
@@ -200,7 +204,10 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         )
 
         taken = xp.where(data.observed | data.pending, _hashes(cube, rows), np.uint32(0))
-        worth, gradient = _acquisition(models, data, held, features)
+        turn, margin = held.added + pending.size, 0
+        if space.layout.conditions:
+            margin = _MARGIN * (turn % _BOLD_TURN == 0).astype(rows.dtype)
+        worth, gradient = _acquisition(models, data, held, features, margin)
 
         def score(rows: AnyArray) -> AnyArray:
             scores, hashes = worth(rows), _hashes(cube, xlax.stop_gradient(rows))
@@ -218,7 +225,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         )
         method = method._replace(hyperparameters=hyperparameters, fitted=held.added)
         if np.any(own.is_choice & (own.levels > options.MANY)):
-            due = (held.added + pending.size) % _FREE_TURN > 0
+            due = turn % _FREE_TURN > 0
             seen = cube.values(rows), data.observed | data.pending
             first = xp.maximum(method.designed - self.initial, 0)
             toured, end = options.next_untried(method.key, u, cube, *seen, first)
@@ -252,12 +259,12 @@ def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tup
 
 
 def _acquisition(
-    models: Posterior, data: Data, held: Archive, features_of: Features
+    models: Posterior, data: Data, held: Archive, features_of: Features, margin: Any
 ) -> tuple[acquisition.Score, acquisition.Score]:
     """The logarithm of the expected improvement on the best feasible point, and its gradient."""
     believed = data.pending & xp.all(models.fitted[1:] <= 0, axis=0)
     feasible = xp.pad(held.feasible, (0, len(believed) - len(held.used))) | believed
-    incumbent = xp.min(models.fitted[0], where=feasible, initial=np.inf)
+    incumbent = xp.min(models.fitted[0], where=feasible, initial=np.inf) - margin
     objective, constraints = (
         jax.tree.map(lambda a, i=i: a[i], models) for i in (0, slice(1, None))
     )
