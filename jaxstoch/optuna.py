@@ -177,7 +177,7 @@ def _values(trials: list[FrozenTrial], sign: int) -> np.ndarray:
                 np.nan if pruned else trial.value,
             )
     with in_numpy():
-        values = stopping.guesses(sign * curves)
+        values = stopping.hopes(sign * curves) if len(curves) else curves[:, -1]
     return np.where(np.isnan(values), np.inf, values)
 
 

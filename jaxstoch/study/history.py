@@ -108,16 +108,15 @@ class History:
             ~np.isnan(self.curves[: self.count, rung]) & self.inside[: self.count]
         )
         rows = rows[rows != row]
-        return stopping.bar(self.curves[rows[~self.teaches[rows] | (self.missed(rows) == 0)], rung])
+        curves = self.curves[rows[~self.teaches[rows] | (self.missed(rows) == 0)]]
+        return stopping.bar(curves[:, rung], curves[:, -1])
 
     def told(self, rows: Any = None) -> Evaluations:
         """Rows as an optimizer observes them; by default, all that teach."""
         rows = np.flatnonzero(self.teaches[: self.count]) if rows is None else rows
         if np.isnan(values := self.curves[rows, -1]).any():
             with in_numpy():
-                values = stopping.guesses(np.where(self.teaches[:, None], self.curves, np.nan))[
-                    rows
-                ]
+                values = stopping.hopes(np.where(self.teaches[:, None], self.curves, np.nan))[rows]
         constraints = (self.constraints[rows],) if self.constraints.shape[1] else None
         told: Any = self.x[rows], values, None, None, constraints, self.violation(rows)
         return Evaluations(*told)

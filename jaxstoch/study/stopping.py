@@ -6,6 +6,8 @@ from jaxstoch.core.arrays import AnyArray, xp
 
 FACTOR = 3
 """By default one trial in this many goes on at a rung, to this many times the rounds."""
+LEADERS = 3
+"""So many trials pass a rung unjudged, and so many of the best show what a winner is like there."""
 
 
 def rungs_for(rounds: int, factor: int = FACTOR, min_rounds: int | None = None) -> tuple[int, ...]:
@@ -16,18 +18,26 @@ def rungs_for(rounds: int, factor: int = FACTOR, min_rounds: int | None = None) 
     return tuple(rungs)
 
 
-def bar(others: np.ndarray) -> float:
-    """The highest value with which a trial goes on, given those of the others at its rung.
+def bar(early: np.ndarray, last: np.ndarray) -> float:
+    """The highest value with which a trial goes on at a rung. It waits for no other trial.
 
-    It must be in the best third so far, and so waits for no other trial (Li et al. 2020, "A system
-    for massively parallel hyperparameter tuning").
+    The best third goes on (Li et al. 2020, "A system for massively parallel hyperparameter
+    tuning"), or twice as many as it takes to hold the `LEADERS` that ended best. So the bar rises
+    where slow learners win. A fixed share would stop them all, and never learn that they do.
+
+    Args:
+        early: The values of the other trials that got to the rung.
+        last: Their values after all rounds; not finite for those that have none.
     """
-    place = len(others) // FACTOR
-    return float(np.partition(others, place)[place]) if len(others) else np.inf
+    if len(early) < LEADERS:
+        return np.inf
+    leaders = np.argsort(last, kind="stable")[: min(LEADERS, np.isfinite(last).sum())]
+    needed = np.sum(early <= early[leaders].max(initial=-np.inf))
+    return float(np.sort(early)[np.clip(2 * needed - 1, len(early) // FACTOR, len(early) - 1)])
 
 
 def guesses(curves: AnyArray) -> AnyArray:
-    """For each trial, a guess at its value after all rounds.
+    """For each trial, a fair guess at its value after all rounds.
 
     A trial that was stopped is taken to improve as those that went on did: by their mean factor,
     or by their mean difference if a value changed its sign.
@@ -44,4 +54,26 @@ def guesses(curves: AnyArray) -> AnyArray:
         shift = xp.sum(found - early, where=went_on) / count
         guess = xp.where((factor > 0) & (factor < np.inf), early * factor, early + shift)
         found = xp.where(xp.isnan(found), guess, found)
+    return found
+
+
+def hopes(curves: AnyArray) -> AnyArray:
+    """As `guesses`, for an optimizer: it should give up no region for a slow start.
+
+    A trial that was stopped is taken to improve as much as any whole one did, yet not to end in
+    the best third of those. At equal rounds this finds better settings than the mean does.
+    """
+    found = last = curves[:, -1]
+    whole = xp.isfinite(last)
+    floor = xp.sort(xp.where(whole, last, np.inf))[xp.sum(whole) // FACTOR]
+    for rung in reversed(range(curves.shape[1] - 1)):
+        early = curves[:, rung]
+        seen, factors = xp.isfinite(last - early), last / early
+        least = xp.min(factors, where=seen, initial=np.inf)
+        most = xp.max(factors, where=seen, initial=0)
+        shift = xp.where(xp.any(seen), xp.min(last - early, where=seen, initial=np.inf), 0)
+        scaled = early * xp.where(early > 0, least, most)
+        hope = xp.where((least > 0) & (most > 0) & (most < np.inf), scaled, early + shift)
+        hope = xp.where(xp.any(whole), xp.maximum(hope, floor), hope)
+        found = xp.where(xp.isnan(found), hope, found)
     return found

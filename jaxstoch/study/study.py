@@ -167,8 +167,8 @@ class Study:
     def report(self, trial: Trial | int, value: Any) -> bool:
         """Give a trial's value after its next round. True means: stop it, and `tell` that value.
 
-        It goes on if it is in the best third of those that have come as far, which is judged after
-        a ninth and a third of the rounds. NaN stops it at once.
+        It is judged after a ninth and a third of the rounds. The best third of those that have come
+        as far go on, and more where slow learners have ended best. NaN stops it at once.
         """
         scheduler, value = self._scheduler, _number(value)
         if (rounds := scheduler.setup.rounds) is None:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch.study import stopping
 from tests.study.problems import KEY, SOBOL, SPACE, loss
 
 
@@ -18,7 +19,7 @@ def learns(p):
 
 def check(result, trials):
     rounds, curves = np.asarray(result.trials.rounds), np.asarray(result.trials.curve)
-    assert set(rounds) == {3, 9, 27} and rounds.sum() < 0.7 * 27 * trials
+    assert {3, 27} <= set(rounds) <= {3, 9, 27} and rounds.sum() < 0.7 * 27 * trials
     done = np.arange(1, 28)
     whole = np.asarray(jax.vmap(loss)(result.trials.params))[:, None] + 1 / done
     np.testing.assert_allclose(curves, np.where(done <= rounds[:, None], whole, np.nan), atol=1e-5)
@@ -34,9 +35,11 @@ def test_a_generator_that_falls_behind_is_closed():
             closed.append(p)
 
     closed = []
-    result = js.sweep(KEY, js.Objective(f, host=True, rounds=27, has_aux=True), SPACE, trials=40)
-    check(result, 40)
-    assert len(closed) == 40 and result.value < 0.1
+    objective = js.Objective(f, host=True, rounds=27, has_aux=True)
+    check(js.sweep(KEY, objective, SPACE, SOBOL, trials=40), 40)
+    assert len(closed) == 40
+    result = js.sweep(KEY, objective, SPACE, trials=40)
+    assert result.value < 0.1 and np.any(result.trials.stopped)
 
 
 def test_report_does_the_same_when_maximizing():
@@ -64,8 +67,9 @@ def test_on_workers(processes):
 
 def test_a_stopped_trial_cannot_win_and_one_that_ends_by_itself_can():
     study = js.Study(KEY, js.Real(0, 1), rounds=9)
-    first, stopped, diverged, short = study.ask(4)
+    first, stopped, diverged, short, *running = study.ask(6)
     assert not any(study.report(first, value) for value in np.linspace(1, 5, 9))
+    assert not any(study.report(trial, 1.5) for trial in running)
     assert study.report(stopped, 2) and study.report(diverged, np.nan)
     assert not study.report(short, 0.5)
     with pytest.raises(ValueError, match="all its rounds"):
@@ -73,6 +77,33 @@ def test_a_stopped_trial_cannot_win_and_one_that_ends_by_itself_can():
     for trial, value in zip((first, stopped, diverged, short), (5, 2, np.nan, 4), strict=True):
         study.tell(trial, value)
     assert study.result().value == 4 and study.trials.rounds.tolist() == [9, 1, 1, 1]
+
+
+@pytest.mark.parametrize("slow_ones_win", [False, True])
+def test_a_slow_learner_goes_on_only_where_slow_learners_have_won(slow_ones_win):
+    study = js.Study(KEY, js.Real(0, 1), SOBOL, rounds=3)
+    for early in range(9, 0, -1):
+        trial, last = study.ask(), -early if slow_ones_win else early
+        assert not any(study.report(trial, value) for value in (early, early, last))
+        study.tell(trial, last)
+    assert study.report(study.ask(), 8) != slow_ones_win
+    assert study.report(study.ask(), 10)
+
+
+@pytest.mark.parametrize(
+    ("whole", "early", "hope"),
+    [
+        ([[4, 1], [4, 2]], 12, 3),
+        ([[4, 1], [4, 2]], 2, 1),
+        ([[-4, -8], [-4, -6]], -3, -6),
+        ([[1, -2], [1, 0.5]], 5, 2),
+        ([[1, np.inf]], 5, 5),
+    ],
+    ids=["by the best factor", "never ahead", "negative", "across zero", "none is whole"],
+)
+def test_what_the_optimizer_hopes_of_a_stopped_trial(whole, early, hope):
+    curves = jax.numpy.array([*whole, [early, np.nan]])
+    np.testing.assert_allclose(stopping.hopes(curves), [*curves[:-1, 1], hope])
 
 
 def test_a_failure_keeps_its_curve_and_a_misuse_is_no_failure():

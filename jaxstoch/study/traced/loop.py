@@ -140,7 +140,7 @@ def _evaluate(
         winner, rounds = halving.first_of_stack(bracket.carries[0]), bracket.rounds
         values, aux = halving.last_values(bracket, rungs), bracket.aux
         failed = (rounds[:, None] == rungs[None]) & jnp.isnan(bracket.values)
-        lessons = stopping.guesses(jnp.where(failed, np.inf, bracket.values))
+        lessons = stopping.hopes(jnp.where(failed, np.inf, bracket.values))
         curves = bracket.curves if bracket.curves.size else None
     else:
         assert problem.objective
