@@ -64,8 +64,8 @@ def _joining(
         ):
             guard.refuse(cause)
         layout = spaces.widened(parameters, before)
-    if cause := first_difference(identity, ledger.identity):
-        guard.refuse(cause)
+    if difference := first_difference(identity, ledger.identity):
+        guard.refuse(difference)
     guard.inputs = {
         name: each for name, each in guard.inputs.items() if name not in ledger.changing
     }
