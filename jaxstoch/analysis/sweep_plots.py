@@ -98,7 +98,7 @@ def trials(result: Result | Trials) -> "Figure":
     figure, grid = pyplot().subplots(down, across, figsize=size, sharey=True, layout="constrained")
     panels, present = np.ravel(grid), table.present
     numbers = np.arange(len(table)) if table.numbers is None else table.numbers
-    sign = -1 if table.maximize else 1
+    last, sign = int(numbers.max()), -1 if table.maximize else 1
 
     full = np.isfinite(table.value) & ~table.stopped
     if table.violation is not None:
@@ -110,13 +110,13 @@ def trials(result: Result | Trials) -> "Figure":
     panels[0].step(
         numbers, sign * np.minimum.accumulate(values), "k", where="post", label="best so far"
     )
-    dots = _draw_trials(panels[0], numbers, marks, numbers.max(), sign)
+    dots = _draw_trials(panels[0], numbers, marks, last, sign)
     panels[0].set(xlabel="trial", ylabel="value")
     panels[0].xaxis.get_major_locator().set_params(integer=True)
     for panel, parameter in zip(panels[1:], parameters, strict=False):
         rows = present[:, parameter.leaf]
         own = _Marks(*(column[rows] for column in marks))
-        _draw_trials(panel, parameter.values(table.x)[rows], own, numbers.max(), sign)
+        _draw_trials(panel, parameter.values(table.x)[rows], own, last, sign)
         label_axis(panel, parameter)
     for panel in panels[len(parameters) + 1 :]:
         panel.remove()
