@@ -77,15 +77,17 @@ def test_it_agrees_with_differences(opt, traits, x64, bounds):
     varied, given = posed(opt, traits.n, **bounds)
     leaves, structure = jax.tree.flatten(varied)
     rng, size = np.random.default_rng(0), 1e-5
+    # A surrogate's choice of a point is a decision that is held fixed, yet differences move it.
+    step = opt.initial - 1 if isinstance(opt, js.BayesianOptimization) else 5
     for of_value in (False, True):
-        _, slopes = outcome(varied, given, 5, of_value)
+        _, slopes = outcome(varied, given, step, of_value)
         for i, slope in enumerate(jax.tree.leaves(slopes)):
             change = rng.normal(size=np.shape(slope))
             ahead, behind = (
                 outcome(
                     structure.unflatten([*leaves[:i], leaves[i] + h * change, *leaves[i + 1 :]]),
                     given,
-                    5,
+                    step,
                     of_value,
                 )[0]
                 for h in (size, -size)
