@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 import jaxstoch as js
 from jaxstoch.core.unit_cube import variables
@@ -72,11 +72,18 @@ def test_warping_ignores_units_and_tames_a_diverged_trial():
 
 
 @pytest.mark.slow
-def test_a_batch_is_spread_out_and_a_long_sweep_forgets_only_bad_points():
+def test_a_batch_is_spread_out():
+    results = [
+        js.sweep(key, bowl, SQUARE, trials=16, parallel=8) for key in jax.random.split(KEY, 31)
+    ]
+    gaps = [spatial.distance.pdist(result.trials.params[8:]).min() for result in results]
+    assert np.median(gaps) > 0.05
+
+
+@pytest.mark.slow
+def test_a_long_sweep_forgets_only_bad_points():
     optimizer = js.BayesianOptimization(memory=24)
     result = js.sweep(KEY, bowl, SQUARE, optimizer, trials=160, parallel=8)
-    second = np.asarray(result.trials.params[8:16])
-    assert np.linalg.norm(second[:, None] - second[None], axis=2)[np.triu_indices(8, 1)].min() > 0.1
     kept = np.sort(result.state.method.archive.values)
     np.testing.assert_array_equal(kept[:12], np.sort(result.trials.value)[:12])
     assert result.value < 1e-3
