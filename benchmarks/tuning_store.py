@@ -2,6 +2,7 @@
 
 import collections
 import json
+import os
 import random
 import subprocess
 import sys
@@ -25,7 +26,8 @@ def job(path, trials):
         return sum(p.values())
 
     def log(trial):
-        print(trial.number, flush=True)
+        # In one write, which no other job's can split.
+        os.write(sys.stdout.fileno(), b"%d\n" % trial.number)
 
     options = {"trials": int(trials), "checkpoint": path, "on_trial": log}
     js.sweep(jax.random.key(0), js.Objective(f, host=True), SPACE, **options)
