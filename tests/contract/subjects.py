@@ -25,6 +25,8 @@ class Traits:
     converges: bool = True
     """Whether it ends a plain problem in success, with no target."""
     linear_memory: bool = True
+    derivative_step: int = 5
+    """The step after which the derivative is compared with differences."""
     exempt: dict[str, str] = dataclasses.field(default_factory=dict)
     """Test names, each with the reason for the exemption."""
     rough: str = ""

@@ -76,9 +76,7 @@ def test_it_agrees_with_differences(opt, traits, x64, bounds):
     """So for a method that only ranks, the estimate has no slope in the objective's data."""
     varied, given = posed(opt, traits.n, **bounds)
     leaves, structure = jax.tree.flatten(varied)
-    rng, size = np.random.default_rng(0), 1e-5
-    # A surrogate's choice of a point is a decision that is held fixed, yet differences move it.
-    step = opt.initial - 1 if isinstance(opt, js.BayesianOptimization) else 5
+    rng, size, step = np.random.default_rng(0), 1e-5, traits.derivative_step
     for of_value in (False, True):
         _, slopes = outcome(varied, given, step, of_value)
         for i, slope in enumerate(jax.tree.leaves(slopes)):

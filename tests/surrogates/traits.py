@@ -6,6 +6,8 @@ from tests.contract.subjects import Traits
 TRAITS = {
     "BayesianOptimization": Traits(
         make=functools.partial(js.BayesianOptimization, memory=32),
+        # The last of the design. The model's choices are held fixed, yet differences move them.
+        derivative_step=js.BayesianOptimization().initial - 1,
         converges=False,
         linear_memory=False,
         exempt=dict.fromkeys(
