@@ -25,6 +25,7 @@ SAMPLERS = {
         seed=seed, multivariate=True, group=True
     ),
     "jaxstoch": lambda seed, parallel: importlib.import_module("jaxstoch.optuna").Sampler(seed),
+    "NSGA-II": lambda seed, parallel: optuna.samplers.NSGAIISampler(seed=seed),
     "GP": lambda seed, parallel: optuna.samplers.GPSampler(seed=seed),
 }
 optuna.logging.set_verbosity(optuna.logging.ERROR)

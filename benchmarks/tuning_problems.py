@@ -36,23 +36,27 @@ def table_names():
 
 
 @functools.cache
-def entries(name):
-    """A table's options by parameter, and its mean loss with an axis for each parameter."""
+def entries(name, with_cost=False):
+    """A table's options by parameter, and its mean loss with an axis for each parameter.
+
+    `with_cost` adds a last axis, for the loss and the model's size, or else its time to train.
+    """
     import hpo_benchmarks as hpo
 
     suite, dataset = name.split("/")
     options = getattr(hpo, suite).search_space
     metric, sign = ("val_loss", 1) if suite == "HPOLib" else ("val_acc", -1)
     file = resources.files(hpo) / "datasets" / suite.lower() / f"{dataset}.pkl"
-    losses = np.full([len(values) for values in options.values()], np.nan)
+    cost = "train_time" if suite == "HPOBench" else "model_size"
+    losses = np.full([*map(len, options.values()), 2], np.nan)
     for digits, metrics in pickle.loads(file.read_bytes()).items():
-        losses[tuple(map(int, digits))] = sign * np.mean(metrics[metric])
-    return options, losses
+        losses[tuple(map(int, digits))] = sign * np.mean(metrics[metric]), np.mean(metrics[cost])
+    return options, losses if with_cost else losses[..., 0]
 
 
-def table(name, seed):
+def table(name, seed, with_cost=False):
     """The score is the rank of an entry. Each seed shuffles the axes, and reverses some."""
-    options, losses = entries(name)
+    options, losses = entries(name, with_cost)
     rng = np.random.default_rng(seed)
     names = [f"p{i}" for i in rng.permutation(len(options))]
     space, orders = {}, []

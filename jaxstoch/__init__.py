@@ -29,6 +29,8 @@ from jaxstoch.direct import (
     Powell,
     TrustRegion,
 )
+from jaxstoch.multiobjective import MOCMAES, NSGA2
+from jaxstoch.pareto.volume import hypervolume
 from jaxstoch.populations import DifferentialEvolution, GeneticAlgorithm, ParticleSwarm
 from jaxstoch.problem.domains import Choice, Integer, Real
 from jaxstoch.problem.held import Fixed
@@ -90,8 +92,10 @@ __all__ = [
     "LBFGS",
     "LMMAES",
     "MADS",
+    "MOCMAES",
     "MPPI",
     "NES",
+    "NSGA2",
     "NelderMead",
     "LevenbergMarquardt",
     "Newton",
@@ -122,6 +126,7 @@ __all__ = [
     "XNES",
     "diagnose",
     "functions",
+    "hypervolume",
     "importance",
     "load",
     "minimize",

@@ -23,6 +23,7 @@ from jaxstoch.host.monitor import HostMonitor
 from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.constraints import Constraints, require_sizes
 from jaxstoch.problem.objective import Objective, prepare
+from jaxstoch.problem.senses import refuse_target
 from jaxstoch.restarts.defaults import default_optimizer
 from jaxstoch.run import devices, placement
 from jaxstoch.run.batch.runner import BatchRunner
@@ -30,7 +31,7 @@ from jaxstoch.run.batch.starts import read_starts
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.derivatives.solve import solve_differentiably
 from jaxstoch.run.earlier import read_earlier
-from jaxstoch.run.result import Result, result_with_held, result_with_sign
+from jaxstoch.run.result import Result, as_returned
 from jaxstoch.run.runner import Runner, Start, solve
 from jaxstoch.study.call import run_sweep
 from jaxstoch.study.study import Trial
@@ -251,10 +252,12 @@ def _run(
     check_optimizer("optimizer", optimizer)
     optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
-    if objective.maximize:
+    optimizer, monitor.maximize = optimizer.for_objectives(objective.objectives), objective.maximize
+    refuse_target(rest["target"], objective.objectives)
+    if objective.maximize and rest["target"] is not None:
         checks.number("target", rest["target"], finite=False)
-        monitor.maximize, rest["target"] = True, None if rest["target"] is None else -rest["target"]
-    earlier = read_earlier(optimizer, params, stacked)
+        rest["target"] = -rest["target"]
+    earlier = read_earlier(optimizer, params, stacked, objective.objectives)
     if earlier is None:
         x, bounds = read_start(optimizer, params, lower, upper, scale)
         if rule := earlier_rule(checkpoint, bounds.layout):
@@ -271,7 +274,7 @@ def _run(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
     )
     prepared = prepare(objective, bounds.layout, config.batch, held=bounds.held)
-    config = auxiliary.reserve(config.replace(objective=prepared))
+    config = auxiliary.reserve(config.replace(objective=prepared), stacked)
     given = {"progress": progress or None, "callback": callback}
     given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}
     need_host = [name for name, value in given.items() if value is not None]
@@ -296,7 +299,7 @@ def _run(
     if traced:
         differentiable = functools.partial(solve_differentiably, _solve_with_aux)
         result = placement.call_traced(differentiable, (runner, start), mesh)
-        return result_with_held(result_with_sign(result, objective.maximize), bounds.held)
+        return as_returned(result, objective.maximize, bounds.held)
 
     def drive(runner: Runner, start: Start) -> Result:
         file = None if checkpoint is None else Checkpoint(checkpoint, runner, start)
@@ -307,7 +310,7 @@ def _run(
         return auxiliary.with_aux(result, runner.config.objective, start.key)
 
     result = placement.call_from_host(drive, (runner, start), mesh, params)
-    return result_with_held(result_with_sign(result, objective.maximize), bounds.held)
+    return as_returned(result, objective.maximize, bounds.held)
 
 
 def _solve_with_aux(runner: Runner, start: Start) -> Result:

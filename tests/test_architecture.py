@@ -9,12 +9,12 @@ from tests.contract.subjects import exported
 
 PACKAGE = Path(js.__file__).parent
 FILES = {path.relative_to(PACKAGE).with_suffix(""): path for path in PACKAGE.rglob("*.py")}
-FAMILIES = "annealing descent direct populations strategies surrogates"
+FAMILIES = "annealing descent direct multiobjective populations strategies surrogates"
 
 # From the bottom up. Parts on one line do not import each other.
 LAYERS = [
     "core",
-    FAMILIES + " archives functions storage",
+    FAMILIES + " functions storage",
     "wrappers",
     "restarts",
     "run",
@@ -29,9 +29,9 @@ UPWARD = "core/optimizer", "jaxstoch.wrappers.lagrangian.Lagrangian"
 
 
 def part_of(module):
-    """The protocol takes in the user's problem, which is made of the core's types: one layer."""
+    """The protocol takes in the user's problem, and a state holds a front: one layer."""
     part = Path(module).parts[0]
-    return "core" if part == "problem" else part
+    return "core" if part in ("problem", "pareto", "archives") else part
 
 
 def imports(path):

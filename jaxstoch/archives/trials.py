@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.archives.columns import columns, parameter_columns
+from jaxstoch.archives.columns import columns, entries, parameter_columns
 from jaxstoch.archives.to_optuna import study_of
 from jaxstoch.core.arrays import in_numpy
 from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem.held import Held, any_form
 from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.senses import Maximize, signed
 
 if TYPE_CHECKING:
     import pandas
@@ -28,7 +29,9 @@ class Trials(Node):
 
     Attributes:
         params: The points. An inactive parameter has its start.
-        value: What the objective returned; NaN if it raised. With rounds, its last value.
+        value: What the objective returned; NaN if it raised. With rounds, its last value. With
+            several objectives, a row for each trial.
+        on_front: With several objectives, whether a trial is in `Result.front`; else `None`.
         aux: With `has_aux`, what came with each value; NaN, or 0, where the objective raised.
         error: The exception that `catch` caught, in words; else `None`.
         rounds: If trials have rounds, how many each got; else `None`.
@@ -62,7 +65,8 @@ class Trials(Node):
     """Those of the trials, if they are not just 0, 1, 2…, as some are unfinished."""
     missing: Array | None = None
     """For each leaf, whether a trial lacks it, if the layout's conditions do not say so."""
-    maximize: bool = static(False)
+    maximize: Maximize = static(False)
+    on_front: Array | Any = None
 
     @property
     def params(self) -> PyTree:
@@ -75,7 +79,7 @@ class Trials(Node):
     @property
     def present(self) -> np.ndarray:
         """For each leaf of the layout, whether a trial had it, and it was active."""
-        flags = np.ones((*np.shape(self.value), len(self.layout.leaves)), bool)
+        flags = np.ones((*np.shape(self.done), len(self.layout.leaves)), bool)
         if self.layout.conditions:
             with in_numpy():
                 flags = np.asarray(self.layout.conditions.active(np.asarray(self.x)))
@@ -85,14 +89,15 @@ class Trials(Node):
     def stopped(self) -> Any:
         """Whether a trial had fewer rounds than the longest."""
         if self.rounds is None:
-            return np.zeros(np.shape(self.value), bool)
+            return np.zeros(np.shape(self.done), bool)
         rounds = self.rounds if is_traced(self.rounds) else np.asarray(self.rounds)
         return rounds < rounds.max(initial=0)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each trial, and a column for each parameter and metric, the value and error.
 
-        A parameter is missing where it was inactive, or not yet in the space.
+        A parameter is missing where it was inactive, or not yet in the space. Several objectives
+        are `value[0]`, `value[1]` and so on, and the column `front` marks the best trade-offs.
         """
         try:
             import pandas
@@ -100,12 +105,13 @@ class Trials(Node):
             raise ImportError("Trials.to_pandas needs pandas: pip install pandas") from error
         self._require_one_axis()
         own: dict[str, Any] = {
-            "value": self.value,
+            **dict(entries("value", np.asarray(self.value), np.inf)),
+            "front": self.on_front,
             "rounds": self.rounds,
             "violation": self.violation,
         }
         own = {name: np.asarray(column) for name, column in own.items() if column is not None}
-        taken, found = {*own, "error"}, []
+        taken, found = {*own, "value", "error"}, []
         searched = parameter_columns(self.layout, self.x, self.present)
         for root, named in (("params", searched), ("aux", columns(self.aux, "aux"))):
             found.append({f"{root}.{n}" if n in taken else n: own for n, own in named.items()})
@@ -123,9 +129,9 @@ class Trials(Node):
         return study_of(self)
 
     def _require_one_axis(self) -> None:
-        if np.ndim(self.value) != 1:
+        if np.ndim(self.done) != 1:
             raise ValueError(
-                f"trials must have one axis to make a table, got shape {np.shape(self.value)}. "
+                f"trials must have one axis to make a table, got shape {np.shape(self.done)}. "
                 "Index the result of vmap first, or take a slice in place of one trial."
             )
 
@@ -135,16 +141,29 @@ class Trials(Node):
         words = f"{done.sum():,} trials"
         if self.rounds is not None:
             words += f" of {np.asarray(self.rounds).sum():,} rounds in all"
-        if failed := np.sum(done & ~((-value if self.maximize else value) < np.inf)):
+        usable = (signed(value, self.maximize) < np.inf).all(axis=tuple(range(done.ndim, value.ndim)))
+        if failed := np.sum(done & ~usable):
             words += f", of which {failed:,} failed"
         return words + (f", first with {self.messages[0]}" if failed and self.messages else "")
+
+    def trimmed(self, held: Held = ()) -> Self:
+        """A front without its spare rows, by its first objective; as it is, if traced or a batch."""
+        trials = self
+        if not is_traced(self) and np.ndim(self.done) == 1:
+            rows = np.flatnonzero(self.done)
+            rows = rows[np.lexsort(np.asarray(self.value)[rows].T[::-1])]
+            # On the host, as each new length would compile.
+            bare = jax.device_put(jax.device_get(self.replace(aux=None, held=()))[rows])
+            own = take((self.aux, self.held), rows, len(self))
+            trials = bare.replace(aux=own[0], held=own[1])
+        return trials.replace(held=self.layout.repeated(held, trials.done.shape)) if held else trials
 
     def template(self, facts: dict[str, Any]) -> Self:
         later: dict[str, Any] = dict.fromkeys(("curve", "seconds", "numbers", "missing"), ...)
         return self.replace(held=any_form(self.held), **later)
 
     def __len__(self) -> int:
-        if not np.ndim(self.value):
+        if not np.ndim(self.done):
             raise TypeError("trials is one trial, which has no length or index.")
         return len(self.value)
 
@@ -155,12 +174,12 @@ class Trials(Node):
         return map(self.__getitem__, range(len(self)))
 
     def __bool__(self) -> bool:
-        return np.size(self.value) > 0
+        return np.size(self.done) > 0
 
     def __repr__(self) -> str:
         if not isinstance(self.value, Array | np.ndarray | np.generic) or is_traced(self):
             return f"Trials(value={self.value!r}, ...)"
-        if self.value.ndim:
+        if self.done.ndim:
             return f"Trials({self.summary()})"
         return f"Trials(params={self.params!r}, value={self.value}, aux={self.aux!r})"
 

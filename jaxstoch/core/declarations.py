@@ -60,6 +60,16 @@ class Declarations:
         return False
 
     @property
+    def handles_objectives(self) -> bool:
+        """Whether it can seek a front. It then reads `told.columns`, or no values at all."""
+        return False
+
+    @property
+    def default_objectives(self) -> int:
+        """How many `init` expects, unless it is told."""
+        return 1
+
+    @property
     def asynchronous(self) -> bool:
         """Whether it is an `AsynchronousOptimizer`, which needs no whole generations."""
         return False

@@ -16,7 +16,8 @@ class Evaluations(NamedTuple):
     points: Array
     """For a `SeededOptimizer` perhaps a `SeededPopulation`, of which only single rows are read."""
     values: Array
-    """NaN has become +inf by the time an algorithm sees these."""
+    """NaN has become +inf by the time an algorithm sees these. With several objectives, it sees the
+    first here, and inf if any has failed."""
     grads: Array | None = None
     hessians: Array | None = None
     constraints: tuple[Array, ...] | None = None
@@ -27,6 +28,13 @@ class Evaluations(NamedTuple):
     `(batch, m, n)`. They may be rotated, differently in each batch, and may hold NaN."""
     differenced: bool | None = None
     """True if the derivatives are finite differences, and so no better than the values."""
+    objectives: Array | None = None
+    """With several, a column for each. A point that has failed has inf in all."""
+
+    @property
+    def columns(self) -> Array:
+        """A column for each objective, also if there is just one."""
+        return self.values[..., None] if self.objectives is None else self.objectives
 
 
 class Duals(NamedTuple):
@@ -47,8 +55,16 @@ class Duals(NamedTuple):
 
 
 def nan_to_inf(told: Evaluations) -> Evaluations:
-    """Make NaN rank last."""
-    return told._replace(values=_nan_to_inf(told.values))
+    """Make NaN rank last. Values with a column for each objective become the `objectives`."""
+    told = told._replace(values=_nan_to_inf(told.values))
+    return as_objectives(told) if told.values.ndim == 2 else told
+
+
+def as_objectives(told: Evaluations) -> Evaluations:
+    """For values with a last axis over the objectives."""
+    columns = xp.where(xp.all(told.values < np.inf, axis=-1, keepdims=True), told.values, np.inf)
+    first = xp.where(xp.any(columns == -np.inf, axis=-1), -np.inf, columns[..., 0])
+    return told._replace(values=first, objectives=columns)
 
 
 # Not inlined, so that the objective is computed once. Copied into each user of its values, it may

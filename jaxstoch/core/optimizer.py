@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxstoch.core import checks, debugging, warm_starts
 from jaxstoch.core.declarations import Declarations
 from jaxstoch.core.evaluations import Duals, Evaluations
-from jaxstoch.core.pytree import Node, PyTree
+from jaxstoch.core.pytree import Node, PyTree, is_traced
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.state import Method, State, with_held, with_sign
 from jaxstoch.core.stepping import steps, versions
@@ -26,7 +26,12 @@ from jaxstoch.core.stepping.call_arguments import (
     read_start,
     require_residuals,
 )
-from jaxstoch.core.stepping.tell_arguments import read_constraints, read_residuals, read_told
+from jaxstoch.core.stepping.tell_arguments import (
+    objectives_in,
+    read_constraints,
+    read_residuals,
+    read_told,
+)
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import committed_device, under_trace
 from jaxstoch.problem import host
@@ -68,6 +73,7 @@ class Optimizer(Node, Declarations, Generic[Method]):
         scale: PyTree = None,
         equality: Callable[..., Any] | int | None = None,
         inequality: Callable[..., Any] | int | None = None,
+        objectives: int | None = None,
     ) -> State[Method]:
         """Start a search at `params`.
 
@@ -80,13 +86,17 @@ class Optimizer(Node, Declarations, Generic[Method]):
             scale: The typical size of each parameter, in the same forms.
             equality: The `h(params)` that `step` will get, or the number of its values.
             inequality: Likewise for `g(params)`.
+            objectives: How many the objective has. By default 2 for `NSGA2` and `MOCMAES`, else 1.
         """
         checks.key(key)
+        checks.size("objectives", objectives)
+        objectives = objectives or self.default_objectives
         x, bounds = read_start(self, params, lower, upper, scale)
         sizes = count_constraints((equality, inequality), x, bounds.layout, bounds.held)
         if device := committed_device(params):
             x = jax.device_put(x, device)
-        state = steps.init(versions.current(self).constrained(sizes), key, x, bounds, sizes)
+        this = versions.current(self).constrained(sizes, objectives)
+        state = steps.init(this, key, x, bounds, sizes, objectives)
         return with_held(state, bounds.held)
 
     @debugging.unchecked
@@ -111,14 +121,15 @@ class Optimizer(Node, Declarations, Generic[Method]):
             inequality: Likewise `g(params)`.
         """
         checks.key(key)
+        state = self._expecting(state, f.objectives if isinstance(f, Objective) else 1)
         this, space, functions = self._ready_for(state), state.space, (equality, inequality)
         if maximize := isinstance(f, Objective) and f.maximize:
             # Between steps the best value has the sign of `f`, but from `init` it is inf.
-            best = jnp.where(state.best_value == np.inf, np.inf, -state.best_value)
-            state = state.replace(best_value=best)
+            none, state = state.best_value == np.inf, with_sign(state, maximize)
+            state = state.replace(best_value=jnp.where(none, np.inf, state.best_value))
         plain = type(args) is tuple and not args
         if not plain or (objective := prepared(f, space.layout)) is None:
-            batch = self.current_stage(state.method, space).batch(space.n)
+            batch = self._batch_of(state)
             given = read_objective(self, f, args)
             objective = prepare(given, space.layout, batch, f, held=space.held)
         if residuals := steps.needs_residuals(this, state):
@@ -157,8 +168,7 @@ class Optimizer(Node, Declarations, Generic[Method]):
         checks.key(key)
         this, space = self._ready_for(state), state.space
         if inject is not None:
-            batch = self.current_stage(state.method, space).batch(space.n)
-            inject = read_injected(inject, batch, space)
+            inject = read_injected(inject, self._batch_of(state), space)
         candidates, asked = steps.ask(this, key, state.method, space, inject)
         candidates = space.layout.reveal(candidates, space.held, asked[0].shape[:1])
         return candidates, state.replace(asked=asked)
@@ -178,8 +188,9 @@ class Optimizer(Node, Declarations, Generic[Method]):
 
         Args:
             state: What `ask` returned.
-            values: One for each candidate. NaN and +inf rank last. For a method that needs
-                residuals, those in place of the values: a pytree with a leading axis.
+            values: One for each candidate, or with several objectives a row. NaN and +inf rank
+                last. For a method that needs residuals, those in place of the values: a pytree
+                with a leading axis.
             grads: For gradient methods, a pytree like the candidates. With residuals, their
                 Jacobians, as `jax.vmap(jax.jacobian(f))` gives them.
             hessians: For second-order methods, an n × n matrix for each candidate, over the
@@ -189,6 +200,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
                 one also an n × n matrix for each value.
             inequality: Likewise for g.
         """
+        if self.default_objectives > 1 and grads is None:
+            state = self._expecting(state, objectives_in(values))
         this, space = self._ready_for(state), state.space
         given = self.name, self.derivatives, state, values, grads, hessians
         if space.least_squares and any(stage.needs_residuals for stage in this.stages(space)):
@@ -224,8 +237,10 @@ class Optimizer(Node, Declarations, Generic[Method]):
         moves = read_move(move, space.layout, space.held)
         return with_held(warm_starts.warm_start(this, with_held(state, ()), moves), space.held)
 
-    def constrained(self, sizes: tuple[int, int] | None) -> "Optimizer":
-        """This optimizer, made to heed that many equalities and inequalities."""
+    def constrained(self, sizes: tuple[int, int] | None, objectives: int = 1) -> "Optimizer":
+        """This optimizer, made to heed that many equalities, inequalities and objectives."""
+        if objectives > 1:
+            return self.for_objectives(objectives)
         if sizes is None or self.handles_constraints:
             return self
         # Imported here, because the wrapper is itself a subclass of this class.
@@ -233,9 +248,36 @@ class Optimizer(Node, Declarations, Generic[Method]):
 
         return Lagrangian(self)
 
+    def for_objectives(self, count: int) -> "Optimizer":
+        """This optimizer, made to seek the front of that many objectives."""
+        if count > 1 and not self.handles_objectives:
+            raise ValueError(
+                f"{self.name} takes one objective, and there are {count}. Leave the optimizer out, "
+                "or use NSGA2, MOCMAES or BayesianOptimization."
+            )
+        return self
+
     def _ready_for(self, state: State[Method]) -> "Optimizer":
         check_state(self, state)
-        return versions.current(self).constrained(state.space.constraints)
+        space = state.space
+        return versions.current(self).constrained(space.constraints, space.objectives)
+
+    def _batch_of(self, state: State[Method]) -> int:
+        space = state.space
+        return self.for_objectives(space.objectives).current_stage(state.method, space).batch(space.n)
+
+    def _expecting(self, state: State[Method], objectives: int) -> State[Method]:
+        """`state`, for that many objectives. One that has taken no step can still be made anew."""
+        if not isinstance(state, State) or state.space.objectives == objectives:
+            return state
+        check_state(self, state)
+        this = self.constrained(state.space.constraints, objectives)
+        if is_traced(state.steps) or state.steps:
+            raise ValueError(
+                f"There are {objectives} objectives, and the state was made for "
+                f"{state.space.objectives}. Begin with init(..., objectives={objectives})."
+            )
+        return warm_starts.for_objectives(this, state, objectives)
 
     # What an algorithm supplies. `method` is its own state, any pytree of arrays. Float settings
     # arrive as arrays of `space.dtype`.

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstoch.archives.front import Archive
+from jaxstoch.archives.trials import Trials
 from jaxstoch.core import printing
 from jaxstoch.core.evaluations import Evaluations, beats, best_of
 from jaxstoch.core.pytree import Node, PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.problem.held import Held
+from jaxstoch.problem.senses import Maximize, of_first, signed
 from jaxstoch.problem.space import MAX_COUNT, Space
 
 Method = TypeVar("Method")
@@ -24,6 +27,8 @@ class State(Node, Generic[Method]):
         params: The current estimate: the mean, the iterate or the best member.
         best_params: The best point evaluated; the start, until a value is finite.
         best_value: What the objective returned there; inf, until a value is finite.
+        front: With several objectives, the best trade-offs so far, as in a `Result`; else `None`.
+            The best point and value are then those of the first objective.
         best_violation: With constraints, the largest |h| or positive g there; else `None`.
         evals: How many points were evaluated.
         steps: How many steps were taken.
@@ -50,6 +55,11 @@ class State(Node, Generic[Method]):
     """The name of the optimizer that made this state."""
     asked: tuple[Array, Any] | None = None
     """Between `ask` and `tell`: the flat candidates, and the algorithm's draft."""
+    archive: Archive | None = None
+
+    @property
+    def front(self) -> Trials | Any:
+        return self.archive and self.archive.as_trials(self.space.layout).trimmed(self.space.held)
 
     @property
     def params(self) -> PyTree:
@@ -95,15 +105,20 @@ def with_held(state: State[Method], held: Held) -> State[Method]:
     return state.replace(space=state.space.replace(held=held))
 
 
-def with_sign(state: State[Method], maximize: bool) -> State[Method]:
-    """With the best value as the user's objective gives it, in place of the minimized one."""
-    return state.replace(best_value=-state.best_value) if maximize else state
+def with_sign(state: State[Method], maximize: Maximize) -> State[Method]:
+    """With the best values as the user's objective gives them, in place of the minimized ones."""
+    if maximize and state.archive:
+        values = signed(state.archive.values, maximize)
+        state = state.replace(archive=state.archive.replace(values=values))
+    return state.replace(best_value=-state.best_value) if of_first(maximize) else state
 
 
 def record(state: State[Method], told: Evaluations) -> State[Method]:
     """Count the evaluations, and keep the best point."""
     found, held = best_of(told), (state.best_x, state.best_value, state.best_violation)
     x, value, violation = select(beats(*found[1:], *held[1:]), found, held)
+    if state.archive:
+        state = state.replace(archive=state.archive.add(told.points, told.columns, told.violations))
     count = len(told.values)
     evals = jnp.minimum(state.evals, MAX_COUNT - count) + count
     return state.replace(best_x=x, best_value=value, best_violation=violation, evals=evals)

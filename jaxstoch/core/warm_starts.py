@@ -35,6 +35,17 @@ def warm_start(
     return _reopened(optimizer, sampling.from_words(words), state, space, move or (lambda x: x))
 
 
+def for_objectives(optimizer: Optimizer[Method], state: State[Method], count: int) -> State[Method]:
+    """A state that has taken no step, made anew for `count` objectives."""
+    # The user's key lives on only in what was drawn from it.
+    drawn = (leaf for leaf in jax.tree.leaves(state.method) if leaf.size)
+    word = sum(jnp.sum(lax.bitcast_convert_type(a.astype(jnp.float32), jnp.uint32)) for a in drawn)
+    key, space = sampling.from_words(jnp.full(2, word, jnp.uint32)), state.space.replace(objectives=count)
+    optimizer = optimizer.cast(space.dtype)
+    anew = steps.fresh(optimizer, state.x, optimizer.start(key, state.x, space), space)
+    return anew.replace(status=state.status, asked=state.asked)
+
+
 def continued(
     optimizer: Optimizer[Method],
     key: Array,

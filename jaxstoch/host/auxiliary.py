@@ -12,7 +12,7 @@ from jaxstoch.core import sampling
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status
 from jaxstoch.core.xla import under_trace
-from jaxstoch.host.metrics import stacked
+from jaxstoch.host import metrics
 from jaxstoch.problem import host, models
 from jaxstoch.problem.evaluate import values_and_aux
 from jaxstoch.problem.objective import Objective, host_parts, noise_keys
@@ -21,7 +21,7 @@ from jaxstoch.run.config import RunConfig
 from jaxstoch.run.result import Result
 
 
-def reserve(config: RunConfig) -> RunConfig:
+def reserve(config: RunConfig, stacked: bool) -> RunConfig:
     """With that evaluation kept back from the budget."""
     if not config.objective.has_aux:
         return config
@@ -30,8 +30,10 @@ def reserve(config: RunConfig) -> RunConfig:
             "has_aux of a host objective needs the host, and this call is under jit, vmap or scan. "
             "Return the value alone, or call from plain Python."
         )
+    # The balanced point of a joined front is not that of any run.
+    kept = 1 + (stacked and config.objective.objectives > 1)
     return config.replace(
-        max_evals=config.max_evals - (config.max_evals < MAX_COUNT).astype(np.int32)
+        max_evals=config.max_evals - kept * (config.max_evals < MAX_COUNT).astype(np.int32)
     )
 
 
@@ -49,16 +51,19 @@ def with_aux(result: Result, objective: Objective, key: Array) -> Result:
         return result
     runs, key = result.runs, sampling.fold_in(key, np.uint32(2**32 - 2))
     x = result.x[None] if runs is None else runs.x
+    if runs is not None and result.front is not None:
+        x = jnp.concatenate([x, result.x[None]])
     if objective.host:
         layout = result.state.space.layout
         answers = host.answer_all(objective, *host.request(objective, key, x, layout), layout)
-        aux = stacked([models.for_numpy(each) for answer in answers for each in answer.aux])
+        aux = metrics.stacked([models.for_numpy(each) for answer in answers for each in answer.aux])
     else:
         aux = _evaluate(objective, key, x)
     if runs is None:
         return _counted(result, jax.tree.map(operator.itemgetter(0), aux))
-    best = jnp.argmax(jnp.all(runs.x == result.x[None], axis=1))
+    best = jnp.argmax(jnp.all(x == result.x[None], axis=1))
     own = jax.tree.map(operator.itemgetter(best), aux)
+    aux = aux if len(x) == len(runs) else jax.tree.map(lambda rows: rows[:-1], aux)
     return _counted(result, own).replace(runs=_counted(runs, aux))
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.state import with_sign
 from jaxstoch.core.status import Status
 from jaxstoch.host.fingerprint import Fingerprint, inputs_of
 from jaxstoch.problem.layout import Layout
@@ -78,9 +79,7 @@ class Checkpoint:
 
     def _signed(self, runs: Run) -> Run:
         """A file has the best value with the user's sign, for `load`."""
-        return runs.with_state(
-            best_value=self.runner.config.objective.signed(runs.state.best_value)
-        )
+        return runs.replace(state=with_sign(runs.state, self.runner.config.objective.maximize))
 
     def _collected(self, file: files.File, runner: Runner, blocks: int) -> Result:
         def ended() -> Result:

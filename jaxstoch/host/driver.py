@@ -12,8 +12,8 @@ from jaxstoch.host.checkpoint import Checkpoint
 from jaxstoch.host.engine import Engine, TiledEngine
 from jaxstoch.host.monitor import HostMonitor
 from jaxstoch.host.python_engine import PythonEngine
-from jaxstoch.run import course, devices, restarting
-from jaxstoch.run.result import Result, result_with_held
+from jaxstoch.run import course, devices, fronts, restarting
+from jaxstoch.run.result import Result, as_returned
 from jaxstoch.run.runner import Progress, Runner, Start
 from jaxstoch.run.state import Run
 
@@ -62,7 +62,8 @@ class Driver:
             self._close(interrupted=True)
             if isinstance(error, KeyboardInterrupt):
                 return Status.INTERRUPTED
-            vars(error)["partial_result"] = result_with_held(self._result(), self.start.bounds.held)
+            given = self.runner.config.objective.maximize, self.start.bounds.held
+            vars(error)["partial_result"] = as_returned(self._result(), *given)
             error.add_note("The run so far is in this exception's partial_result.")
             raise
 
@@ -135,7 +136,8 @@ class Driver:
     def _result(self) -> Result:
         assert self.collected is not None
         begun = min(self.block * self.runner.size, self.runner.count)
-        return self.collected.replace(runs=self.runner.first(self.collected.runs, begun))
+        runs = self.runner.first(self.collected.runs, begun)
+        return fronts.with_front(self.collected.replace(runs=runs))
 
 
 def _copy(leaf: jax.Array) -> np.ndarray | jax.Array:

@@ -72,7 +72,8 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "history": str(config.history),
         "number of constraints": str(config.constraints.sizes if config.constraints else None),
         "kind of objective": flags_of(objective, "host", "stochastic", "shared_key")
-        + ", maximize=True" * objective.maximize,
+        + f", maximize={objective.maximize}" * bool(objective.maximize)
+        + f", objectives={objective.objectives}" * (objective.objectives > 1),
         "residuals": str(objective.residuals),
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),
@@ -113,4 +114,4 @@ def _probe(config: RunConfig, start: Start) -> Array:
     told = evaluate(config.objective, key, points, space.layout)
     if config.constraints:
         told = config.constraints.add_to(told, space.layout)
-    return jnp.concatenate([told.values[:, None], *(told.constraints or ())], axis=1)
+    return jnp.concatenate([told.values.reshape(len(points), -1), *(told.constraints or ())], axis=1)

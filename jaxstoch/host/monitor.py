@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxstoch.core import checks, debugging
 from jaxstoch.core.state import State, with_sign
 from jaxstoch.core.status import Status
+from jaxstoch.problem.senses import Maximize, of_first, signed
 from jaxstoch.problem.space import MAX_COUNT
 from jaxstoch.run import devices
 from jaxstoch.run.runner import Progress, Runner
@@ -43,7 +44,7 @@ class HostMonitor:
         self.began = time.monotonic()
         self.deadline = self.began + (float("inf") if max_seconds is None else float(max_seconds))
         self.interrupted = False
-        self.maximize = False
+        self.maximize: Maximize = False
         """Whether the values of a run are the negatives of the user's."""
         self._total: int | None = None
         self._earlier_evals = 0
@@ -80,7 +81,7 @@ class HostMonitor:
         self._earlier_evals += int(progress.evals) if block_ended else 0
         if self._bar is not None or self._wants_bar():
             self._best = min(self._best, float(progress.best_value))
-            self.report(earlier + int(progress.evals), -self._best if self.maximize else self._best)
+            self.report(earlier + int(progress.evals), signed(self._best, of_first(self.maximize)))
 
     def report(self, evals: int, best: float) -> None:
         if self._bar is None and not self._wants_bar():

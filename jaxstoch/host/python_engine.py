@@ -22,6 +22,7 @@ from jaxstoch.host.engine import Engine
 from jaxstoch.host.packing import Packed, pack
 from jaxstoch.host.rounding import RoundingMonitor
 from jaxstoch.problem import host
+from jaxstoch.problem.senses import value_shape
 from jaxstoch.run import turn
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.estimate import FINAL
@@ -84,7 +85,8 @@ class PythonEngine(Engine):
         if not (due.ndim or residuals or constraints):  # One run, with nothing to put in its place.
             values = host.evaluate(objective, *request, layout=layout, dtype=np.float64)
             return self._rounded(points, values), None, None
-        values = np.full(points.shape[:-1], np.inf)
+        width = value_shape(objective.objectives)
+        values = np.full(points.shape[:-1] + width, np.inf)
         rows_of_residuals = []
         # A batched objective with a shared key must get one run's population at a time.
         singly = objective.batched and objective.shared_key and due.ndim
@@ -95,8 +97,8 @@ class PythonEngine(Engine):
                 rows_of_residuals.append(own)
             else:
                 found = host.evaluate(objective, *rows, layout=layout, dtype=float)
-            values[chosen if due.ndim else ...] = found.reshape(-1, points.shape[-2])
-        place = functools.partial(_in_rows, due, values.shape)
+            values[chosen if due.ndim else ...] = found.reshape(-1, points.shape[-2], *width)
+        place = functools.partial(_in_rows, due, points.shape[:-1])
         joined = limits = None
         if residuals:
             # A run whose every call failed has one column of NaN.
@@ -112,9 +114,8 @@ class PythonEngine(Engine):
         """In the precision of `params`."""
         if points.dtype == values.dtype:
             return values
-        if self.rounding is None:
-            self.rounding = RoundingMonitor(values.shape[:-1], points.shape[-1])
-        if not self.runner.config.objective.stochastic:
+        if (objective := self.runner.config.objective).objectives == 1 and not objective.stochastic:
+            self.rounding = self.rounding or RoundingMonitor(values.shape[:-1], points.shape[-1])
             self.rounding.add(points, values)
         with np.errstate(over="ignore"):
             return values.astype(points.dtype)

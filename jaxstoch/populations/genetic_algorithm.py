@@ -12,7 +12,8 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.populations import members, random_bits
+from jaxstoch.core import random_bits
+from jaxstoch.populations import members
 from jaxstoch.populations.members import Population, row
 from jaxstoch.problem.space import Space
 

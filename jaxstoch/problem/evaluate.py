@@ -19,6 +19,7 @@ from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, TracedObjective, noise_keys
 from jaxstoch.problem.residuals import condensed, gradients, sum_of_squares
 from jaxstoch.problem.returns import require_rows
+from jaxstoch.problem.senses import value_shape
 from jaxstoch.problem.slopes import needs_guard, with_gradients, with_jacobians
 from jaxstoch.problem.tracing import full_precision
 
@@ -38,7 +39,8 @@ def evaluate(
     """
     if objective.host:
         count = len(points)
-        form = jax.ShapeDtypeStruct((count, 1 + count) if residuals else (count,), layout.dtype)
+        width = (1 + count,) if residuals else value_shape(objective.objectives)
+        form = jax.ShapeDtypeStruct((count, *width), layout.dtype)
         request = host.request(objective, key, points, layout)
 
         def on_host(_: Array, *inputs: PyTree) -> np.ndarray:

@@ -8,8 +8,10 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any, NamedTuple
 
 Catch = tuple[type[Exception], ...]
-Judge = Callable[[float], bool] | tuple[int, dict[int, float]]
-"""Stops a generator: a function of each value, or a sign and the bar after some rounds."""
+Bar = tuple[list[list[float]], int]
+"""Some rows of values to be minimized, and by how many of them a trial may be dominated."""
+Judge = Callable[[Any], bool] | tuple[list[float], dict[int, Bar]]
+"""Stops a generator: a function of each value, or the signs and the bar after some rounds."""
 
 _SPARED = BrokenExecutor, CancelledError
 """Never caught: an executor that is broken would fail every later point too."""
@@ -21,6 +23,7 @@ class Plan(NamedTuple):
     catch: Catch
     rounds: int | None
     has_aux: bool
+    objectives: int
     judge: Judge | None
     """From a sweep, which also wants the time of the call."""
 
@@ -37,7 +40,7 @@ class Attempt(NamedTuple):
     caught: str | None = None
     """What was raised of `catch`, in words."""
     seconds: float | None = None
-    curve: Sequence[float] = ()
+    curve: Sequence[Any] = ()
     stopped: bool = False
 
 
@@ -49,10 +52,12 @@ def attempt(fn: Callable[..., Any], plan: Any, spared: Catch, *arguments: Any) -
     """
     from contextlib import closing
     from itertools import islice
+    from math import isnan
+    from operator import le, mul
     from time import perf_counter
     from traceback import format_exception_only
 
-    (catch, rounds, has_aux, judge), began = plan, perf_counter()
+    (catch, rounds, has_aux, objectives, judge), began = plan, perf_counter()
     returned, caught, curve, stopped, in_fn = None, None, [], False, True
     try:
         returned = fn(*arguments)
@@ -70,16 +75,24 @@ def attempt(fn: Callable[..., Any], plan: Any, spared: Catch, *arguments: Any) -
                     in_fn = False
                     try:
                         value = returned[0] if has_aux else returned
-                        value = float(value.item() if hasattr(value, "item") else value)
+                        row = []
+                        for _, each in zip(range(objectives), value if objectives > 1 else [value], strict=True):
+                            row.append(float(each.item() if hasattr(each, "item") else each))
+                        value = row if objectives > 1 else row[0]
                     except (TypeError, ValueError, LookupError, RuntimeError):
                         form = "(value, aux)" if has_aux else "a real scalar"
+                        form += f" for each of objectives={objectives}" * (objectives > 1)
                         raise TypeError(f"f must yield {form}, got {returned!r}.") from None
                     curve.append(value)
                     returned = (value, *returned[1:]) if has_aux else value
                     if callable(judge):
                         stopped = judge(value)
                     elif judge and len(curve) < rounds:
-                        stopped = not judge[0] * value <= judge[1].get(len(curve), float("inf"))
+                        rivals, most = judge[1].get(len(curve), ([], 0))
+                        row = list(map(mul, judge[0], row))
+                        for rival in rivals:
+                            most -= rival != row and all(map(le, rival, row))
+                        stopped = most < 0 or any(map(isnan, row))
                     in_fn = True
                     if stopped:
                         break

@@ -22,6 +22,7 @@ from jaxstoch.problem.objective import (
 )
 from jaxstoch.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.problem.returns import as_values, require_rows, split_aux
+from jaxstoch.problem.senses import value_shape
 
 
 def request(
@@ -83,7 +84,7 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
         _note_point(error, "the objective", call.arguments[0])
         raise
     if attempt.caught is not None:
-        values = np.full(call.shape or 1, np.nan, dtype)
+        values = np.full((call.shape or (1,)) + value_shape(objective.objectives), np.nan, dtype)
         return Answer(values, [None] * len(values), attempt)
     value, aux = split_aux(attempt.returned, objective.has_aux)
     rows = None
@@ -91,15 +92,19 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
         rows = as_residuals("f(params)", value, call.shape, float)
         value, rows = sum_of_squares(rows), np.atleast_2d(rows)
     if not objective.batched:
-        return Answer(objective.signed(as_values(value, (), dtype).ravel()), [aux], attempt, rows)
-    values = as_values(np.asarray(value) if isinstance(value, list) else value, call.shape, dtype)
+        values = as_values(value, (), dtype, objective.objectives)[None]
+        return Answer(objective.signed(values), [aux], attempt, rows)
+    value = np.asarray(value) if isinstance(value, list) else value
+    values = as_values(value, call.shape, dtype, objective.objectives)
     require_rows(aux, len(values))
     each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
     return Answer(objective.signed(values), each, attempt, rows)
 
 
 def _plan(objective: Objective, call: Call) -> executors.Plan:
-    return executors.Plan(objective.catch, objective.rounds, objective.has_aux, call.judge)
+    return executors.Plan(
+        objective.catch, objective.rounds, objective.has_aux, objective.objectives, call.judge
+    )
 
 
 def answer_all(

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxstoch.core import checks, sampling, xla
 from jaxstoch.core.pytree import Node, PyTree, static
-from jaxstoch.problem import models, tracing
+from jaxstoch.problem import models, senses, tracing
 from jaxstoch.problem.equivalence import Identity, by_value
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
@@ -46,8 +46,11 @@ class Objective(Node):
             which is their sum of squares.
         catch: Exception types that count as NaN when a host `fn` raises them.
         maximize: Seek the highest value. Values, targets, tables and plots keep the sign of `fn`.
+            With several objectives, it may be a tuple with a flag for each.
         rounds: A host `fn` is a generator, which yields its value after each of so many rounds. A
             sweep closes it if the trial falls behind.
+        objectives: `fn` returns a tuple or a vector of so many values, and `Result.front` holds the
+            best trade-offs between them.
 
     Examples:
         >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
@@ -70,8 +73,9 @@ class Objective(Node):
     residuals: bool = static(False)
     _: dataclasses.KW_ONLY
     catch: tuple[type[Exception], ...] = static(())
-    maximize: bool = static(False)
+    maximize: bool | tuple[bool, ...] = static(False)
     rounds: int | None = static(None)
+    objectives: int = static(1)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -83,11 +87,13 @@ class Objective(Node):
         object.__setattr__(self, "args", tuple(self.args))
         for name in ("stochastic", "shared_key", "batched", "host", "has_aux", "residuals"):
             checks.flag(name, getattr(self, name))
-        checks.flag("maximize", self.maximize)
+        object.__setattr__(self, "maximize", senses.read_maximize(self.maximize, self.objectives))
         checks.size("chunk_size", self.chunk_size)
         checks.size("rounds", self.rounds)
         if self.maximize and self.residuals:
             raise ValueError("maximize is not for residuals, whose sum of squares is to be small.")
+        if self.objectives > 1 and self.residuals:
+            raise ValueError("objectives is not for residuals. Return each sum of squares yourself.")
         if self.rounds and (not self.host or self.batched or self.residuals):
             raise ValueError(
                 "rounds needs host=True, and a generator of one value for one point. For a JAX "
@@ -114,7 +120,7 @@ class Objective(Node):
 
     def signed(self, values: Any) -> Any:
         """The values of `fn` as they are minimized, or those as `fn` gives them."""
-        return -values if self.maximize else values
+        return senses.signed(values, self.maximize)
 
 
 class PreparedObjective(Objective):
@@ -187,7 +193,8 @@ def prepare(
         key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
         return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options, held
 
-    how = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
+    how: Any = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
+    how += (objective.objectives,)
     capture = tracing.current(objective.fn, _call, how, (args, options, held), example)
     inputs = {"args": args, "options": options, "held": held}
     ready = _copy(objective, TracedObjective, fn=None, traced=capture.function, **inputs)
@@ -220,14 +227,14 @@ def _call(
     options: Any,
     held: Held,
 ) -> tuple[Array, PyTree, Array | None]:
-    layout, _, _, has_aux, has_residuals, _ = how
+    layout, _, _, has_aux, has_residuals, _, objectives = how
     params = layout.decode(x, held, restore(options))
     with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
         returned = fn(params, *(() if key is None else (key,)), *restore(args))
     value, aux = split_aux(returned, has_aux)
     aux = models.pack(aux)
     if not has_residuals:
-        return as_values(value, x.shape[:-1], layout.dtype), aux, None
+        return as_values(value, x.shape[:-1], layout.dtype, objectives), aux, None
     rows = as_residuals("f(params)", value, x.shape[:-1], layout.dtype)
     return sum_of_squares(rows), aux, rows
 

@@ -55,15 +55,17 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
     return returned[0], returned[1]
 
 
-def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
-    """What an objective returned, as one real number for each point of `batch`."""
+def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype, objectives: int = 1) -> Any:
+    """What an objective returned, as that many real numbers for each point of `batch`."""
+    if objectives > 1:
+        return _as_columns(returned, batch, dtype, objectives)
     if isinstance(returned, float) and not batch and dtype == np.float64:
         return np.array(returned)  # The usual case for a host objective, which needs no check.
     xp: Any = jnp if xla.is_tracer(returned) else np
     if not isinstance(returned, Array | np.ndarray | np.number | int | float):
         raise TypeError(
             f"f must return a real scalar, got {returned!r}. Return the value alone, or "
-            "(value, aux) with Objective(f, has_aux=True)."
+            "(value, aux) with Objective(f, has_aux=True), or several with Objective(f, objectives=2)."
         )
     if np.iscomplexobj(returned):
         raise TypeError(
@@ -75,11 +77,36 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype) -> Any:
             f"got shape {np.shape(returned)}."
             if batch
             else f"f must return a scalar, got shape {np.shape(returned)}. Reduce it, say with "
-            "jnp.sum; for residuals, pass Objective(f, residuals=True); if f takes a whole "
-            "population, Objective(f, batched=True)."
+            "jnp.sum; for residuals, pass Objective(f, residuals=True); for a trade-off, "
+            "Objective(f, objectives=2); if f takes a whole population, Objective(f, batched=True)."
         )
     with np.errstate(over="ignore"):
         return xp.asarray(returned).astype(dtype).reshape(batch)
+
+
+def _as_columns(returned: Any, batch: tuple[int, ...], dtype: np.dtype, objectives: int) -> Any:
+    """From a tuple with an entry for each objective, or an array whose last axis is over them."""
+    xp: Any = jnp if any(map(xla.is_tracer, jax.tree.leaves(returned))) else np
+    if not batch and isinstance(returned, float) and not returned < np.inf:
+        return np.full(objectives, np.nan, dtype)  # One NaN or inf may stand for a failure.
+    apart = isinstance(returned, tuple) or (isinstance(returned, list) and not batch)
+    try:
+        parts = [xp.asarray(part) for part in (returned if apart else [returned])]
+        if all(xp.can_cast(part.dtype, np.float64) or part.dtype == jnp.bfloat16 for part in parts):
+            with np.errstate(over="ignore"):
+                parts = [part.astype(dtype) for part in parts]
+            whole = xp.stack([part.reshape(batch) for part in parts], -1) if apart else parts[0]
+            if whole.shape == (*batch, objectives):
+                return whole
+    except (TypeError, ValueError):
+        pass
+    each = f" for each of {batch[0]} candidates" if batch else ""
+    got = jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}" if hasattr(a, "dtype") else a, returned)
+    raise ValueError(
+        f"f must return {objectives} real values{each}, as objectives={objectives} says; got {got}. "
+        "Return a tuple or a vector of that many, or change objectives. With has_aux, return "
+        "(values, aux)."
+    )
 
 
 def require_rows(aux: PyTree, count: int) -> None:

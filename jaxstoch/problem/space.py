@@ -51,6 +51,7 @@ class Space(Node):
     held: Held = ()
     """The held arrays of `params`, for `layout.decode`. Within a run only `start` and `propose` get
     them, so that many runs share one copy."""
+    objectives: int = static(1)
 
     @classmethod
     def outline(
@@ -66,7 +67,8 @@ class Space(Node):
         return cls(*arrays, layout, False, noisy, False, constraints, least_squares)
 
     def facts(self) -> dict[str, Any]:
-        return {"least_squares": True} if self.least_squares else {}
+        several = {"number of objectives": self.objectives} if self.objectives > 1 else {}
+        return several | ({"least_squares": True} if self.least_squares else {})
 
     def template(self, facts: dict[str, Any]) -> Self:
         # It decides the stages of a stored run, and `init` cannot know it.

@@ -73,7 +73,7 @@ class RunConfig(Node):
         checks.number("max_steps", max_steps, at_least=1, finite=False)
         checks.number("target", target, finite=False)
         sizes = constraints.sizes if constraints else None
-        optimizer = optimizer.constrained(sizes)
+        optimizer = optimizer.constrained(sizes, objective.objectives)
         limited = max_evals is not None or max_steps is not None
         if not limited:
             max_evals = optimizer.default_budget(layout.size)
@@ -85,7 +85,8 @@ class RunConfig(Node):
         outline = Space.outline(layout, noisy, sizes, objective.residuals)
         batch = optimizer.stages(outline)[optimizer.first_stage(outline)].batch(layout.size)
         # With the user's own `transition`, only that knows which points are neighbours.
-        options = check and not optimizer.keeps_integers, history, records_axes, batch
+        check = check and not optimizer.keeps_integers and objective.objectives == 1
+        options = check, history, records_axes, batch
         config = cls(optimizer, objective, constraints, *limits, *options)  # type: ignore[arg-type]
         least = batch + config.evaluates_start + config.evaluates_estimate
         if max_evals is not None and not is_traced(max_evals) and max_evals < least:
@@ -146,13 +147,15 @@ class RunConfig(Node):
 
     @property
     def evaluates_estimate(self) -> bool:
-        """Whether the run must evaluate the final estimate itself."""
+        """Whether the run must evaluate the final estimate itself. A front has none."""
+        if self.objective.objectives > 1:
+            return False
         return self.noisy or self.constraints is not None or not self.optimizer.asks_estimate
 
     @property
     def final_evals(self) -> Array | int:
         """The evaluations to keep back for the final estimate."""
-        if not self.noisy:
+        if not (self.noisy and self.evaluates_estimate):
             return int(self.evaluates_estimate)
         spare = self.max_evals - self.batch - int(self.evaluates_start)
         return jnp.clip(jnp.minimum(self.max_evals // 20, spare), 1, 64)

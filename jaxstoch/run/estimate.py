@@ -25,6 +25,8 @@ def answer(config: RunConfig, run: Run) -> tuple[Array, Array, Array | None]:
     """The point to return after `FINAL`, its value and its violation."""
     state = run.state
     best = state.best_x, state.best_value, state.best_violation
+    if state.archive:
+        return best  # `fronts.with_front` puts a balanced point in its place.
     if not (config.noisy or config.constraints):
         return _with_ties_decided(config, run)
     values, violation = run.workspace

@@ -22,7 +22,7 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
 
     verdict = jnp.where(interrupted, state.status, restarting.verdict(config, run))
     verdict, doubt = checking.judge(config, run, verdict)
-    if config.noisy:
+    if config.noisy and config.evaluates_estimate:
         verdict = noise.judge(config, run, run.workspace.values, value, verdict)
     hit, running = value <= config.target, has(verdict, Status.RUNNING)
     status = first_of(

@@ -13,9 +13,11 @@ from jaxstoch.core.state import State, with_held, with_sign
 from jaxstoch.core.status import DOUBTS, MESSAGES, Doubt, Status, has
 from jaxstoch.problem import models
 from jaxstoch.problem.held import Held
+from jaxstoch.problem.senses import Maximize, of_first, signed
 from jaxstoch.run.history import History
 
 Runs = TypeVar("Runs")
+T = TypeVar("T", bound="Result")
 
 
 class Result(Node, Generic[Runs]):
@@ -26,10 +28,13 @@ class Result(Node, Generic[Runs]):
 
     Attributes:
         params: The best point evaluated; where values tie within rounding, the gradient decides.
-            For a stochastic objective, the final estimate.
+            For a stochastic objective, the final estimate. With several objectives, the point of
+            the front whose worst objective is best, each as a share of its range there.
         plain_params: The same as a host objective gets it: Python numbers, NumPy arrays and the
             options themselves, as scikit-learn or `json` want them. Not available under a trace.
-        value: The objective there. For a stochastic objective, a fresh average.
+        value: The objective there. For a stochastic objective, a fresh average. With several, a vector.
+        front: With several objectives, `Trials` of the feasible points that no other dominates;
+            else `None`. Under a trace and in a batch it has spare rows, and `done` marks the others.
         evals: How many points this run evaluated.
         steps: How many steps it took.
         status: Why it stopped: a `Status`, as an integer array.
@@ -70,11 +75,12 @@ class Result(Node, Generic[Runs]):
     aux: PyTree = None
     trials: Trials | Any = None
     carry: PyTree = None
+    front: Trials | Any = None
     phases: tuple[str, ...] = static(())
     """The words for each stage of an optimizer that has stages."""
     settings: tuple[str, ...] = static(())
     """Which of `sigma` and `population` the optimizer has, for `message` to advise."""
-    maximize: bool = static(False)
+    maximize: Maximize = static(False)
 
     @property
     def params(self) -> PyTree:
@@ -113,7 +119,7 @@ class Result(Node, Generic[Runs]):
                 "any parameter" if coordinate < 0 else self.state.space.layout.name_of(coordinate)
             )
             message = DOUBTS[Doubt(doubt)].format(name)
-        elif self.status in (Status.BUDGET, Status.STALLED) and self.value == self.start_value:
+        elif self.status in (Status.BUDGET, Status.STALLED) and self._is_at_start:
             message += " Nothing tried was better than the start."
             if "sigma" in self.settings:
                 message += " If that is no minimum, the steps may be too long: try a smaller sigma."
@@ -121,13 +127,17 @@ class Result(Node, Generic[Runs]):
             message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
         return message
 
+    @property
+    def _is_at_start(self) -> bool:
+        return self.front is None and bool(self.value == self.start_value)
+
     def __len__(self) -> int:
         if not np.ndim(self.status):
             raise TypeError("result is one run, with no length or index. Use its runs or trials.")
         return len(self.status)
 
     def __getitem__(self, index: Any) -> Self:
-        return take(self, index, len(self))
+        return _trimmed(take(self, index, len(self)))
 
     def __iter__(self) -> Iterator[Self]:
         return map(self.__getitem__, range(len(self)))
@@ -139,20 +149,22 @@ class Result(Node, Generic[Runs]):
         if not printing.is_readable(self, self.status):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
         evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
-        if value.ndim:
-            best = value.max() if self.maximize else value.min()
+        if evals.ndim:
+            best, middle = signed(signed(value, self.maximize).reshape(evals.size, -1).min(axis=0), self.maximize), np.median(value.reshape(evals.size, -1), axis=0)
             lines = {
-                "runs": f"{value.size}: {self.message}",
-                "value": f"best {best:.8g}, median {np.median(value):.8g}",
+                "runs": f"{evals.size}: {self.message}",
+                "value": f"best {_numbers(best)}, median {_numbers(middle)}",
                 "evals": f"{evals.sum(dtype=np.int64):,} in all",
             }
         else:
             lines = {
                 "status": f"{Status(int(self.status)).name}. {self.message}",
-                "value": f"{value:.8g}",
+                "value": _numbers(value),
                 "params": printing.params(self.params, self.state.space.layout),
                 "evals": f"{evals:,} in {steps:,} steps",
             }
+            if self.front is not None:
+                lines["front"] = f"{np.sum(self.front.done):,} points, of which this is a balanced one"
             if self.aux is not None:
                 lines["aux"] = printing.tree(self.aux)
             if self.trials is not None:
@@ -162,6 +174,20 @@ class Result(Node, Generic[Runs]):
             if isinstance(self.runs, Result):
                 lines["runs"] = f"best of {self.runs.status.size}: {self.runs.message}"
         return printing.table(f"Result of {self.state.owner}", lines)
+
+
+def _numbers(values: np.ndarray) -> str:
+    words = ", ".join(f"{value:.8g}" for value in values.flat)
+    return f"({words})" if values.size > 1 else words
+
+
+def _trimmed(result: T) -> T:
+    return result if result.front is None else result.replace(front=result.front.trimmed())
+
+
+def as_returned(result: Result, maximize: Maximize, held: Held) -> Result:
+    """The result of a run, as the user gets it."""
+    return result_with_held(_trimmed(result_with_sign(result, maximize)), held)
 
 
 def result_with_held(result: Result, held: Held) -> Result:
@@ -175,6 +201,7 @@ def result_with_held(result: Result, held: Held) -> Result:
         state=state,
         history=history and history.replace(held=state.space.held),
         trials=None if trials is None else trials_with_held(trials, held),
+        front=None if result.front is None else trials_with_held(result.front, held),
         runs=result.runs and result_with_held(result.runs, held),
     )
 
@@ -185,24 +212,30 @@ def trials_with_held(trials: Trials, held: Held) -> Trials:
     return trials.replace(held=held, aux=models.unpack(trials.aux))
 
 
-def result_with_sign(result: Result, maximize: bool) -> Result:
+def result_with_sign(result: Result, maximize: Maximize) -> Result:
     """With the values that the user's objective gives in place of the minimized ones, or back."""
     if not maximize:
         return result
-    history = result.history
+    history, front, now = result.history, result.front, not result.maximize and maximize
+    if history and of_first(maximize):
+        history = history.replace(best_value=-history.best_value, value=-history.value)
+    if front is not None:
+        front = front.replace(value=signed(front.value, maximize), maximize=now)
     return result.replace(
-        value=-result.value,
-        start_value=-result.start_value,
-        state=with_sign(result.state, True),
-        history=history and history.replace(best_value=-history.best_value, value=-history.value),
-        runs=result.runs and result_with_sign(result.runs, True),
-        maximize=not result.maximize,
+        value=signed(result.value, maximize),
+        start_value=signed(result.start_value, of_first(maximize)),
+        state=with_sign(result.state, maximize),
+        history=history,
+        front=front,
+        runs=result.runs and result_with_sign(result.runs, maximize),
+        maximize=now,
     )
 
 
 def _unpacked(result: Result) -> Result:
-    trials = result.trials
+    trials, front = result.trials, result.front
     return result.replace(
+        front=None if front is None else front.replace(aux=models.unpack(front.aux)),
         aux=models.unpack(result.aux),
         carry=models.unpack(result.carry),
         trials=None if trials is None else trials.replace(aux=models.unpack(trials.aux)),

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxstoch.core.pytree import Node, static
 from jaxstoch.core.state import State
 from jaxstoch.problem.bounds import Bounds
-from jaxstoch.run import course, devices, loop, turn
+from jaxstoch.run import course, devices, fronts, loop, turn
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.result import Result
 from jaxstoch.run.state import EvaluationPhase, Run
@@ -116,4 +116,4 @@ def _advancing(phase: EvaluationPhase) -> Callable[..., Run]:
     return loop.one_by_one(functools.partial(loop.advance, phase), phase.is_step)
 
 
-solve = jax.jit(lambda runner, start: runner.solve(start))
+solve = jax.jit(lambda runner, start: fronts.with_front(runner.solve(start)))

@@ -13,6 +13,7 @@ from jaxstoch.core.status import Status, has
 from jaxstoch.core.stepping import steps
 from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.objective import held_by
+from jaxstoch.problem.projection import projected
 from jaxstoch.run import checking, history, limits, noise, restarting
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.devices import evaluate_across
@@ -27,6 +28,7 @@ def new_run(
     sizes = config.constraints.sizes if config.constraints else None
     known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
     known["least_squares"] = config.objective.residuals
+    known["objectives"] = config.objective.objectives
     state = steps.begin(config.optimizer, init_key, x, bounds, **known)
     if earlier is not None:
         state = warm_starts.continued(config.optimizer, init_key, earlier, state, bounds)
@@ -52,7 +54,7 @@ def perform(phase: EvaluationPhase, config: RunConfig, run: Run, due: Array) -> 
     told = evaluate_across(mesh, config.objective, key, points, layout, derivatives, due, residuals)
     if config.objective.host:
         # JAX drops a callback whose value is unused. This keeps every call that is counted.
-        skipped = ~due & (told.values[0] == 0)
+        skipped = ~due & (told.values.ravel()[0] == 0)
         run = run.with_state(evals=run.state.evals - skipped.astype(jnp.int32) * len(points))
     return tell(phase, config, run, draft, told, due)
 
@@ -87,7 +89,8 @@ def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
     key = run.key_for(run.state.steps)
     space = run.state.space.replace(held=held_by(config.objective))
     given = config.objective, config.optimizer, key, run.state.method, space, config.mesh
-    return key, *steps.propose_for(*given)
+    points, draft = steps.propose_for(*given)
+    return key, projected(points, config.constraints, space), draft
 
 
 def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:

@@ -55,6 +55,10 @@ def restore(stored: Any, like: PyTree, where: str = "state") -> PyTree:
     if (opened := children_of(like)) is None:
         raise MismatchError(f"{where} holds {found}, not an array")
     wanted, structure = opened
+    if isinstance(like, Node) or hasattr(like, "_fields"):
+        # A field that only a newer feature fills is `None` in older files, which do not name it.
+        unused = {name: store(None) for name, child in wanted.items() if child is None}
+        stored = dataclasses.replace(stored, children=unused | stored.children)
     if wanted.keys() != stored.children.keys():
         raise MismatchError(f"{where} holds {found}, not {sorted(wanted) or None}")
     return structure.unflatten(
@@ -89,11 +93,19 @@ def _build(kind: str, children: dict[str, Any]) -> Any:
     if kind in plain:
         return plain[kind](children.values())
     fitting = [cls for cls in _subclasses(tuple) if getattr(cls, "_fields", 0) == tuple(children)]
-    named = [cls for cls in fitting if cls.__name__ == kind]
+    named = [cls for cls in _subclasses(tuple) if cls.__name__ == kind and _fits(cls, children)]
     if not named and len(fitting) != 1:
         raise MismatchError(f"it holds a {kind} with {list(children)}, which is not known here")
     # The last is the latest definition, as after a notebook's cell has run again.
-    return tuple.__new__((named or fitting)[-1], children.values())
+    cls = (named or fitting)[-1]
+    return tuple.__new__(cls, map(children.get, cls._fields))
+
+
+def _fits(cls: Any, children: dict[str, Any]) -> bool:
+    """Whether a named tuple has these fields, and after them only optional ones."""
+    fields = getattr(cls, "_fields", ())
+    optional = all(cls._field_defaults.get(name, 0) is None for name in fields[len(children) :])
+    return bool(fields) and fields[: len(children)] == tuple(children) and optional
 
 
 def _subclasses(cls: type[tuple[Any, ...]]) -> Iterator[Any]:

@@ -55,7 +55,7 @@ class GridSearch(AsynchronousOptimizer[GridState]):
     resolution: int | None = static(None)
     population: int | None = static(None)
 
-    asks_estimate = True
+    asks_estimate = handles_objectives = True
 
     def check(self) -> None:
         checks.size("resolution", self.resolution, at_least=2)

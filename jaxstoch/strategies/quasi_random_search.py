@@ -45,7 +45,7 @@ class QuasiRandomSearch(AsynchronousOptimizer[QuasiRandomState]):
 
     population: int | None = static(None)
 
-    asks_estimate = True
+    asks_estimate = handles_objectives = True
 
     def check(self) -> None:
         checks.size("population", self.population)

@@ -44,6 +44,8 @@ class RandomSearch(Optimizer[RandomSearchState]):
     sigma: Scalar | None = None
     population: int | None = static(None)
 
+    handles_objectives = True
+
     def check(self) -> None:
         checks.size("population", self.population)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.populations import random_bits
+from jaxstoch.core import random_bits
 from jaxstoch.populations.differential_evolution import three_others
 from jaxstoch.populations.genetic_algorithm import roulette, tournament
 from jaxstoch.populations.particle_swarm import best_on_ring

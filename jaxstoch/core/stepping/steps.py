@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxstoch.archives.front import Archive
 from jaxstoch.core import checks
 from jaxstoch.core.arrays import xp
 from jaxstoch.core.evaluations import Evaluations, nan_to_inf
@@ -27,6 +28,7 @@ from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.constraints import Constraints, with_constraints
 from jaxstoch.problem.evaluate import evaluate
 from jaxstoch.problem.objective import Objective
+from jaxstoch.problem.projection import projected
 from jaxstoch.problem.space import MAX_COUNT, Space
 
 if TYPE_CHECKING:
@@ -50,6 +52,9 @@ def begin(
 def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) -> State[Method]:
     """The state of a search at `x` that has evaluated nothing."""
     zero, inf = xp.zeros((), xp.int32), xp.full((), np.inf, space.dtype)
+    archive = None
+    if space.objectives > 1:
+        archive = Archive.empty(optimizer.batch(space.n), x, space.objectives, bool(space.constraints))
     return State(
         x=x,
         best_x=x,
@@ -61,6 +66,7 @@ def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) 
         method=method,
         space=space,
         owner=optimizer.name,
+        archive=archive,
     )
 
 
@@ -128,16 +134,17 @@ def update(
     return state.replace(status=judge(state, verdict))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def init(
     optimizer: Optimizer[Method],
     key: Array,
     x: Array,
     bounds: Bounds,
     constraints: tuple[int, int] | None,
+    objectives: int,
 ) -> State[Method]:
     known = functools.partial(
-        begin, constraints=constraints, least_squares=optimizer.needs_residuals
+        begin, constraints=constraints, least_squares=optimizer.needs_residuals, objectives=objectives
     )
     return with_finite_slopes(known)(optimizer, key, x, bounds)
 
@@ -155,6 +162,7 @@ def step(
     constraints: Constraints | None,
 ) -> State[Method]:
     points, draft = propose_for(objective, optimizer, key, state.method, state.space)
+    points = projected(points, constraints, state.space)
     layout, residuals = state.space.layout, needs_residuals(optimizer, state)
     told = evaluate(objective, key, points, layout, optimizer.derivatives, residuals=residuals)
     if constraints:

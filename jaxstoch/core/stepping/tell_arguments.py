@@ -14,6 +14,7 @@ from jaxstoch.core.state import State
 from jaxstoch.problem import residuals
 from jaxstoch.problem.constraints import NAMES, require_sizes
 from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.senses import value_shape
 
 
 def read_told(
@@ -25,7 +26,9 @@ def read_told(
         raise ValueError(
             "values holds the candidates, which the state remembers. Write tell(state, values)."
         )
-    told = [_as_array("values", values, (count,), state.space.dtype)]
+    if (objectives := state.space.objectives) > 1 and isinstance(values, tuple):
+        values = jnp.stack(values, axis=-1)
+    told = [_as_array("values", values, (count, *value_shape(objectives)), state.space.dtype)]
     if derivatives >= 1:
         if grads is None:
             raise ValueError(f"grads is missing: {name} needs tell(state, values, grads).")
@@ -37,6 +40,12 @@ def read_told(
             )
         told.append(_as_array("hessians", hessians, (count, n, n), state.space.dtype))
     return told
+
+
+def objectives_in(values: Any) -> int:
+    """How many the `values` of `tell` are for: a tuple of vectors, or a row for each candidate."""
+    shape = jnp.shape(jnp.asarray(values))
+    return 1 if len(shape) != 2 else shape[not isinstance(values, tuple)]
 
 
 def read_residuals(

@@ -27,6 +27,10 @@ _STOCHASTIC = (
     "The solution has no derivative, as f is stochastic. To differentiate it, make f deterministic "
     f"with a fixed key in args. {_CONSTANT}"
 )
+_FRONT = (
+    "A front has no derivative, as its points are not each the solution of a problem. Differentiate "
+    f"the minimum of a weighted sum of the objectives. {_CONSTANT}"
+)
 _UNSEEN = (
     "The solution has no derivative in a closed-over value under jax.disable_jit. Pass the value "
     f"in args. {_CONSTANT}"
@@ -65,6 +69,8 @@ def _rule(block: int, primals: tuple[Problem, Result], given: tuple[Any, Any]) -
         return result, _refusals(result, unseen, _UNSEEN)
     if not moves:
         return _solution(block, problem, result), zeros
+    if problem.objective.objectives > 1:
+        return result, _refusals(result, moves, _FRONT)
     if problem.objective.host or problem.objective.stochastic:
         return result, _refusals(result, moves, _HOST if problem.objective.host else _STOCHASTIC)
 

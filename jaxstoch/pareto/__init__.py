@@ -1,0 +1,1 @@
+"""Array code for several objectives. Values have a row for each point, and lower is better."""
