@@ -1,6 +1,7 @@
-"""Pictures of sweeps, and of runs made with `history=True`. They need the `plot` extra."""
+"""Pictures of sweeps, of fronts, and of runs made with `history=True`. They need the `plot` extra."""
 
+from jaxstoch.analysis.front_plot import front
 from jaxstoch.analysis.plots import convergence, diagnostic, paths
 from jaxstoch.analysis.sweep_plots import importance, trials
 
-__all__ = ["convergence", "diagnostic", "importance", "paths", "trials"]
+__all__ = ["convergence", "diagnostic", "front", "importance", "paths", "trials"]

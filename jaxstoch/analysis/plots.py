@@ -13,6 +13,7 @@ from jaxstoch.problem.domains import Choice
 from jaxstoch.problem.evaluate import evaluate
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, as_objective, prepare
+from jaxstoch.problem.senses import of_first
 from jaxstoch.run.history import History
 from jaxstoch.run.result import Result
 
@@ -84,7 +85,7 @@ def convergence(
         evals = history.evals.reshape(-1, history.evals.shape[-1])
         best = history.best_value.reshape(evals.shape)
         if minimum is not None:
-            best = minimum - best if result.maximize else best - minimum
+            best = minimum - best if of_first(result.maximize) else best - minimum
         grid = np.unique(
             np.geomspace(max(1, int(evals[:, 0].max())), int(evals.max()), 400).round()
         )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxstoch.archives.trials import Trials
+from jaxstoch.archives.trials import Trials, of_one_objective
 from jaxstoch.core.arrays import in_numpy
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.unit_cube import UnitCube, variables
@@ -23,13 +23,17 @@ from jaxstoch.surrogates.features import Features
 _MOST_TRIALS, _PREDICTIONS, _STEPS = 512, 2**16, 40
 
 
-def importance(trials: Trials | Result) -> PyTree:
+def importance(trials: Trials | Result, objective: int | None = None) -> PyTree:
     """Each parameter's share of the variation of the value over the space. The shares sum to 1.
 
     A Gaussian process is fitted to the trials, and its variance is split as in the functional ANOVA
     of Hutter et al. 2014, "An efficient approach for assessing hyperparameter importance". What
     parameters do only together is divided evenly among them (Owen 2014, "Sobol' indices and Shapley
     value"). Failed trials, and those far worse than all others, count as the worst of the rest.
+
+    Args:
+        trials: Those of a sweep or a study, or its result.
+        objective: With several objectives, the number of the one to explain.
 
     Returns:
         A pytree like the space. For a `Choice` whose options hold parameters it has a dict, with
@@ -41,7 +45,7 @@ def importance(trials: Trials | Result) -> PyTree:
         >>> {name: round(share, 1) for name, share in js.importance(result.trials).items()}
         {'a': 0.9, 'b': 0.1}
     """
-    model = Model.of(trials)
+    model = Model.of(trials, objective)
     layout, shares = model.cube.space.layout, model.shares()
     own = variables(layout).variable
 
@@ -72,10 +76,11 @@ class Model(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, given: Trials | Result) -> "Model":
+    def of(cls, given: Trials | Result, objective: int | None) -> "Model":
         trials = given.trials if isinstance(given, Result) else given
-        if not isinstance(trials, Trials) or is_traced(trials) or np.ndim(trials.value) != 1:
+        if not isinstance(trials, Trials) or is_traced(trials) or np.ndim(trials.done) != 1:
             raise ValueError("trials must be those of one sweep or study, outside jit and vmap.")
+        trials = of_one_objective(trials, objective)
         trials = jax.device_get(trials.replace(aux=None))[np.asarray(trials.done)]
         values, layout, x = _values(trials), trials.layout, np.asarray(trials.x, float)
         if layout.conditions is None:

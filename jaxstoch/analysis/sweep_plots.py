@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxstoch.analysis.axes import label_axis, parameters_of, pyplot
 from jaxstoch.analysis.sensitivity import Model
-from jaxstoch.archives.trials import Trials
+from jaxstoch.archives.trials import Trials, of_one_objective
 from jaxstoch.core.arrays import in_numpy
 from jaxstoch.core.evaluations import feasibility_tolerance
 from jaxstoch.problem.domains import Choice
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_PANELS, _MOST_EFFECTS = 24, 6
 
 
-def importance(trials: Trials | Result) -> "Figure":
+def importance(trials: Trials | Result, objective: int | None = None) -> "Figure":
     """The shares of `js.importance`, and how the value moves with the six largest parameters.
 
     Each curve is the model's value, averaged over the other parameters where this one is active.
@@ -31,7 +31,7 @@ def importance(trials: Trials | Result) -> "Figure":
         >>> result = js.sweep(jax.random.key(0), lambda p: p["rate"] * p["depth"], space, trials=20)
         >>> js.plot.importance(result.trials).savefig("importance.png")
     """
-    model = Model.of(trials)
+    model = Model.of(trials, objective)
     shares, parameters = model.shares(), parameters_of(model.cube.space.layout)
     order = np.argsort(-shares, kind="stable")[:_MOST_PANELS]
     shown = order[:_MOST_EFFECTS]
@@ -75,12 +75,12 @@ def _draw_effect(ax: "Axes", model: Model, variable: int, parameter: Any) -> Non
     label_axis(ax, parameter)
 
 
-def trials(result: Result | Trials) -> "Figure":
+def trials(result: Result | Trials, objective: int | None = None) -> "Figure":
     """A sweep: the best value so far, and the value against each of up to 24 parameters.
 
     Colour tells early trials from late ones. Failed trials, and those far worse than the others,
     are marked along the edge. A hollow trial was stopped early, or misses a constraint. A parameter
-    shows only the trials in which it was active.
+    shows only the trials in which it was active. Of several objectives, `objective` is shown.
 
     Examples:
         >>> space, search = {"rate": js.Real(1e-4, 1, log=True)}, js.QuasiRandomSearch()
@@ -88,9 +88,9 @@ def trials(result: Result | Trials) -> "Figure":
         >>> js.plot.trials(result).savefig("trials.png")
     """
     table = result.trials if isinstance(result, Result) else result
-    if not isinstance(table, Trials) or np.ndim(table.value) != 1 or not np.any(table.done):
+    if not isinstance(table, Trials) or np.ndim(table.done) != 1 or not np.any(table.done):
         raise ValueError("result must be that of one sweep, or its trials. Index a batch first.")
-    table = jax.device_get(table[np.asarray(table.done)])
+    table = jax.device_get(of_one_objective(table, objective)[np.asarray(table.done)])
     parameters = parameters_of(table.layout)[:_MOST_PANELS]
     across = 2 if len(parameters) in (1, 3) else 3 if len(parameters) < 9 else 5
     down = len(parameters) // across + 1

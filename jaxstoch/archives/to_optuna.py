@@ -10,6 +10,7 @@ from jaxstoch.archives.columns import columns, entries, leaf_names
 from jaxstoch.core.evaluations import feasibility_tolerance
 from jaxstoch.problem import nesting
 from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.senses import signed
 
 if TYPE_CHECKING:
     from jaxstoch.archives.trials import Trials
@@ -20,7 +21,8 @@ def study_of(trials: "Trials") -> Any:
         import optuna
     except ImportError as error:
         raise ImportError("Trials.to_optuna needs Optuna: pip install optuna") from error
-    study = optuna.create_study(direction="maximize" if trials.maximize else "minimize")
+    signs = signed(np.ones(np.shape(trials.value)[1:] or 1), trials.maximize)
+    study = optuna.create_study(directions=["minimize" if s > 0 else "maximize" for s in signs])
     parameters, metrics = (
         list(_parameters(trials, optuna.distributions)),
         columns(trials.aux, "aux"),
@@ -33,16 +35,17 @@ def study_of(trials: "Trials") -> Any:
         ]
         state = (
             states.FAIL
-            if np.isnan(values[row])
+            if np.isnan(values[row]).any()
             else states.PRUNED
             if stopped[row]
             else states.COMPLETE
         )
-        curve = [] if trials.curve is None else np.asarray(trials.curve)[row].tolist()
+        has_curve = trials.curve is not None and len(signs) == 1  # Optuna keeps none for several.
+        curve = np.asarray(trials.curve)[row].tolist() if has_curve else []
         notes = {name: column[row : row + 1].tolist()[0] for name, column in metrics.items()}
         trial = optuna.trial.create_trial(
             state=state,
-            value=None if state == states.FAIL else values[row].item(),
+            values=None if state == states.FAIL else values[row].ravel().tolist(),
             params={name: value for name, _, value in own},
             distributions={name: kind for name, kind, _ in own},
             user_attrs=notes | ({"error": errors[row]} if errors[row] else {}),

@@ -184,6 +184,23 @@ class Trials(Node):
         return f"Trials(params={self.params!r}, value={self.value}, aux={self.aux!r})"
 
 
+def of_one_objective(trials: Trials, objective: int | None) -> Trials:
+    """With only that of their objectives, for what can show no more."""
+    count = np.shape(trials.value)[-1] if trials.on_front is not None else 1
+    if count == 1 and not objective:
+        return trials
+    if not isinstance(objective, int | np.integer) or not 0 <= objective < count:
+        raise ValueError(
+            f"objective must say which of the trials' {count} to use, from 0; got {objective!r}."
+        )
+    return trials.replace(
+        value=trials.value[..., objective],
+        curve=None if trials.curve is None else trials.curve[..., objective],
+        maximize=bool(np.broadcast_to(trials.maximize, count)[objective]),
+        on_front=None,
+    )
+
+
 def take(tree: T, index: Any, length: int) -> T:
     """Index the leading axis of every leaf. Unlike JAX, refuse an index that is out of range."""
 

@@ -26,9 +26,9 @@ def read_maximize(maximize: Any, objectives: Any) -> Maximize:
 
 def signed(values: Any, maximize: Maximize) -> Any:
     """Takes the user's values to those that are minimized, and back. Objectives come last."""
+    values = np.asarray(values, float) if isinstance(values, list | tuple) else values
     if not isinstance(maximize, tuple):
         return -values if maximize else values
-    values = values if hasattr(values, "dtype") else np.asarray(values, float)
     signs = np.where(maximize, -1, 1).astype(values.dtype)
     return values * signs.reshape(*[1] * (values.ndim - 1), -1)
 

@@ -18,6 +18,7 @@ from jaxstoch.problem.constraints import Constraints
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, as_objective, prepare
+from jaxstoch.problem.senses import refuse_target
 from jaxstoch.run import devices, placement
 from jaxstoch.run.result import Result
 from jaxstoch.storage.paths import local_file
@@ -99,11 +100,12 @@ def _read(
     checks.size("trials", 0 if trials is None else trials)
     checks.size("parallel", 0 if parallel is None else parallel)
     checks.number("target", target, finite=False)
-    setup = Setup.of(key, space, optimizer)
     training = f if isinstance(f, Training) else None
     if training:
-        f = Objective(training.advance, has_aux=training.has_aux, maximize=training.maximize)
+        f = Objective(training.advance, has_aux=training.has_aux, maximize=training.maximize, objectives=training.objectives)
     given = as_objective(f, args)
+    refuse_target(target, given.objectives)
+    setup = Setup.of(key, space, optimizer, given.objectives)
     maximize, given = given.maximize, given.replace(maximize=False)
     bounds, limits = for_objective(setup.bounds, given), read_limits(limits, given.has_aux)
     layout, held, x = bounds.layout, bounds.held, setup.x
@@ -130,7 +132,7 @@ def _read(
     setup = setup._replace(
         bounds=bounds,
         first=points.read_first(first, layout, x),
-        known=_with_constraints(read_known(known, layout, x), constraints, limits, layout),
+        known=_with_constraints(read_known(known, layout, x, given.objectives), constraints, limits, layout),
         maximize=maximize,
         stochastic=given.stochastic,
         shared_key=given.shared_key,

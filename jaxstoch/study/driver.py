@@ -122,7 +122,7 @@ class Driver:
         evaluator.idle()
         if evaluator.has_finished():
             endings = evaluator.work()
-            if not (self._heard_ctrl_c() and any(np.isnan(each.value) for each in endings)):
+            if not (self._heard_ctrl_c() and any(np.isnan(each.value).any() for each in endings)):
                 self._tell(endings)
 
     def _supply(self) -> Status:

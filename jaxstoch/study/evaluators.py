@@ -125,12 +125,13 @@ class Calls(Evaluator):
     def _judge(self, number: int) -> executors.Judge:
         """A worker in another process cannot ask, so it takes along what is demanded now."""
         if not self.objective.rounds:
-            return 1, {}
+            return [], {}
         if isinstance(host_parts(self.objective)[1], ThreadPoolExecutor | None):
             return functools.partial(self._report, number)
-        return self.scheduler.setup.sign, self.scheduler.bars()
+        setup = self.scheduler.setup
+        return setup.signed(np.ones(setup.objectives)).tolist(), self.scheduler.bars()
 
-    def _report(self, number: int, value: float) -> bool:
+    def _report(self, number: int, value: Any) -> bool:
         with self.scheduler.current():
             lost = self.abandoned or self.scheduler.is_taken_over(
                 self.scheduler.ledger.records[number]

@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxstoch.core import sampling
 from jaxstoch.core.asynchronous import AsynchronousOptimizer, Pending
-from jaxstoch.core.evaluations import Evaluations, violations_of
+from jaxstoch.core.evaluations import Evaluations, as_objectives, violations_of
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.stepping import steps
 from jaxstoch.core.unit_cube import UnitCube
 from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.problem.senses import value_shape
 from jaxstoch.problem.space import Space
 from jaxstoch.restarts.schedule import STAY
 
@@ -57,6 +58,7 @@ class Generations(Wrapper[Generation], AsynchronousOptimizer[Generation]):
             violations = violations_of(method.constraints)
             constraints = None if violations is None else (method.constraints,)
             told = Evaluations(method.points, method.values, None, None, constraints, violations)
+            told = as_objectives(told) if space.objectives > 1 else told
             return self.inner.update(method.inner, method.draft, told, space)[0]
 
         complete = jnp.all(method.observed)
@@ -72,8 +74,9 @@ class Generations(Wrapper[Generation], AsynchronousOptimizer[Generation]):
         if space.noisy:  # Each candidate needs a draw of its own.
             hits &= method.issued & (jnp.cumsum(hits, dtype=jnp.int32) == 1)
         constraints = told.constraints[0][None] if told.constraints else method.constraints
+        values = jnp.where(hits[:, None], told.columns[None], method.values.reshape(len(hits), -1))
         return method.replace(
-            values=jnp.where(hits, told.values, method.values),
+            values=values.reshape(method.values.shape),
             constraints=jnp.where(hits[:, None], constraints, method.constraints),
             observed=method.observed | hits,
         )
@@ -92,7 +95,8 @@ class Generations(Wrapper[Generation], AsynchronousOptimizer[Generation]):
 
 def _open(optimizer: Optimizer, key: Array, inner: Any, space: Space) -> Generation:
     points, draft = steps.propose(optimizer, key, inner, space)
-    none, values = jnp.zeros(len(points), bool), jnp.full(len(points), np.inf, space.dtype)
+    none = jnp.zeros(len(points), bool)
+    values = jnp.full((len(points), *value_shape(space.objectives)), np.inf, space.dtype)
     constraints = jnp.zeros((len(points), sum(space.constraints or ())), space.dtype)
     return Generation(inner, draft, points, values, constraints, none, none)
 

@@ -13,7 +13,9 @@ from jax.sharding import Mesh
 from jaxstoch.core.arrays import AnyArray, compiled, is_numpy, put, xp
 from jaxstoch.core.evaluations import infeasibility
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.pareto import dominance
 from jaxstoch.problem import models
+from jaxstoch.problem.senses import signed, value_shape
 from jaxstoch.study import programs
 from jaxstoch.study.metric_limits import excesses
 from jaxstoch.study.programs import Programs
@@ -27,7 +29,7 @@ class Bracket(NamedTuple):
     violations: AnyArray
     """Zero if there are no constraints; inf for a row that only pads the bracket."""
     values: AnyArray
-    """A column for each rung that was reached. Lower is better."""
+    """A column for each rung that was reached, and any axis of objectives. Lower is better."""
     rounds: AnyArray
     alive: AnyArray
     """The indices of the trials that are still in the race."""
@@ -54,7 +56,7 @@ class Halving:
         mesh: Mesh | None,
         limits: dict[str, Any],
     ) -> None:
-        self.limits, self.sign = limits, -1 if f.maximize else 1
+        self.limits, self.shape = limits, value_shape(f.objectives)
         self.rungs, self.factor, self.size = f.rungs, f.factor, bracket_size(f, parallel)
         self.training, self.traced, self.parallel, self.mesh = f, traced, parallel, mesh
 
@@ -64,8 +66,8 @@ class Halving:
             carries = [
                 programs.begin(self.mesh, self.traced.at(x[g]), x[g], keys[g]) for g in groups
             ]
-        values, alive = xp.zeros((len(x), 0), x.dtype), xp.arange(len(x), dtype=np.int32)
-        curves = xp.full((len(x), self.traced.at(x).length), np.nan, x.dtype)
+        values, alive = xp.zeros((len(x), 0, *self.shape), x.dtype), xp.arange(len(x), dtype=np.int32)
+        curves = xp.full((len(x), self.traced.at(x).length, *self.shape), np.nan, x.dtype)
         return Bracket(x, violations, values, 0 * alive, alive, carries, curves, None)
 
     def is_at_last_rung(self, bracket: Bracket) -> bool:
@@ -74,9 +76,10 @@ class Halving:
     def climb(self, bracket: Bracket) -> Bracket:
         """Train the living to the next rung, and keep the better ones; at the last, the best."""
         rung = bracket.values.shape[1]
-        values = xp.pad(bracket.values, ((0, 0), (0, 1)), constant_values=np.nan)
+        blank = xp.full((len(bracket.x), 1, *self.shape), np.nan, bracket.values.dtype)
+        values = xp.concatenate([bracket.values, blank], axis=1)
         bracket, excess = self._train(bracket._replace(values=values), (0, *self.rungs)[rung])
-        ranked = xp.where(xp.isnan(bracket.values), np.inf, bracket.values)[bracket.alive, rung]
+        ranked = _merits(bracket.values[bracket.alive, rung])
         missed = infeasibility(ranked, xp.maximum(bracket.violations[bracket.alive], excess))
         kept = 1 if rung == len(self.rungs) - 1 else -(-len(ranked) // self.factor)
         order = xp.lexsort((ranked, missed))[:kept].astype(np.int32)
@@ -121,9 +124,9 @@ class Halving:
             for pair in zip(metrics, ((n,) for n in sizes), strict=True)
         ]
         excess = xp.concatenate(excess).astype(x.dtype)
-        now = np.arange(bracket.curves.shape[1])[None] >= done
+        now = np.indices(bracket.curves.shape, sparse=True)[1] >= done
         bracket = bracket._replace(
-            values=put(bracket.values, (alive, rung), self.sign * xp.concatenate(values)),
+            values=put(bracket.values, (alive, rung), signed(xp.concatenate(values), self.training.maximize)),
             rounds=put(bracket.rounds, alive, rounds[1]),
             carries=[each.carries for each in trained],
             curves=put(
@@ -135,11 +138,20 @@ class Halving:
 
     def _runner_up(self, bracket: Bracket) -> tuple[AnyArray, AnyArray]:
         """The best stopped trial, as a batch of one, and whether it is needed."""
-        last = last_values(bracket, np.array(self.rungs, np.int32))
+        last = _merits(last_values(bracket, np.array(self.rungs, np.int32)))
         missed, finished = infeasibility(last, bracket.violations), bracket.rounds == self.rungs[-1]
         missed = xp.where(finished, np.inf, missed)
         best = xp.lexsort((last, -bracket.rounds, missed))[:1].astype(np.int32)
         return best, (missed[best[0]] < np.inf) & ~xp.any(finished & (last < np.inf))
+
+
+def _merits(values: AnyArray) -> AnyArray:
+    """Lower is better, and inf a failure. With several objectives, how many others dominate each."""
+    if values.ndim == 1:
+        return xp.where(xp.isnan(values), np.inf, values)
+    failed = dominance.shortfall(values, None)
+    values = xp.where(failed[:, None] == 0, values, np.nan)
+    return failed + dominance.dominators(values, values).astype(values.dtype)
 
 
 def _noted(bracket: Bracket, metrics: tuple[PyTree, ...], sizes: list[int]) -> PyTree:
@@ -170,4 +182,10 @@ def first_of_stack(carries: PyTree) -> PyTree:
 
 def last_values(bracket: Bracket, rungs: Any) -> AnyArray:
     """Each trial's last value."""
-    return xp.sum(xp.where(bracket.rounds[:, None] == rungs[None], bracket.values, 0), axis=1)
+    return xp.sum(xp.where(is_last(bracket, rungs), bracket.values, 0), axis=1)
+
+
+def is_last(bracket: Bracket, rungs: Any) -> AnyArray:
+    """Where in the `values` those stand."""
+    found = bracket.rounds[:, None] == rungs[None]
+    return found if bracket.values.ndim == 2 else found[..., None]

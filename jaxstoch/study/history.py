@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxstoch.core.arrays import in_numpy
 from jaxstoch.core.asynchronous import MAX_PENDING, Pending
-from jaxstoch.core.evaluations import Evaluations, infeasibility, violations_of
+from jaxstoch.core.evaluations import Evaluations, as_objectives, infeasibility, violations_of
+from jaxstoch.pareto import dominance
+from jaxstoch.problem.executors import Bar
 from jaxstoch.problem.layout import Layout
 from jaxstoch.study import stopping
 
@@ -17,17 +19,21 @@ from jaxstoch.study import stopping
 class History:
     """A row for each known point, and then for each trial. Lower values are better."""
 
-    def __init__(self, layout: Layout, rungs: tuple[int, ...], constraints: int) -> None:
+    def __init__(self, layout: Layout, rungs: tuple[int, ...], constraints: int, objectives: int = 1) -> None:
+        self.objectives = objectives
         self.layout, self.rungs, self.count = layout, rungs, 0
         self.x = np.zeros((0, layout.size), layout.dtype)
-        self.curves = np.zeros((0, max(len(rungs), 1)))
-        """The value at each rung, or just the value: NaN if there is none, inf for a failure."""
+        self.curves = np.zeros((0, max(len(rungs), 1), objectives))
+        """The values at each rung, or just the last: NaN if there are none, inf for a failure."""
         self.constraints = np.zeros((0, constraints))
         self.teaches = np.zeros(0, bool)
         """Whether a row is finished and lies in the space."""
         self.inside, self.may_win = np.zeros(0, bool), np.zeros(0, bool)
         self.pending: dict[int, None] = {}
         self.best: int | None = None
+        """With several objectives, a balanced row of the front."""
+        self.front: list[int] = []
+        """With several, the rows that no other dominates; if none is feasible, the nearest."""
         self._standing = np.inf, np.inf
         self._logs = layout.logarithmic()
         self._rows: dict[bytes, list[int]] = collections.defaultdict(list)
@@ -52,36 +58,41 @@ class History:
     def fill(self, x: np.ndarray, values: np.ndarray, pending: list[bool]) -> None:
         """`begin` and `end` many rows of an empty history at once, without ranking them."""
         self.count, self.x = len(values), self._settled(x.reshape(-1, self.layout.size))
-        self.curves, self.constraints = values[:, None], np.zeros((self.count, 0))
+        self.curves, self.constraints = values.reshape(self.count, 1, self.objectives), np.zeros((self.count, 0))
         self.inside, self.teaches = np.ones(self.count, bool), ~np.array(pending, bool)
         self.pending = dict.fromkeys(np.flatnonzero(pending).tolist())
         for row, own in enumerate(self.x):
             self._rows[self._hash(own)].append(row)
         self.distinct = self.count
 
-    def reach(self, row: int, rounds: int, value: float) -> None:
+    def reach(self, row: int, rounds: int, value: Any) -> None:
         """Note a value, if it is that at a rung before the last."""
         if rounds in self.rungs[:-1]:
-            self.curves[row, self.rungs.index(rounds)] = np.inf if np.isnan(value) else value
+            self.curves[row, self.rungs.index(rounds)] = value if np.all(value < np.inf) else np.inf
 
-    def end(self, row: int, value: float, constraints: Any, stopped: bool, may_win: bool) -> None:
+    def end(self, row: int, value: Any, constraints: Any, stopped: bool, may_win: bool) -> None:
         """`constraints` is `None` if they are not known. Only a failure teaches without them."""
         self.pending.pop(row, None)
-        value = np.inf if np.isnan(value) else value
-        if not stopped or value == np.inf or np.isnan(self.curves[row]).all():
-            self.curves[row, -1] = value
+        failed = not np.all(value < np.inf)
+        if not stopped or failed or np.isnan(self.curves[row]).all():
+            self.curves[row, -1] = np.inf if failed else value
         if constraints is not None:
             self.constraints[row] = constraints
         complete = constraints is not None or not self.constraints.shape[1]
-        self.teaches[row] = self.inside[row] and (complete or value == np.inf)
-        self.may_win[row] = self.teaches[row] and may_win and not stopped and value < np.inf
+        self.teaches[row] = self.inside[row] and (complete or failed)
+        self.may_win[row] = self.teaches[row] and may_win and not stopped and not failed
         self._rank(row)
 
     def add_constraints(self, count: int) -> None:
         """The first trial that has not failed shows how many there are. Known points lack them."""
         self.constraints = np.full((len(self.x), count), np.nan)
-        self.teaches &= self.curves[:, -1] == np.inf
+        self.teaches &= self.curves[:, -1, 0] == np.inf
         self.may_win[:], self.best, self._standing = False, None, (np.inf, np.inf)
+        self.front = []
+
+    def values(self, rows: Any) -> np.ndarray:
+        """The last of each row, with an axis over the objectives only if there are several."""
+        return self.curves[rows, -1] if self.objectives > 1 else self.curves[rows, -1, 0]
 
     def find(self, x: np.ndarray) -> int | None:
         """The row that the objective could not tell from a point, if there is one."""
@@ -102,32 +113,40 @@ class History:
         with in_numpy():
             return infeasibility(np.zeros_like(violation), violation)
 
-    def bar(self, rung: int, row: int | None = None) -> float:
-        """The highest value with which a trial goes on there. No infeasible trial raises it."""
+    def bar(self, rung: int, row: int | None = None) -> Bar:
+        """What a trial must pass to go on there. No infeasible trial raises it."""
         rows = np.flatnonzero(
-            ~np.isnan(self.curves[: self.count, rung]) & self.inside[: self.count]
+            ~np.isnan(self.curves[: self.count, rung, 0]) & self.inside[: self.count]
         )
         rows = rows[rows != row]
         curves = self.curves[rows[~self.teaches[rows] | (self.missed(rows) == 0)]]
-        return stopping.bar(curves[:, rung], curves[:, -1])
+        return stopping.bar_of(curves[:, rung], curves[:, -1])
 
     def told(self, rows: Any = None) -> Evaluations:
         """Rows as an optimizer observes them; by default, all that teach."""
         rows = np.flatnonzero(self.teaches[: self.count]) if rows is None else rows
-        if np.isnan(values := self.curves[rows, -1]).any():
+        if np.isnan(values := self.values(rows)).any():
+            curves = np.where(self.teaches[:, None, None], self.curves, np.nan)
             with in_numpy():
-                values = stopping.hopes(np.where(self.teaches[:, None], self.curves, np.nan))[rows]
+                values = stopping.lessons(curves if self.objectives > 1 else curves[..., 0])[rows]
         constraints = (self.constraints[rows],) if self.constraints.shape[1] else None
         told: Any = self.x[rows], values, None, None, constraints, self.violation(rows)
-        return Evaluations(*told)
+        with in_numpy():
+            return as_objectives(Evaluations(*told)) if self.objectives > 1 else Evaluations(*told)
 
     def under_way(self) -> Pending:
         latest = list(itertools.islice(reversed(self.pending), MAX_PENDING))
         return Pending(self.x[latest], np.int32(len(self.pending)))  # type: ignore[arg-type]
 
     def _rank(self, row: int) -> None:
-        if self.may_win[row]:
-            standing = float(self.missed(row)), self.curves[row, -1]
+        if self.may_win[row] and self.objectives > 1:
+            rows = np.sort([*self.front, row])
+            with in_numpy():
+                optimal = dominance.is_optimal(self.values(rows), self.missed(rows).astype(float))
+                self.best = int(rows[dominance.balanced(self.values(rows), optimal)])
+            self.front = rows[optimal].tolist()
+        elif self.may_win[row]:
+            standing = float(self.missed(row)), float(self.values(row))
             if self.best is None or (standing, row) < (self._standing, self.best):
                 self.best, self._standing = row, standing
 

@@ -1,6 +1,8 @@
 """Reads the `known` results of a sweep or a study, in all their forms."""
 
+import contextlib
 import functools
+import itertools
 import os
 import sys
 from typing import Any
@@ -15,6 +17,7 @@ from jaxstoch.core.pytree import is_traced
 from jaxstoch.host import metrics
 from jaxstoch.problem import models, nesting
 from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.senses import value_shape
 from jaxstoch.study import points
 from jaxstoch.study.parameters import Parameters
 from jaxstoch.study.setup import Known
@@ -23,14 +26,16 @@ from jaxstoch.study.tables import read_trials
 _OWN_COLUMNS = "value", "rounds", "violation", "error", "trial"
 
 
-def read_known(known: Any, layout: Layout, start: Any) -> Known | None:
+def read_known(known: Any, layout: Layout, start: Any, objectives: int) -> Known | None:
     """A point outside the space is moved to the start, and marked."""
     if known is None:
         return None
-    sources = [known] if _is_table(known) or _is_pair(known) else known
-    if not isinstance(sources, list | tuple) or not all(
-        _is_table(s) or _is_pair(s) for s in sources
-    ):
+
+    def is_source(source: Any) -> bool:
+        return _is_table(source) or _is_pair(source, objectives)
+
+    sources = [known] if is_source(known) else known
+    if not isinstance(sources, list | tuple) or not all(map(is_source, sources)):
         raise TypeError(
             "known must be result.trials, a path, a DataFrame, (points, values) or a list of "
             f"those; got a {type(known).__name__}."
@@ -38,16 +43,20 @@ def read_known(known: Any, layout: Layout, start: Any) -> Known | None:
     parts = [part for source in sources if len((part := _read(source, layout, start)).values)]
     if not parts:
         return None
+    for part in parts:
+        if part.values.shape[1:] != value_shape(objectives):
+            wanted = "one value" if objectives == 1 else f"{objectives} values"
+            raise ValueError(f"known must have {wanted} for each point, got shape {part.values.shape}.")
     lib: Any = jnp if is_traced(([part[:4] for part in parts], start)) else np
     x, values, inside, stopped = map(lib.concatenate, zip(*(p[:4] for p in parts), strict=True))
     aux = parts[0].aux
     if len(parts) > 1:
         rows = [(part.aux, row) for part in parts for row in range(len(part.values))]
-        aux = None if lib is jnp else metrics.stacked([_row_of(*row) for row in rows])
+        aux = None if lib is jnp else metrics.stacked([row_of(*row) for row in rows])
     return Known(lib.where(inside[:, None], x, start[None]), values, inside, stopped, aux)
 
 
-def _row_of(aux: Any, row: int) -> Any:
+def row_of(aux: Any, row: int) -> Any:
     return models.for_numpy(jax.tree.map(lambda column: column[row], models.pack(aux)))
 
 
@@ -59,11 +68,15 @@ def _is_table(source: Any) -> bool:
     return isinstance(source, Trials | str | os.PathLike) or _is_frame(source)
 
 
-def _is_pair(source: Any) -> bool:
+def _is_pair(source: Any, objectives: int) -> bool:
     """`(points, values)`, and not a list of two sources."""
     if not isinstance(source, list | tuple) or len(source) != 2 or any(map(_is_table, source)):
         return False
     values = source[1]
+    if objectives > 1:  # The values of a second source would lie one level deeper.
+        with contextlib.suppress(TypeError, ValueError):
+            return np.ndim(jax.tree.map(lambda a: np.zeros(np.shape(a)), values)) <= 2
+        return False
     nested = isinstance(values, list | tuple) and len(values) == 2 and hasattr(values[1], "__len__")
     return not nested or getattr(values[1], "ndim", 1) == 0
 
@@ -88,7 +101,7 @@ def _values(given: Any) -> Any:
             f"known must be (points, values), with a number for each point; its values are "
             f"{given!r}. Write known=([point, ...], [value, ...])."
         ) from error
-    if values.ndim != 1:
+    if not values.ndim:
         raise ValueError(f"known must have one value for each point, got shape {values.shape}.")
     return values
 
@@ -118,15 +131,18 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
     """Its columns are named as by `to_pandas`. Those that are no parameters are metrics."""
     import pandas
 
-    if "value" not in frame:
+    several = [*itertools.takewhile(frame.__contains__, map("value[{}]".format, itertools.count()))]
+    if "value" not in frame and not several:
         raise ValueError(
             f"known must have a column 'value', as from to_pandas(); got {list(frame)}."
         )
-    columns, used = {name: frame[name].to_numpy() for name in frame}, set(_OWN_COLUMNS)
+    columns, used = {name: frame[name].to_numpy() for name in frame}, set(several)
+    own_columns = (*_OWN_COLUMNS, "front") if several else _OWN_COLUMNS
+    used.update(own_columns)
 
     def cell(row: int, path: nesting.Path, shape: tuple[int, ...]) -> Any:
         name = name_of(path, "params")
-        name = f"params.{name}" if name in _OWN_COLUMNS else name
+        name = f"params.{name}" if name in own_columns else name
         names = [name] if name in columns else [f"{name}{list(p)}" for p in np.ndindex(shape)]
         used.update(names)
         if not all(each in columns for each in names):
@@ -146,7 +162,7 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
             f"known must have columns for parameters, named as by to_pandas(); got {list(frame)}."
         )
     x, inside = points.encode(layout, "known", points.by_leaf(rows, layout), len(rows), start)
-    values = _values(frame["value"].to_numpy(float, na_value=np.nan))
+    values = _values(frame[several or "value"].to_numpy(float, na_value=np.nan))
     rounds = columns.get("rounds", np.zeros(len(frame)))
     aux = {str(name).removeprefix("aux."): own for name, own in columns.items() if name not in used}
     stopped = rounds < np.nanmax(rounds, initial=0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstoch.core.arrays import AnyArray, xp
-from jaxstoch.core.evaluations import infeasibility
+from jaxstoch.core.evaluations import Evaluations, as_objectives, index_of_best, infeasibility
 from jaxstoch.core.state import State
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.unit_cube import UnitCube
@@ -17,7 +17,7 @@ class Field(NamedTuple):
 
     x: AnyArray
     values: AnyArray
-    """Lower is better. inf for a row that cannot win."""
+    """Lower is better. inf for a row that cannot win. With several objectives, a column for each."""
     violations: AnyArray | None
     best: Any
 
@@ -27,8 +27,11 @@ def conclude(
 ) -> tuple[Result, AnyArray]:
     """The result without its trials, and the row that it is for. `state.x` is the estimate."""
     space, (x, values, violations, best) = state.space, field
-    row = best
-    if space.noisy:
+    row, shown = best, values
+    if space.objectives > 1:  # The state follows the first, as that of a run does.
+        values = as_objectives(Evaluations(x, values)).values
+        best = index_of_best(values, violations)
+    elif space.noisy:
         # The lowest draw is largely luck. A model names the trial that it expects to be best.
         named = UnitCube(space, state.x).is_same(x, state.x) & (values < np.inf)
         latest = len(named) - 1 - xp.argmax(named[::-1]).astype(np.int32)
@@ -52,7 +55,7 @@ def conclude(
     )
     result: Result = Result(
         x=xp.where(found, x[row], start),
-        value=value,
+        value=shown[row],
         status=status,
         state=state,
         start_x=start,

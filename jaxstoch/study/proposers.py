@@ -116,7 +116,7 @@ class Recalling(Proposer):
         self.memo: Any = None
         with in_numpy():
             self.x, space = jax.device_get(setup.bounds).around(np.asarray(setup.x), None)
-            self.space = space.replace(noisy=setup.noisy, constraints=self.sizes)
+            self.space = space.replace(noisy=setup.noisy, constraints=self.sizes, objectives=setup.objectives)
             self.first = self.optimizer.start(self.init_key, self.x, self.space)
 
     def noted(self, proposal: Proposal) -> Event:
@@ -142,7 +142,7 @@ class Recalling(Proposer):
             method = self._now()
             x = self.space.clip(self.optimizer.estimate(method, self.space))
             method = jax.tree.map(in_full, method, self.first)
-            return steps.fresh(self.optimizer, x, method, self.space)
+            return steps.fresh(self.optimizer, x, method, self.space).replace(archive=None)
 
     def _now(self) -> Any:
         with in_numpy():
@@ -160,7 +160,7 @@ class Replaying(Proposer):
 
     def __init__(self, setup: Setup, parameters: Parameters, history: History) -> None:
         super().__init__(setup, parameters, history)
-        known = setup.noisy, self.sizes
+        known = setup.noisy, self.sizes, setup.objectives
         self.first = _begin(self.optimizer, self.init_key, setup.x, setup.bounds, *known)
         self.x, self.method = self.first.x, self.first.method
         self.space = self.first.space.replace(held=setup.bounds.held)
@@ -217,12 +217,12 @@ def proposer_for(setup: Setup, parameters: Parameters, history: History) -> Prop
     return (Recalling if recalls else Replaying)(setup, parameters, history)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5), **FAST_COMPILE)
+@functools.partial(jax.jit, static_argnums=(4, 5, 6), **FAST_COMPILE)
 def _begin(
-    optimizer: AsynchronousOptimizer, key: Array, x: Array, bounds: Bounds, noisy: bool, sizes: Any
+    optimizer: AsynchronousOptimizer, key: Array, x: Array, bounds: Bounds, noisy: bool, sizes: Any, objectives: int
 ) -> State:
     key = sampling.from_words(key)
-    return steps.begin(optimizer, key, x, bounds, noisy=noisy, constraints=sizes)
+    return steps.begin(optimizer, key, x, bounds, noisy=noisy, constraints=sizes, objectives=objectives).replace(archive=None)
 
 
 @functools.partial(jax.jit, **FAST_COMPILE)

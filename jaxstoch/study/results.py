@@ -13,13 +13,15 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State, with_held, with_sign
 from jaxstoch.problem import models
 from jaxstoch.problem.bounds import warn
+from jaxstoch.problem.senses import of_first, signed
 from jaxstoch.run.result import Result, result_with_held, result_with_sign, trials_with_held
 from jaxstoch.study import outcome
+from jaxstoch.study.known import row_of
 from jaxstoch.study.new_points import size_of
 from jaxstoch.study.parameters import Parameters
 from jaxstoch.study.scheduler import Scheduler
 from jaxstoch.study.store import spaces
-from jaxstoch.study.store.events import Record
+from jaxstoch.study.store.events import Ending, Record
 from jaxstoch.study.tables import Tabulator
 
 
@@ -39,22 +41,21 @@ class Results:
         aux_of: Callable[[Record], PyTree] | None = None,
     ) -> None:
         self.scheduler, self.setup, self._aux_of = scheduler, scheduler.setup, aux_of
-        self.target, self._size = self.setup.sign * target, size_of(self.setup.layout)
+        self.target, self._size = signed(target, of_first(self.setup.maximize)), size_of(self.setup.layout)
         self._space, self._tabulator = None, Tabulator(scheduler.parameters)
 
     @property
     def best_value(self) -> float:
-        """With the user's sign."""
+        """With the user's sign. Of several objectives, the first."""
         history = self.scheduler.history
-        return self.setup.sign * (
-            np.inf if history.best is None else history.curves[history.best, -1]
-        )
+        rows = [] if history.best is None else history.front or [history.best]
+        return signed(history.curves[rows, -1, 0].min(initial=np.inf), of_first(self.setup.maximize))
 
     @property
     def reached(self) -> bool:
         """Whether the target is."""
         history = self.scheduler.history
-        if history.best is None or not history.curves[history.best, -1] <= self.target:
+        if history.best is None or not history.curves[history.best, -1, 0] <= self.target:
             return False
         return not history.missed(history.best)
 
@@ -70,7 +71,8 @@ class Results:
         """`carry_of` gives that of a trial, by its number."""
         with self.scheduler.current():
             (result, row), trials = self._conclude(interrupted), self._trials()
-        found, number, offset = result.value < np.inf, row - self.setup.offset, self.setup.offset
+            front = self._front() if self.setup.objectives > 1 else None
+        found, number, offset = np.all(result.value < np.inf), row - self.setup.offset, self.setup.offset
         result = jax.device_put(result_with_sign(result, self.setup.maximize))
         if found:
             source, index = self.setup.known and models.pack(self.setup.known.aux), row
@@ -84,7 +86,7 @@ class Results:
                     f"The best trial, {number}, was made before {name} was added to the space, so "
                     "params has a guess for that. Give the value that it had then as its start."
                 )
-        result = result.replace(trials=trials)
+        result = result.replace(trials=trials, front=front)
         return result_with_held(result, self.setup.bounds.held)
 
     def _trials(self) -> Trials:
@@ -94,17 +96,43 @@ class Results:
                 self._space = ledger.space
                 layout = spaces.widened(own, Parameters(spaces.layout_of(ledger.space)))
                 self._tabulator = Tabulator(own.in_layout(layout))
-            return self._tabulator.table(
-                ledger, self.setup.settings | {"limits": self.setup.limits}, self._aux_of
-            )
+            return self._table(ledger.records)
+
+    def _table(self, records: list[Record]) -> Trials:
+        history, settings = self.scheduler.history, self.setup.settings | {"limits": self.setup.limits}
+        front = {row - self.setup.offset for row in history.front if not history.missed(row)}
+
+        def aux_of(record: Record) -> PyTree:
+            own = self._aux_of and record.number >= 0
+            return self._aux_of(record) if own else record.ending.aux  # type: ignore[misc, union-attr]
+
+        return self._tabulator.table(records, settings, aux_of, front)
+
+    def _front(self) -> Trials:
+        """By the first objective. A known point has a negative number."""
+        history = self.scheduler.history
+        rows = [row for row in history.front if not history.missed(row)]
+        rows.sort(key=lambda row: self.setup.signed(history.values(row)).tolist())
+        return self._table([self._record(row) for row in rows])
+
+    def _record(self, row: int) -> Record:
+        scheduler, known, number = self.scheduler, self.setup.known, row - self.setup.offset
+        if known is None or number >= 0:
+            return scheduler.ledger.records[number]
+        value = np.asarray(known.values[row]).tolist()
+        inequality = scheduler.history.constraints[row, : scheduler.inequalities or 0].tolist()
+        ending = Ending(number, value, row_of(known.aux, row), inequality or None)
+        curve = {self.setup.rounds: value} if self.setup.rounds else {}
+        params = scheduler.parameters.named(scheduler.history.x[row])
+        return Record(number, params, "", 0.0, False, curve, ending=ending)
 
     def _conclude(self, interrupted: bool) -> tuple[Result, int]:
         with self.scheduler.lock:
             history, start = self.scheduler.history, np.asarray(self.scheduler.proposer.x)
             state = jax.device_get(self.scheduler.proposer.state())
             count = np.int32(self.scheduler.ledger.finished)
-            # Without noise only the best row matters. A last one stands for "none".
-            rows = np.flatnonzero(history.may_win) if self.setup.noisy else np.zeros(0, int)
+            # Without noise only the best rows matter. A last one stands for "none".
+            rows = np.flatnonzero(history.may_win) if self.setup.noisy else np.array(history.front, int)
             rows = np.append(rows, [] if history.best is None else [history.best]).astype(int)
             violations, dtype = history.violation(rows), self.setup.layout.dtype
             tried_all = (
@@ -114,7 +142,7 @@ class Results:
             with in_numpy():
                 field = outcome.Field(
                     np.concatenate([history.x[rows], start[None]]),
-                    np.append(history.curves[rows, -1], np.inf).astype(dtype),
+                    np.insert(history.values(rows), len(rows), np.inf, axis=0).astype(dtype),
                     None if violations is None else np.append(violations, np.inf).astype(dtype),
                     max(len(rows) - 1, 0),
                 )

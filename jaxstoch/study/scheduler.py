@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from jaxstoch.core.arrays import in_numpy
+from jaxstoch.problem.executors import Bar
 from jaxstoch.storage.checkpoint import Guard
-from jaxstoch.study import interrupts
+from jaxstoch.study import interrupts, stopping
 from jaxstoch.study.history import History
 from jaxstoch.study.metric_limits import excesses
 from jaxstoch.study.parameters import Named, Parameters
@@ -49,7 +50,7 @@ class Scheduler:
             self.setup = setup = setup._replace(limits=settings[-1]["limits"] if settings else {})
         self.inequalities = setup.inequalities
         self.history = History(
-            setup.layout, setup.rungs, (self.inequalities or 0) + len(setup.limits)
+            setup.layout, setup.rungs, (self.inequalities or 0) + len(setup.limits), setup.objectives
         )
         self.lacking: dict[int, str] = {}
         """By row, a parameter that is newer than the trial, and has no start to stand for it."""
@@ -100,20 +101,20 @@ class Scheduler:
                     return self.ledger.records[number]
             return None
 
-    def report(self, number: int, value: float) -> bool:
+    def report(self, number: int, value: Any) -> bool:
         """Note a trial's value after one more round. True if it should stop."""
         with self.current():
             while (record := self.ledger.records[number]).ending is None:
-                rounds, rungs, own = record.rounds + 1, self.setup.rungs, self.setup.sign * value
-                bar = np.inf
+                rounds, rungs, own = record.rounds + 1, self.setup.rungs, self.setup.signed(value)
+                bar: Bar = [], 0
                 if rounds in rungs[:-1]:
                     bar = self.history.bar(rungs.index(rounds), self.row(number))
-                stop = rounds < rungs[-1] and not (own <= bar and (own < np.inf or bar == np.inf))
+                stop = rounds < rungs[-1] and stopping.falls_behind(np.ravel(own), bar)
                 if self._commit([{"is": "report", "number": number, "value": value, "stop": stop}]):
                     return stop
             return True
 
-    def bars(self) -> dict[int, float]:
+    def bars(self) -> dict[int, Bar]:
         """What `report` would now demand at each rung, for a worker that cannot call it."""
         with self.current():
             return {rounds: self.history.bar(i) for i, rounds in enumerate(self.setup.rungs[:-1])}
@@ -166,12 +167,12 @@ class Scheduler:
     def _checked(self, endings: list[Ending]) -> Iterator[Event]:
         for ending in endings:
             count = len(ending.inequality or ())
-            if self.inequalities not in (None, count) and (count or np.isfinite(ending.value)):
+            if self.inequalities not in (None, count) and (count or ending.is_finite):
                 raise ValueError(
                     f"inequality must have {self.inequalities} values, as for the earlier trials; "
                     f"got {count}. Only a trial that failed may leave it out."
                 )
-            if self.setup.limits and np.isfinite(ending.value):
+            if self.setup.limits and ending.is_finite:
                 excesses(self.setup.limits, ending.aux)
             yield ending.as_event()
 
@@ -200,11 +201,11 @@ class Scheduler:
     def _absorb(self, event: Event, proposal: Proposal | None = None) -> None:
         if (record := self.ledger.apply(event)) is None:
             return
-        kind, row, history, sign = (
+        kind, row, history, signed = (
             event["is"],
             self.row(record.number),
             self.history,
-            self.setup.sign,
+            self.setup.signed,
         )
         if kind == "begin":
             self.proposer.began(row, event, proposal)
@@ -219,16 +220,16 @@ class Scheduler:
             if event.get("first"):
                 self._firsts_begun[x.tobytes()] += 1
         elif kind == "report":
-            history.reach(row, record.rounds, sign * event["value"])
+            history.reach(row, record.rounds, signed(event["value"]))
         elif ending := record.ending:
-            if self.inequalities is None and (ending.inequality or np.isfinite(ending.value)):
+            if self.inequalities is None and (ending.inequality or ending.is_finite):
                 self._expect_inequalities(len(ending.inequality or ()))
             for rounds in record.curve.keys() & self.setup.rungs:
-                history.reach(row, rounds, sign * record.curve[rounds])
+                history.reach(row, rounds, signed(record.curve[rounds]))
             constraints = constraints_of(ending, self.setup.limits)
             if constraints is not None and len(constraints) != history.constraints.shape[1]:
                 constraints = None
-            history.end(row, sign * ending.value, constraints, ending.stopped, may_win=True)
+            history.end(row, signed(ending.value), constraints, ending.stopped, may_win=True)
             self.proposer.ended(row)
 
     def _expect_inequalities(self, count: int) -> None:
@@ -276,7 +277,7 @@ class Scheduler:
         ):
             constraints = None if known.constraints is None else known.constraints[row]
             self.history.begin(row, self.parameters.flat(self.parameters.named(x)).x, inside, True)
-            self.history.end(row, self.setup.sign * value, constraints, stopped, may_win)
+            self.history.end(row, self.setup.signed(value), constraints, stopped, may_win)
 
     def _take_in(self, events: list[Event]) -> None:
         file, waiting = self.store.released(), True

@@ -12,11 +12,13 @@ from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.stepping.call_arguments import read_start
 from jaxstoch.core.unit_cube import variables
+from jaxstoch.multiobjective import NSGA2
 from jaxstoch.problem import nesting
 from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.domains import Domain
 from jaxstoch.problem.held import partition
 from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.senses import Maximize, signed
 from jaxstoch.strategies import SepCMAES
 from jaxstoch.study.generations import Generations
 from jaxstoch.surrogates.bayesian_optimization import MAX_VARIABLES, BayesianOptimization
@@ -48,7 +50,8 @@ class Setup(NamedTuple):
     first: Any = ()
     """Flat points."""
     known: Known | None = None
-    maximize: bool = False
+    maximize: Maximize = False
+    objectives: int = 1
     stochastic: bool = False
     shared_key: bool = False
     rungs: tuple[int, ...] = ()
@@ -60,14 +63,14 @@ class Setup(NamedTuple):
     """Whether only a trial of this study can win, and no known point."""
 
     @classmethod
-    def of(cls, key: Array, space: PyTree, optimizer: Optimizer | None) -> "Setup":
+    def of(cls, key: Array, space: PyTree, optimizer: Optimizer | None, objectives: int = 1) -> "Setup":
         _check_space(space)
-        optimizer = _read_optimizer(optimizer, space)
+        optimizer = _read_optimizer(optimizer, space, objectives).for_objectives(objectives)
         x, bounds = read_start(optimizer, space, None, None, None)
         given = jax.tree.leaves(nesting.expanded(space) if bounds.layout.nested else space)
         starts = (leaf.start is not None for leaf in given if isinstance(leaf, Domain))
         has_start = [leaf.domain is None or next(starts) for leaf in bounds.layout.leaves]
-        return cls(key, optimizer, x, bounds, np.array(has_start))
+        return cls(key, optimizer, x, bounds, np.array(has_start), objectives=objectives)
 
     @property
     def layout(self) -> Layout:
@@ -82,10 +85,9 @@ class Setup(NamedTuple):
     def noisy(self) -> bool:
         return self.stochastic or self.optimizer.noisy
 
-    @property
-    def sign(self) -> int:
+    def signed(self, values: Any) -> Any:
         """Takes the user's values to those that are minimized, and back."""
-        return -1 if self.maximize else 1
+        return signed(values, self.maximize)
 
     @property
     def rounds(self) -> int | None:
@@ -95,13 +97,15 @@ class Setup(NamedTuple):
     def settings(self) -> dict[str, Any]:
         """See `Ledger.settings`."""
         limits = {} if self.inequalities is None else {"limits": self.limits}
-        return {"maximize": self.maximize, "rounds": self.rounds} | limits
+        several = {"objectives": self.objectives} if self.objectives > 1 else {}
+        return {"maximize": self.maximize, "rounds": self.rounds} | limits | several
 
     def asynchronous(self, constraints: int) -> AsynchronousOptimizer:
         """The optimizer, in a form that gives single points under so many constraints."""
         if self.optimizer.asynchronous:
             return cast(AsynchronousOptimizer, self.optimizer)
-        return Generations(self.optimizer.constrained((0, constraints) if constraints else None))
+        sizes = (0, constraints) if constraints else None
+        return Generations(self.optimizer.constrained(sizes, self.objectives))
 
 
 def trial_keys(key: Array, rows: Any, shared: bool) -> Array:
@@ -122,10 +126,10 @@ def _check_space(space: PyTree) -> None:
                 )
 
 
-def _read_optimizer(optimizer: Optimizer | None, space: PyTree) -> Optimizer:
+def _read_optimizer(optimizer: Optimizer | None, space: PyTree, objectives: int) -> Optimizer:
     if optimizer is None:
         modelled = variables(Layout.of(space)).size <= MAX_VARIABLES
-        return BayesianOptimization() if modelled else SepCMAES()
+        return BayesianOptimization() if modelled else NSGA2() if objectives > 1 else SepCMAES()
     check_optimizer("optimizer", optimizer)
     if optimizer.derivatives:
         raise ValueError(

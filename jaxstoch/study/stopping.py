@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from jaxstoch.core.arrays import AnyArray, xp
+from jaxstoch.core.arrays import AnyArray, in_numpy, xp
+from jaxstoch.pareto import dominance
+from jaxstoch.problem.executors import Bar
 
 FACTOR = 3
 """By default one trial in this many goes on at a rung, to this many times the rounds."""
 LEADERS = 3
 """So many trials pass a rung unjudged, and so many of the best show what a winner is like there."""
+_RIVALS = 1000
+"""With several objectives, only so many of the latest trials are compared."""
 
 
 def rungs_for(rounds: int, factor: int = FACTOR, min_rounds: int | None = None) -> tuple[int, ...]:
@@ -34,6 +38,38 @@ def bar(early: np.ndarray, last: np.ndarray) -> float:
     leaders = np.argsort(last, kind="stable")[: min(LEADERS, np.isfinite(last).sum())]
     needed = np.sum(early <= early[leaders].max(initial=-np.inf))
     return float(np.sort(early)[np.clip(2 * needed - 1, len(early) // FACTOR, len(early) - 1)])
+
+
+def bar_of(early: np.ndarray, last: np.ndarray) -> Bar:
+    """`bar`, for values with a column for each objective.
+
+    With several, a trial goes on if few others dominate it at the rung: no more than dominate the
+    best third, or than have ever dominated a trial that ended on the front, and one more.
+    """
+    if early.shape[1] == 1:
+        return [[bar(early[:, 0], last[:, 0])]], 0
+    if len(early) < LEADERS * early.shape[1]:
+        return [], 0
+    early, last = early[-_RIVALS:], last[-_RIVALS:]
+    with in_numpy():
+        depths, winners = dominance.dominators(early, early), dominance.is_optimal(last)
+    return early.tolist(), int(max(np.sort(depths)[len(depths) // FACTOR], depths[winners].max(initial=0) + 1))
+
+
+def falls_behind(values: np.ndarray, bar: Bar) -> bool:
+    """Whether a trial with these values, one for each objective, is to stop."""
+    rivals = np.reshape(bar[0], (-1, len(values)))
+    return bool(np.isnan(values).any() or dominance.dominates(rivals, values[None]).sum() > bar[1])
+
+
+def lessons(curves: AnyArray) -> AnyArray:
+    """What an optimizer learns from curves that may have a last axis over several objectives.
+
+    Some of those, such as a size, do not change in training, so they get the fair guess.
+    """
+    if curves.ndim == 2:
+        return hopes(curves)
+    return xp.stack([guesses(curves[..., j]) for j in range(curves.shape[2])], axis=1)
 
 
 def guesses(curves: AnyArray) -> AnyArray:

@@ -1,5 +1,6 @@
 """A sweep whose loop is the user's own."""
 
+import contextlib
 import dataclasses
 import operator
 import os
@@ -18,6 +19,7 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.xla import under_trace
 from jaxstoch.problem import models
 from jaxstoch.problem.bounds import warn
+from jaxstoch.problem.senses import read_maximize
 from jaxstoch.run.result import Result
 from jaxstoch.storage.paths import local_file
 from jaxstoch.study import limits, points, stopping
@@ -38,7 +40,7 @@ class Trial:
         number: Counts from 0, over all the jobs of a study.
         params: Python numbers, NumPy arrays and the options themselves.
         key: A JAX key of its own.
-        value: What the objective gave; NaN if it raised.
+        value: What the objective gave; NaN if it raised. With several objectives, a vector.
         aux: The metrics that came with that.
         seconds: How long a host objective took.
         error: The exception that `catch` caught, in words.
@@ -48,7 +50,7 @@ class Trial:
     number: int
     params: PyTree
     key: Array = dataclasses.field(repr=False)
-    value: float | None = None
+    value: Any = None
     aux: PyTree = None
     seconds: float | None = None
     error: str | None = None
@@ -68,7 +70,8 @@ class Trial:
         if (end := record.ending) is None:
             return trial
         curve = np.array(list(record.curve.values())) if scheduler.setup.rungs else None
-        found = {"value": end.value, "seconds": end.seconds, "error": end.error, "curve": curve}
+        value = np.array(end.value) if isinstance(end.value, list) else end.value
+        found = {"value": value, "seconds": end.seconds, "error": end.error, "curve": curve}
         return dataclasses.replace(trial, aux=models.unpack(end.aux), **found)  # type: ignore[arg-type]
 
 
@@ -84,7 +87,8 @@ class Study:
         path: A file that holds every trial, as the `checkpoint` of a sweep does.
         first: A list of points to try first. A missing parameter has its start.
         known: Earlier results, in any of the forms that `sweep` takes.
-        maximize: Seek the highest value.
+        maximize: Seek the highest value. With several objectives, it may have a flag for each.
+        objectives: How many values a trial has. With several, the result has their `front`.
         stochastic: The values are noisy, so a point may be tried again.
         rounds: How many times a whole trial will `report`.
 
@@ -107,7 +111,8 @@ class Study:
         path: str | os.PathLike[str] | None = None,
         first: Any = None,
         known: Any = None,
-        maximize: bool = False,
+        maximize: bool | tuple[bool, ...] = False,
+        objectives: int = 1,
         stochastic: bool = False,
         rounds: int | None = None,
     ) -> None:
@@ -116,17 +121,17 @@ class Study:
                 "Study needs the host, and this is under jit, vmap or scan. Use sweep."
             )
         checks.key(key)
-        checks.flag("maximize", maximize)
+        maximize = read_maximize(maximize, objectives)
         checks.flag("stochastic", stochastic)
         checks.size("rounds", rounds)
-        setup = Setup.of(key, space, optimizer)
+        setup = Setup.of(key, space, optimizer, int(objectives))
         layout = setup.layout.for_python(True)
         limits.check_sizes(layout, 1, 1)
         setup = setup._replace(
             bounds=setup.bounds.replace(layout=layout),
             first=points.read_first(first, layout, setup.x),
-            known=read_known(known, layout, setup.x),
-            maximize=bool(maximize),
+            known=read_known(known, layout, setup.x, objectives),
+            maximize=maximize,
             stochastic=bool(stochastic),
             rungs=stopping.rungs_for(int(rounds)) if rounds else (),
         )
@@ -168,9 +173,10 @@ class Study:
         """Give a trial's value after its next round. True means: stop it, and `tell` that value.
 
         It is judged after a ninth and a third of the rounds. The best third of those that have come
-        as far go on, and more where slow learners have ended best. NaN stops it at once.
+        as far go on, and more where slow learners have ended best. With several objectives, the
+        best are those that the fewest others dominate. NaN stops it at once.
         """
-        scheduler, value = self._scheduler, _number(value)
+        scheduler, value = self._scheduler, _value(value, self._scheduler.setup.objectives)
         if (rounds := scheduler.setup.rounds) is None:
             raise ValueError("report needs to know how long a trial is. Give Study its rounds.")
         with scheduler.current():
@@ -190,11 +196,12 @@ class Study:
 
         Args:
             trial: What `ask` gave, or its number.
-            value: NaN for a failure.
+            value: NaN for a failure. With several objectives, a tuple or a vector.
             aux: Any pytree of metrics.
             inequality: A number or an array that is to be at most 0; for every trial, or for none.
         """
-        scheduler, ending = self._scheduler, _ending(value, aux, inequality)
+        scheduler = self._scheduler
+        ending = _ending(_value(value, scheduler.setup.objectives), aux, inequality)
         with scheduler.current():
             record = self._record(trial)
             if self._was_taken_over(record) and (record.ending or scheduler.setup.rungs):
@@ -216,7 +223,7 @@ class Study:
         """Add a result that was found elsewhere, as a trial. A missing parameter has its start."""
         scheduler, setup = self._scheduler, self._scheduler.setup
         x = points.read_point("params", params, setup.layout, setup.x)
-        scheduler.add(scheduler.parameters.named(x[0]), _ending(value, aux, inequality))
+        scheduler.add(scheduler.parameters.named(x[0]), _ending(_value(value, setup.objectives), aux, inequality))
 
     @property
     def trials(self) -> Trials:
@@ -267,6 +274,21 @@ class Study:
         return record
 
 
+def _value(value: Any, objectives: int) -> Any:
+    if objectives == 1:
+        return _number(value)
+    with contextlib.suppress(TypeError):
+        if len(value) == objectives:
+            return list(map(_number, value))
+    with contextlib.suppress(TypeError):
+        if np.isnan(_number(value)):
+            return [np.nan] * objectives
+    raise ValueError(
+        f"value must be {objectives} real numbers, as objectives={objectives} says, or NaN for a "
+        f"failure; got {value!r}."
+    )
+
+
 def _number(value: Any) -> float:
     try:
         if (
@@ -276,7 +298,7 @@ def _number(value: Any) -> float:
             return float(value.item() if hasattr(value, "item") else value)
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"value must be one real number, or NaN for a failure; got {value!r}.")
+    raise TypeError(f"value must be one real number, or NaN for a failure; got {value!r}. For several, give Study its objectives.")
 
 
 def _ending(value: Any, aux: PyTree, inequality: Any) -> Ending:
@@ -284,4 +306,4 @@ def _ending(value: Any, aux: PyTree, inequality: Any) -> Ending:
         entries = None if inequality is None else np.ravel(np.asarray(inequality, float)).tolist()
     except (TypeError, ValueError):
         raise TypeError(f"inequality must be a number or an array, got {inequality!r}.") from None
-    return Ending(-1, _number(value), None if aux is None else models.kept(aux), entries)
+    return Ending(-1, value, None if aux is None else models.kept(aux), entries)

@@ -1,7 +1,7 @@
 """Makes `Trials` of the records of a study, and reads those of a store."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxstoch.archives.trials import Trials
 from jaxstoch.core.arrays import in_numpy
-from jaxstoch.core.evaluations import violations_of
+from jaxstoch.core.evaluations import infeasibility, violations_of
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.host import metrics
+from jaxstoch.pareto import dominance
 from jaxstoch.problem import models
+from jaxstoch.problem.senses import signed, value_shape
 from jaxstoch.storage.paths import local_file
 from jaxstoch.study.limits import MAX_CURVE
 from jaxstoch.study.metric_limits import excesses
@@ -45,7 +47,7 @@ def read_trials(path: str | os.PathLike[str]) -> Trials:
         ledger.apply(event)
     if ledger.space is None:
         raise ValueError(f"{path} holds no study yet. Wait for its first job to begin.")
-    trials = Tabulator(Parameters(spaces.layout_of(ledger.space))).table(ledger, ledger.settings)
+    trials = Tabulator(Parameters(spaces.layout_of(ledger.space))).table(ledger.records, ledger.settings)
     return trials.replace(aux=models.unpack(trials.aux))
 
 
@@ -69,13 +71,14 @@ class Tabulator:
 
     def table(
         self,
-        ledger: Ledger,
+        records: list[Record],
         settings: dict[str, Any],
         aux_of: Callable[[Record], PyTree] | None = None,
+        front: Container[int] | None = None,
     ) -> Trials:
-        """The finished trials, in the order in which they began."""
+        """Those that are finished. `front` has the numbers to mark, if the table cannot tell them."""
         layout, dtype = self.parameters.layout, self.parameters.layout.dtype
-        records = [record for record in ledger.records if record.ending]
+        records = [record for record in records if record.ending]
         endings, count = [record.ending for record in records if record.ending], len(records)
         for record in records:
             if record.number not in self._placed:
@@ -90,24 +93,39 @@ class Tabulator:
         numbers = np.array([record.number for record in records], np.int32)
         seconds = [ending.seconds for ending in endings]
         rounds = settings["rounds"] and np.array([record.rounds for record in records], np.int32)
+        shape = value_shape(settings.get("objectives", 1))
+        values = np.array([ending.value for ending in endings], float).reshape(count, *shape)
         with np.errstate(over="ignore"):
             columns: dict[str, Any] = {
                 "x": x,
-                "value": np.array([ending.value for ending in endings], dtype),
+                "value": values.astype(dtype),
                 "rounds": rounds,
                 "violation": _violations(endings, settings.get("limits", {}), dtype),
                 "done": np.ones(count, bool),
                 "failure": np.array([places.get(e.error, -1) for e in endings], np.int32),  # type: ignore[arg-type]
-                "curve": _curves(records, settings["rounds"], dtype),
+                "curve": _curves(records, settings["rounds"], shape, dtype),
                 "seconds": None
                 if set(seconds) <= {None}
                 else np.array(seconds, float).astype(dtype),
-                "numbers": numbers if count and numbers[-1] >= count else None,
+                "numbers": None if np.array_equal(numbers, np.arange(count)) else numbers,
                 "missing": missing if np.any(missing & self.parameters.active(x)) else None,
             }
+        if shape and front is None:
+            whole = np.array([not ending.stopped for ending in endings], bool)[:, None]
+            own = np.where(whole, signed(values, settings["maximize"]), np.nan)
+            columns["on_front"] = _feasible_front(own, columns["violation"])
+        elif shape and front is not None:
+            columns["on_front"] = np.array([record.number in front for record in records], bool)
         aux = metrics.stacked([aux_of(r) for r in records] if aux_of else [e.aux for e in endings])
         fixed = {"layout": layout, "messages": tuple(messages), "maximize": settings["maximize"]}
         return Trials(aux=aux, **jax.device_put(columns), **fixed)
+
+
+def _feasible_front(values: np.ndarray, violations: Any) -> np.ndarray:
+    with in_numpy():
+        if violations is not None:
+            values = np.where(infeasibility(np.zeros_like(violations), violations)[:, None] == 0, values, np.nan)
+        return dominance.is_optimal(values)
 
 
 def _violations(endings: list[Ending], limits: dict[str, float], dtype: np.dtype) -> Any:
@@ -118,10 +136,10 @@ def _violations(endings: list[Ending], limits: dict[str, float], dtype: np.dtype
         return np.array([np.inf if row is None else violations_of(row) for row in rows], dtype)  # type: ignore[arg-type]
 
 
-def _curves(records: list[Record], rounds: int | None, dtype: np.dtype) -> np.ndarray | None:
+def _curves(records: list[Record], rounds: int | None, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray | None:
     if rounds is None or rounds > MAX_CURVE:
         return None
-    curves = np.full((len(records), rounds), np.nan, dtype)
+    curves = np.full((len(records), rounds, *shape), np.nan, dtype)
     for row, record in zip(curves, records, strict=True):
-        row[np.array(list(record.curve), int) - 1] = list(record.curve.values())
+        row[np.array(list(record.curve), int) - 1] = np.reshape(list(record.curve.values()), (-1, *shape))
     return curves

@@ -81,16 +81,16 @@ class Trainer(Evaluator):
         )
 
     def _endings(self, batch: Batch, bracket: Bracket) -> list[Ending]:
-        rungs, sign = np.array(self.race.rungs), self.race.sign
+        rungs, signed = np.array(self.race.rungs), self.scheduler.setup.signed
         with in_numpy():
-            values = sign * halving.last_values(bracket, rungs)
+            values = signed(halving.last_values(bracket, rungs))
         endings = []
         for i, ending in enumerate(batch.endings(values, bracket.aux or [None] * len(values))):
             rounds = int(bracket.rounds[i])
             curve = dict(enumerate(bracket.curves[i, :rounds].tolist(), 1))
-            at_rungs = zip(self.race.rungs, (sign * bracket.values[i]).tolist(), strict=True)
+            at_rungs = zip(self.race.rungs, signed(bracket.values[i]).tolist(), strict=True)
             curve = {rung: value for rung, value in at_rungs if rung <= rounds} | {
-                done: value for done, value in curve.items() if not np.isnan(value)
+                done: value for done, value in curve.items() if not np.isnan(value).all()
             }
             endings.append(
                 ending._replace(curve=dict(sorted(curve.items())), stopped=bool(rounds < rungs[-1]))

@@ -19,7 +19,8 @@ from jaxstoch.problem.objective import (
     Choices,
     as_constants,
 )
-from jaxstoch.problem.returns import explaining_trace_errors
+from jaxstoch.problem.returns import as_values, explaining_trace_errors
+from jaxstoch.problem.senses import read_maximize
 from jaxstoch.problem.static_arguments import restore, traceable
 from jaxstoch.problem.tracing import TracedFunction
 from jaxstoch.study.limits import MAX_CURVE, MAX_ROUNDS
@@ -42,7 +43,9 @@ class Training(Node):
         factor: One in this many trials goes on at a rung, to this many times the rounds.
         min_rounds: The rounds that every trial gets at least. By default, a ninth.
         has_aux: `advance` returns `(carry, (value, aux))`. A trial keeps its last `aux`.
-        maximize: Seek the highest value.
+        maximize: Seek the highest value. With several objectives, it may have a flag for each.
+        objectives: The value is a tuple or a vector of so many. The trials that the fewest others
+            dominate then go on.
 
     Examples:
         >>> def advance(w, p):
@@ -61,7 +64,8 @@ class Training(Node):
     factor: int = static(FACTOR)
     min_rounds: int | None = static(None)
     has_aux: bool = static(False)
-    maximize: bool = static(False)
+    maximize: bool | tuple[bool, ...] = static(False)
+    objectives: int = static(1)
 
     def __post_init__(self) -> None:
         for name, form in (("init", "key, params"), ("advance", "carry, params")):
@@ -73,7 +77,7 @@ class Training(Node):
         checks.size("factor", self.factor or 0, at_least=2)
         checks.size("min_rounds", self.min_rounds)
         checks.flag("has_aux", self.has_aux)
-        checks.flag("maximize", self.maximize)
+        object.__setattr__(self, "maximize", read_maximize(self.maximize, self.objectives))
         if self.rounds > MAX_ROUNDS:
             raise ValueError(
                 f"rounds must be at most {MAX_ROUNDS:,}, got {self.rounds:,}. Take many steps in "
@@ -117,7 +121,7 @@ class TracedTraining(Node):
     ) -> "TracedTraining":
         given = traceable(args), as_constants(layout, choices), held
         key = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32)))
-        x, how = jax.ShapeDtypeStruct((layout.size,), layout.dtype), (layout, choices, f.has_aux)
+        x, how = jax.ShapeDtypeStruct((layout.size,), layout.dtype), (layout, choices, f.has_aux, f.objectives)
         init = tracing.current(f.init, _init, how, given, lambda: (key, x, *given)).function
         carry = jax.eval_shape(lambda init, *inputs: init(*inputs), init, key, x, *given)
         leaves, structure = jax.tree.flatten(carry)
@@ -154,7 +158,8 @@ class TracedTraining(Node):
             )
 
         blanks = jax.tree.map(blank, jax.eval_shape(advance, carries, x)[1:])
-        first = Trained(carries, *blanks, jnp.full((len(x), self.length), np.nan, x.dtype))  # type: ignore[call-arg]
+        curves = jnp.full((len(x), self.length, *blanks[0].shape[1:]), np.nan, x.dtype)
+        first = Trained(carries, *blanks, curves)  # type: ignore[call-arg]
         return lax.fori_loop(rounds[0], rounds[1], one, first)
 
 
@@ -203,7 +208,9 @@ def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Arra
     aux = None
     if has_aux := how[2]:
         value, aux = value if _is_pair(value) else (None, None)
-    if value is None or not jnp.isscalar(value) or jnp.iscomplexobj(value):
+    if value is not None and (objectives := how[3]) > 1:
+        value = as_values(value, (), how[0].dtype, objectives)
+    elif value is None or not jnp.isscalar(value) or jnp.iscomplexobj(value):
         form = "(carry, (value, aux))" if has_aux else "(carry, value)"
         raise TypeError(
             f"advance must return {form}, as has_aux={has_aux} says, with a real scalar value; got "

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxstoch.core import checks, sampling
@@ -14,12 +13,13 @@ from jaxstoch.core.pytree import static
 from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.unit_cube import UnitCube, variables
 from jaxstoch.core.warm_starts import Move
+from jaxstoch.pareto import dominance
 from jaxstoch.problem.domains import Choice
 from jaxstoch.problem.space import Space
-from jaxstoch.surrogates import acquisition, archive, gaussian_process, options, warping
+from jaxstoch.surrogates import acquisition, archive, gains, gaussian_process, options, warping
 from jaxstoch.surrogates.archive import Archive
 from jaxstoch.surrogates.features import Features
-from jaxstoch.surrogates.gaussian_process import Data, Posterior
+from jaxstoch.surrogates.gaussian_process import Data
 
 MAX_VARIABLES = 1000
 _ELITES = 4
@@ -41,7 +41,7 @@ class BayesianState(NamedTuple):
     """How many points of the initial design were suggested, or passed on the tour of options."""
     archive: Archive
     hyperparameters: AnyArray
-    """A row for the objective's model, and one for each constraint's."""
+    """A row for the model of each objective, and then of each constraint."""
     fitted: AnyArray
     """How many points had been observed at the last fit."""
 
@@ -54,7 +54,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     is believed to have its predicted value (Ginsbourger et al. 2010), and a failed one counts as
     the worst. Each inequality has a model of its own, whose chance of being met weights the
     improvement (Gardner et al. 2014). While a `Choice` of more than 8 has untried options, seven
-    points in eight take one of those.
+    points in eight take one of those. With several objectives each has a model, and the
+    improvement is that of the hypervolume.
 
     Args:
         initial: How many points, the start and then quasi-random ones, come before the model.
@@ -75,7 +76,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     memory: int = static(128)
     population: int | None = static(None)
 
-    asks_start = asks_estimate = handles_constraints = recalls = True
+    asks_start = asks_estimate = handles_constraints = handles_objectives = recalls = True
 
     def check(self) -> None:
         checks.size("initial", self.initial)
@@ -112,8 +113,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
             key=sampling.to_words(design_key),
             origin=x,
             designed=xp.int32(0),
-            archive=archive.empty(self.memory, x, inequalities),
-            hyperparameters=xp.tile(means[None], (1 + inequalities, 1)),
+            archive=archive.empty(self.memory, x, inequalities, space.objectives),
+            hyperparameters=xp.tile(means[None], (space.objectives + inequalities, 1)),
             fitted=xp.int32(0),
         )
 
@@ -147,7 +148,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         self, method: BayesianState, told: Evaluations, memo: Any, space: Space
     ) -> BayesianState:
         held = archive.of(told, self.memory, method.origin)
-        prior = np.repeat(method.hyperparameters[:1], 1 + held.constraints.shape[1], axis=0)
+        prior = np.repeat(method.hyperparameters[:1], space.objectives + held.constraints.shape[1], axis=0)
         designed, fitted, hyperparameters = memo or (0, 0, prior)
         if np.shape(hyperparameters) != prior.shape:  # The space has changed.
             fitted, hyperparameters = 0, prior
@@ -161,7 +162,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     def verdict(self, method: BayesianState, space: Space) -> AnyArray:
         patience = max(100, 10 * space.n, 3 * self.batch(space.n))
         stalled = method.archive.added - method.archive.improved > patience
-        return first_of((stalled & (not space.noisy), Status.STALLED))
+        return first_of((stalled & (not space.noisy and space.objectives == 1), Status.STALLED))
 
     def reopen(
         self, key: AnyArray, method: BayesianState, move: Move, space: Space
@@ -172,10 +173,12 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
     def estimate(self, method: BayesianState, space: Space) -> AnyArray:
         """The best point; with noise, the evaluated point that the model expects to be best."""
         held = method.archive
+        if held.objectives is not None:
+            return held.points[dominance.balanced(held.objectives, dominance.is_optimal(held.objectives, held.violations))]
         if not space.noisy:
             return held.best
         cube = UnitCube(space, held.best)
-        data, features = _data(held, cube, cube.from_flat(held.points), held.added)
+        data, features, _ = _data(held, cube, cube.from_flat(held.points), held.added)
         objective = data._replace(targets=data.targets[0])
         steps = xp.int32(0)
         last, objective = xlax.stop_gradient((method.hyperparameters[0], objective))
@@ -194,7 +197,7 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         held, pending, space = xlax.stop_gradient((method.archive, pending, space))
         cube = UnitCube(space, held.best)
         rows = cube.from_flat(xp.concatenate([held.points, pending.points]))
-        data, features = _data(held, cube, rows, pending.size)
+        data, features, warps = _data(held, cube, rows, pending.size)
         own, news = features.variables, held.added - method.fitted
         # Each fit goes on from the last, so a few steps for each new point keep up.
         steps = 4 * xp.minimum(news, 8)
@@ -207,7 +210,14 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         turn, margin = held.added + pending.size, 0
         if space.layout.conditions:
             margin = _MARGIN * (turn % _BOLD_TURN == 0).astype(rows.dtype)
-        worth, gradient = _acquisition(models, data, held, features, margin)
+        if held.objectives is None:
+            gain = gains.in_value(models, data, held, margin)
+            merits = archive.standing(held._replace(values=_where_finite(held, models.fitted[0])))
+        else:
+            gain = gains.in_hypervolume(sampling.fold_in(key, 1), models, data, held, warps)
+            luck = sampling.uniform(sampling.fold_in(key, 2), held.values.shape, rows.dtype)
+            merits = archive.standing(held._replace(values=held.values + luck))
+        worth, gradient = gains.if_feasible(gain, models, space.objectives, features)
 
         def score(rows: AnyArray) -> AnyArray:
             scores, hashes = worth(rows), _hashes(cube, xlax.stop_gradient(rows))
@@ -218,11 +228,9 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
             known = xp.any(hashes[:, None] == taken[None], axis=1) & (not space.noisy)
             return xp.where(known | xp.isnan(scores), -np.inf, scores)
 
-        merits = archive.standing(held._replace(values=_where_finite(held, models.fitted[0])))
         elites = cube.snap(rows[xlax.top_k(-merits, _ELITES)[1]])
-        u = acquisition.maximize(
-            key, score, gradient, cube, elites, xp.exp(hyperparameters[0, :-1])
-        )
+        lengths = xp.exp(xp.min(hyperparameters[: space.objectives, :-1], axis=0))
+        u = acquisition.maximize(key, score, gradient, cube, elites, lengths)
         method = method._replace(hyperparameters=hyperparameters, fitted=held.added)
         if np.any(own.is_choice & (own.levels > options.MANY)):
             due = turn % _FREE_TURN > 0
@@ -234,8 +242,8 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         return outer.to_flat(u[None])[0], method
 
 
-def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tuple[Data, Features]:
-    """With a row of targets for the objective, and one for each constraint.
+def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tuple[Data, Features, list[Any]]:
+    """With a row of targets for each objective and each constraint. Also the objectives' warps.
 
     `rows` are those of the archive, and then some of which `count` are pending.
     """
@@ -244,8 +252,8 @@ def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tup
     own, standing = features[: len(held.used)], archive.standing(held)
     near = gaussian_process.squared_distances(own) < _NEAR**2 * cube.variables.size
     distinct = ~xp.any(near & (standing[None] < standing[:, None]) & held.used[None], axis=1)
-    values = warping.warp_values(held.values, held.used, distinct)
-    targets = values[None].astype(rows.dtype)
+    warps = [warping.warp_of(column, held.used, distinct) for column in held.columns.T]
+    targets = xp.where(held.used[None], gains.warped(warps, held.columns).T, 0).astype(rows.dtype)
     if held.violations is not None:
         constraints = xlax.map(lambda c: warping.warp_constraint(c, held.used), held.constraints.T)
         targets = xp.concatenate([targets, constraints.astype(rows.dtype)])
@@ -255,52 +263,7 @@ def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tup
         observed=xp.pad(held.used, (0, len(pending))),
         pending=xp.pad(xp.arange(len(pending), dtype=xp.int32) < count, (len(held.used), 0)),
     )
-    return data, features_of
-
-
-def _acquisition(
-    models: Posterior, data: Data, held: Archive, features_of: Features, margin: Any
-) -> tuple[acquisition.Score, acquisition.Score]:
-    """The logarithm of the expected improvement on the best feasible point, and its gradient."""
-    believed = data.pending & xp.all(models.fitted[1:] <= 0, axis=0)
-    feasible = xp.pad(held.feasible, (0, len(believed) - len(held.used))) | believed
-    incumbent = xp.min(models.fitted[0], where=feasible, initial=np.inf) - margin
-    objective, constraints = (
-        jax.tree.map(lambda a, i=i: a[i], models) for i in (0, slice(1, None))
-    )
-
-    def score(rows: AnyArray) -> AnyArray:
-        features = features_of(rows)
-        mean, deviation = objective.predict(features)
-        worth = acquisition.log_expected_improvement(mean, deviation, xp.minimum(incumbent, 1e3))
-        if held.violations is None:
-            return worth
-        chances = xlax.map(
-            lambda each: acquisition.log_probability_below_zero(*each.predict(features)),
-            constraints,
-        )
-        return xp.sum(chances, axis=0) + xp.where(incumbent < np.inf, worth, 0)
-
-    def gradient(rows: AnyArray) -> AnyArray:
-        features = features_of(rows)
-
-        def through(model: Posterior, slopes: Any, *more: AnyArray) -> AnyArray:
-            mean, deviation = model.predict(features)
-            by_mean, by_deviation = slopes(mean, deviation, *more)
-            of_mean, of_variance = model.gradients(features)
-            return (
-                by_mean[:, None] * of_mean + (by_deviation / deviation / 2)[:, None] * of_variance
-            )
-
-        total = through(objective, acquisition.improvement_slopes, xp.minimum(incumbent, 1e3))
-        if held.violations is not None:
-            parts = xlax.map(
-                lambda each: through(each, acquisition.probability_slopes), constraints
-            )
-            total = xp.sum(parts, axis=0) + xp.where(incumbent < np.inf, total, 0)
-        return features_of.in_rows(total, rows)
-
-    return score, gradient
+    return data, features_of, warps
 
 
 def _where_finite(held: Archive, fitted: AnyArray) -> AnyArray:

@@ -1,12 +1,14 @@
 """Transforms of observed values, after which a Gaussian process can model them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxstoch.core.arrays import AnyArray, xp
 
 
-def warp_values(values: AnyArray, observed: AnyArray, distinct: AnyArray) -> AnyArray:
-    """The logarithm of the gap to the least value, centered and scaled.
+def warp_of(values: AnyArray, observed: AnyArray, distinct: AnyArray) -> Callable[[AnyArray], AnyArray]:
+    """The map to the logarithm of the gap to the least value, centered and scaled.
 
     It stretches the good values, among which the search must choose, and keeps a diverged trial
     from flattening the rest. No shift or scaling of the objective changes it.
@@ -21,12 +23,22 @@ def warp_values(values: AnyArray, observed: AnyArray, distinct: AnyArray) -> Any
     least = xp.min(values, where=finite, initial=np.inf)
     gaps = xp.where(finite, values / 2 - least / 2, 0)  # Halves cannot overflow.
     counted = (gaps > 0) & (distinct | ~xp.any((gaps > 0) & distinct))
-    warped = xp.log1p(xp.minimum(gaps / _quantile(gaps, counted, 0.2), 1e30))
-    knee = 2 * _quantile(warped, counted, 0.5)
-    warped = xp.where(warped > knee, knee * (1 + xp.log(warped / knee) / 2), warped)
-    warped = xp.where(finite, warped, xp.maximum(xp.max(warped), 0.1))
+    unit = _quantile(gaps, counted, 0.2)
+
+    def logarithm(gaps: AnyArray) -> AnyArray:
+        ratios = xp.clip(gaps / unit, -1e30, 1e30)
+        return xp.where(ratios < 0, ratios, xp.log1p(xp.maximum(ratios, 0)))
+
+    def bent(gaps: AnyArray) -> AnyArray:
+        own = logarithm(gaps)
+        return xp.where(own > knee, knee * (1 + xp.log(own / knee) / 2), own)
+
+    knee = 2 * _quantile(logarithm(gaps), counted, 0.5)
+    worst = xp.maximum(xp.max(bent(gaps)), 0.1)
+    warped = xp.where(finite, bent(gaps), worst)
     mean = xp.sum(warped, where=observed) / xp.maximum(xp.sum(observed, dtype=values.dtype), 1)
-    return _scaled(warped - mean, observed)
+    deviation = _root_mean_square(warped - mean, observed)
+    return lambda own: (xp.where(xp.isfinite(own), bent(own / 2 - least / 2), worst) - mean) / deviation
 
 
 def warp_constraint(values: AnyArray, observed: AnyArray) -> AnyArray:
@@ -36,7 +48,8 @@ def warp_constraint(values: AnyArray, observed: AnyArray) -> AnyArray:
     ratios = xp.where(finite, values, 0) / _quantile(sizes, sizes > 0, 0.75)
     warped = xp.arcsinh(xp.clip(ratios, -1e6, 1e6) / 2)
     largest = xp.maximum(xp.max(xp.abs(warped)), 0.5)
-    return _scaled(xp.where(finite, warped, xp.where(values < 0, -largest, largest)), observed)
+    warped = xp.where(finite, warped, xp.where(values < 0, -largest, largest))
+    return xp.where(observed, warped, 0) / _root_mean_square(warped, observed)
 
 
 def _quantile(values: AnyArray, counted: AnyArray, level: float) -> AnyArray:
@@ -46,7 +59,7 @@ def _quantile(values: AnyArray, counted: AnyArray, level: float) -> AnyArray:
     return xp.where(xp.any(counted), xp.min(values, where=enough, initial=np.inf), 1)
 
 
-def _scaled(values: AnyArray, observed: AnyArray) -> AnyArray:
+def _root_mean_square(values: AnyArray, observed: AnyArray) -> AnyArray:
     values = xp.where(observed, values, 0)
     square = xp.sum(values**2) / xp.maximum(xp.sum(observed, dtype=values.dtype), 1)
-    return values / xp.sqrt(xp.maximum(square, 1e-12))
+    return xp.sqrt(xp.maximum(square, 1e-12))

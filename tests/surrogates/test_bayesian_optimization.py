@@ -64,9 +64,10 @@ def test_the_acquisition_is_accurate_where_it_would_underflow():
 
 def test_warping_ignores_units_and_tames_a_diverged_trial():
     values, every = np.float32([1, 2, 3, 4, 5, 6, 7, 1e30, np.inf]), np.ones(9, bool)
-    warped = jax.jit(warping.warp_values)(values, every, every)
+    warp = jax.jit(lambda values: warping.warp_of(values, every, every)(values))
+    warped = warp(values)
     np.testing.assert_allclose(
-        warped, jax.jit(warping.warp_values)(values / 8 - 5, every, every), 1e-4
+        warped, warp(values / 8 - 5), 1e-4
     )
     assert np.all(np.diff(warped[:8]) > 0.03) and warped[8] == warped[7]
 

@@ -13,6 +13,8 @@ import collections
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.study.parameters import Named
 
@@ -23,15 +25,20 @@ class Ending(NamedTuple):
     """What came of a trial. Values have the user's sign."""
 
     number: int
-    value: float
+    value: Any
+    """A number, or with several objectives a list of them."""
     aux: PyTree = None
     inequality: list[float] | None = None
     error: str | None = None
     seconds: float | None = None
-    curve: dict[int, float] | None = None
+    curve: dict[int, Any] | None = None
     """The value after so many rounds, in place of the reports. Only a long one has gaps."""
     stopped: bool = False
     """Whether it was cut short for falling behind, and so cannot win."""
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.all(np.isfinite(self.value)))
 
     def as_event(self) -> Event:
         return {"is": "end"} | {k: v for k, v in self._asdict().items() if v is not None}
@@ -46,7 +53,7 @@ class Record:
     job: str
     time: float
     retaken: bool
-    curve: dict[int, float] = dataclasses.field(default_factory=dict)
+    curve: dict[int, Any] = dataclasses.field(default_factory=dict)
     told_to_stop: bool = False
     ending: Ending | None = None
 
@@ -69,7 +76,7 @@ class Ledger:
         self.space: Any = None
         """The description of one that holds every trial."""
         self.settings: dict[str, Any] = {}
-        """What a table of the trials needs: `maximize`, `rounds` and `limits`."""
+        """What a table of the trials needs: `maximize`, `rounds`, `limits` and `objectives`."""
 
     def apply(self, event: Event) -> Record | None:
         """Take in an event, and return the trial that it is about."""

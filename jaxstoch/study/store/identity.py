@@ -64,7 +64,8 @@ def _joining(
         ):
             guard.refuse(cause)
         layout = spaces.widened(parameters, before)
-    if difference := first_difference(identity, ledger.identity):
+    stored = ledger.identity and {"number of objectives": "1"} | ledger.identity
+    if difference := first_difference(identity, stored):
         guard.refuse(difference)
     guard.inputs = {
         name: each for name, each in guard.inputs.items() if name not in ledger.changing
@@ -85,6 +86,7 @@ def _identity(setup: Setup) -> dict[str, str]:
     frame = setup.layout.frame
     held = frame.values(setup.bounds.held) if frame else {}
     return {
+        "number of objectives": str(setup.objectives),
         "optimizer": setup.optimizer.name,
         **settings_of(setup.optimizer),
         "key": digest_of(jax.random.key_data(setup.key)),

@@ -23,6 +23,7 @@ class SweepConfig(Node):
     window: int = static()
     """How many pending points the optimizer is shown."""
     inequalities: int = static()
+    objectives: int = static()
     noisy: bool = static()
 
     @property

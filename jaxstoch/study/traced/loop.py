@@ -13,17 +13,20 @@ from jaxstoch.core.asynchronous import MAX_PENDING
 from jaxstoch.core.evaluations import violations_of
 from jaxstoch.core.pytree import PyTree, select
 from jaxstoch.host.metrics import blank
+from jaxstoch.pareto import dominance
 from jaxstoch.problem import host, models
+from jaxstoch.problem.senses import of_first, signed, value_shape
 from jaxstoch.run.result import Result, result_with_held, result_with_sign
 from jaxstoch.study import halving, programs, stopping
 from jaxstoch.study.metric_limits import excesses
 from jaxstoch.study.new_points import size_of
-from jaxstoch.study.outcome import conclude
+from jaxstoch.study.outcome import Field, conclude
 from jaxstoch.study.problem import Problem, inequalities_at
 from jaxstoch.study.setup import trial_keys
 from jaxstoch.study.traced import search
 from jaxstoch.study.traced.config import SweepConfig
 from jaxstoch.study.traced.search import Outcome, Search, leader
+from jaxstoch.study.traced.table import Table
 
 
 def solve(problem: Problem) -> Result:
@@ -32,7 +35,7 @@ def solve(problem: Problem) -> Result:
     size, offset = min(problem.batch, trials), setup.offset
     first = search.begin(config, setup.key, setup.x, setup.bounds, offset + trials)
     if known := setup.known:
-        values = jnp.asarray(setup.sign * known.values, setup.layout.dtype)
+        values = jnp.asarray(setup.signed(known.values), setup.layout.dtype)
         first = search.learn(config, first, known._replace(values=values, aux=None))
     # A last batch that is smaller has a program of its own, so that no more than `trials` are made.
     sizes = [size, trials % size] if trials % size else [size]
@@ -55,7 +58,7 @@ def solve(problem: Problem) -> Result:
         )
         now = search.finish_trials(config, now, outcome)
         field = leader(config, now)[0]
-        leads = (field.best >= before.count) & (field.values[field.best] < np.inf)
+        leads = (field.best >= before.count) & jnp.all(field.values[field.best] < np.inf)
         return (now, select(leads, own, winner)), extras
 
     (last, winner), extras = lax.scan(
@@ -72,11 +75,12 @@ def _config(problem: Problem) -> SweepConfig:
         optimizer=setup.asynchronous(count),
         first=jnp.pad(setup.first, ((0, 1), (0, 0))),
         first_count=jnp.int32(len(setup.first)),
-        target=setup.sign * problem.target,
+        target=signed(problem.target, of_first(setup.maximize)),
         rounds=jnp.int32(setup.rounds or 0),
         held=setup.bounds.held,
         window=min(problem.batch - 1, MAX_PENDING),
         inequalities=count,
+        objectives=setup.objectives,
         noisy=setup.noisy,
     )
     return jax.tree.map(jnp.asarray, config)
@@ -91,12 +95,13 @@ def _result(
     size = min(size_of(space.layout), len(table.x) + 1)
     tried_all = (jnp.sum(table.done, dtype=jnp.int32) >= int(size)) & (not setup.rungs)
     final = state.replace(x=estimate, method=optimizer.unwrapped(state.method))
-    result, row = conclude(final, state.x, *leader(config, last), jnp.bool_(False), tried_all)
+    field, reached = leader(config, last)
+    result, row = conclude(final, state.x, field, reached, jnp.bool_(False), tried_all)
 
     table = jax.tree.map(lambda column: column[offset:], table)
     trials = Trials(
         x=table.x,
-        value=setup.sign * table.values,
+        value=setup.signed(table.values),
         aux=aux,
         rounds=table.rounds if problem.halving else None,
         violation=table.violations,
@@ -111,9 +116,41 @@ def _result(
     own = jax.tree.map(lambda a: a[jnp.maximum(row - offset, 0)], aux)
     comparable = _row_forms(known_aux) == _row_forms(aux)
     earlier = jax.tree.map(lambda a: jnp.asarray(a)[row], known_aux) if comparable else nothing
-    aux = select(result.value < np.inf, select(row >= offset, own, earlier), nothing)
+    if setup.objectives > 1:
+        trials, front = _with_front(trials, field, last.table, known_aux if comparable else None)
+        result = result.replace(front=front)
+        # The balanced trial may be one whose carry was dropped when another led.
+        winner = _trained(problem, last, row) if problem.halving else winner
+    aux = select(jnp.all(result.value < np.inf), select(row >= offset, own, earlier), nothing)
     result = result_with_sign(result, setup.maximize).replace(aux=aux, trials=trials, carry=winner)
     return result_with_held(result, setup.bounds.held)
+
+
+def _with_front(trials: Trials, field: Field, table: Table, known_aux: PyTree) -> tuple[Trials, Trials]:
+    """The trials, marked; and the front, with a row for each known point too, in minimized values."""
+    offset, feasible = len(table.x) - len(trials), dominance.shortfall(field.values, field.violations) == 0
+    marks = feasible & dominance.is_optimal(field.values, field.violations)
+    front = jax.tree.map(lambda a: jnp.concatenate([blank(a[np.zeros(offset, int)]), a]), trials)
+    if known_aux is not None:
+        front = front.replace(aux=jax.tree.map(lambda *a: jnp.concatenate(a), known_aux, trials.aux))
+    front = front.replace(
+        x=table.x,
+        value=jnp.where(marks[:, None], field.values, np.nan),
+        violation=field.violations,
+        done=marks,
+        failure=jnp.full(len(marks), -1, jnp.int32),
+        on_front=marks,
+    )
+    return trials.replace(on_front=marks[offset:]), front
+
+
+def _trained(problem: Problem, search: Search, row: Array) -> PyTree:
+    """The last carry of a trial, by training it again."""
+    assert problem.halving
+    x, rounds = search.table.x[row][None], np.array([0, problem.halving.rungs[-1]], np.int32)
+    f, keys = problem.halving.traced.at(x), jax.random.key_data(trial_keys(search.key, row[None], False))
+    first = programs.begin(problem.mesh, f, x, keys)
+    return halving.first_of_stack(programs.train(problem.mesh, f, x, first, rounds).carries)
 
 
 def _row_forms(tree: PyTree) -> Any:
@@ -139,19 +176,19 @@ def _evaluate(
             bracket = lax.while_loop(race.lacks_winner, lambda b: race.promote(b, keys), bracket)
         winner, rounds = halving.first_of_stack(bracket.carries[0]), bracket.rounds
         values, aux = halving.last_values(bracket, rungs), bracket.aux
-        failed = (rounds[:, None] == rungs[None]) & jnp.isnan(bracket.values)
-        lessons = stopping.hopes(jnp.where(failed, np.inf, bracket.values))
+        failed = halving.is_last(bracket, rungs) & jnp.isnan(bracket.values)
+        lessons = stopping.lessons(jnp.where(failed, np.inf, bracket.values))
         curves = bracket.curves if bracket.curves.size else None
     else:
         assert problem.objective
         if (f := problem.objective.at(x)).host:
             words = keys if f.stochastic else None
-            form = jax.ShapeDtypeStruct((count,), layout.dtype)
+            form = jax.ShapeDtypeStruct((count, *value_shape(setup.objectives)), layout.dtype)
             on_host = functools.partial(host.evaluate, layout=layout)
             values = host.call_back(on_host, form, now.count > first, f, layout.numeric(x), words)
         else:
             values, aux = programs.evaluate(problem.mesh, f, x, keys)
-        values = lessons = setup.sign * values
+        values = lessons = setup.signed(values)
     excess = excesses(setup.limits, aux, (count,)).astype(layout.dtype)
     outcome = Outcome(rows, values, jnp.concatenate([constraints, excess], axis=1), rounds, lessons)
     padded = np.minimum(np.arange(size), count - 1)

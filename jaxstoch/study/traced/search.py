@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import sampling
-from jaxstoch.core.evaluations import Evaluations, index_of_best, infeasibility
+from jaxstoch.core.evaluations import Evaluations, as_objectives, index_of_best, infeasibility
 from jaxstoch.core.pytree import Node, select
 from jaxstoch.core.state import State
 from jaxstoch.core.stepping import steps
 from jaxstoch.core.unit_cube import UnitCube
+from jaxstoch.pareto import dominance
 from jaxstoch.study.new_points import any_new_point
 from jaxstoch.study.outcome import Field
 from jaxstoch.study.setup import Known
@@ -52,8 +53,9 @@ class Outcome(NamedTuple):
 def begin(config: SweepConfig, key: Array, x: Array, bounds: Any, rows: int) -> Search:
     """A sweep with room for `rows` points, that knows none."""
     init_key, loop_key = sampling.split(key)
-    known = {"noisy": config.noisy, "constraints": config.sizes}
+    known = {"noisy": config.noisy, "constraints": config.sizes, "objectives": config.objectives}
     state, zero = steps.begin(config.optimizer, init_key, x, bounds, **known), jnp.int32(0)
+    state = state.replace(archive=None)  # The table has every point.
     table = Table.empty(rows, state.x, state.space)
     return Search(jax.random.key_data(loop_key), state, table, zero, zero, jnp.bool_(False))
 
@@ -157,8 +159,13 @@ def _observe(config: SweepConfig, search: Search, told: Evaluations, due: Array)
 def leader(config: SweepConfig, search: Search) -> tuple[Field, Array]:
     """The rows as they compete, and whether the best reaches the target."""
     table, violations = search.table, search.table.violations
-    eligible = table.done & (table.rounds == config.rounds) & ~jnp.isnan(table.values)
-    values = jnp.where(eligible, table.values, np.inf)
+    eligible = table.done & (table.rounds == config.rounds)
+    if config.objectives > 1:
+        values = jnp.where(eligible[:, None], table.values, np.inf)
+        values = as_objectives(Evaluations(table.x, values)).columns
+        row = dominance.balanced(values, dominance.is_optimal(values, violations))
+        return Field(table.x, values, violations, row), jnp.bool_(False)
+    values = jnp.where(eligible & ~jnp.isnan(table.values), table.values, np.inf)
     row = index_of_best(values, violations)
     reached = values[row] <= config.target
     if violations is not None:

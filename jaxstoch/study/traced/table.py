@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core.asynchronous import Pending
-from jaxstoch.core.evaluations import Evaluations, violations_of
+from jaxstoch.core.evaluations import Evaluations, as_objectives, violations_of
 from jaxstoch.core.pytree import Node
+from jaxstoch.problem.senses import value_shape
 from jaxstoch.problem.space import Space
 
 
@@ -30,7 +31,7 @@ class Table(Node):
     def empty(cls, rows: int, x: Array, space: Space) -> Self:
         return cls(
             x=jnp.tile(x[None], (rows, 1)),
-            values=jnp.full(rows, np.nan, space.dtype),
+            values=jnp.full((rows, *value_shape(space.objectives)), np.nan, space.dtype),
             constraints=jnp.zeros((rows, sum(space.constraints or ())), space.dtype),
             rounds=jnp.zeros(rows, jnp.int32),
             pending=jnp.zeros(rows, bool),
@@ -51,7 +52,8 @@ class Table(Node):
         own = jax.tree.map(lambda column: column[row], self)
         value = jnp.where(jnp.isnan(own.values), np.inf, own.values)
         constraints = None if own.violations is None else (own.constraints,)
-        return Evaluations(own.x, value, constraints=constraints, violations=own.violations)
+        told = Evaluations(own.x, value, constraints=constraints, violations=own.violations)
+        return as_objectives(told) if value.ndim else told
 
     def latest_pending(self, rows: int) -> Pending:
         later = jnp.cumsum(self.pending[::-1], dtype=jnp.int32)
