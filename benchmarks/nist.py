@@ -77,6 +77,8 @@ class Fit(NamedTuple):
     certified: np.ndarray
     data: tuple
     """The last argument of `residuals`."""
+    deviations: np.ndarray
+    """The certified standard deviations of the parameters."""
 
 
 def residuals(b, data):
@@ -97,4 +99,4 @@ def read(folder):
                 if name == "Nelson":
                     columns[0] = np.log(columns[0])
                 data = np.int32(model), columns, np.arange(_ROWS) < len(rows)
-                yield Fit(name, table.T[:2], table.T[2], data)
+                yield Fit(name, table.T[:2], table.T[2], data, table.T[3])

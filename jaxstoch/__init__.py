@@ -3,6 +3,7 @@
 from jaxstoch import functions, plot
 from jaxstoch.analysis.diagnosis import diagnose
 from jaxstoch.analysis.sensitivity import importance
+from jaxstoch.analysis.uncertainty import uncertainty
 from jaxstoch.annealing import AdaptiveAnnealing, SimulatedAnnealing
 from jaxstoch.api import minimize, multistart, sweep
 from jaxstoch.archives.trials import Trials
@@ -135,4 +136,5 @@ __all__ = [
     "read_trials",
     "save",
     "sweep",
+    "uncertainty",
 ]

@@ -12,12 +12,19 @@ from jaxstoch.host.deadlocks import in_turn
 from jaxstoch.problem.constraints import Constraints, HostConstraint, TracedConstraint
 from jaxstoch.problem.domains import Choice, Integer, Real
 from jaxstoch.problem.evaluate import evaluate
-from jaxstoch.problem.objective import arguments, host_parts
+from jaxstoch.problem.objective import Objective, arguments, host_parts
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.runner import Runner, Start
 from jaxstoch.storage import inputs
 from jaxstoch.storage.files import File
-from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, name_of, settings_of
+from jaxstoch.storage.fingerprint import (
+    digest_of,
+    first_difference,
+    flags_of,
+    loss_of,
+    name_of,
+    settings_of,
+)
 from jaxstoch.storage.trees import Stored
 
 
@@ -51,7 +58,13 @@ def inputs_of(config: RunConfig, start: Start) -> dict[str, inputs.Input]:
     """The data that the probe cannot vouch for."""
     objective, constraints = config.objective, config.constraints
     functions = [host_parts(objective)[0], *host_functions(constraints)] if objective.host else []
+    functions += loss_functions(objective) if objective.host else []
     return inputs.read(arguments(objective), functions, start.bounds.layout, not objective.host)
+
+
+def loss_functions(objective: Objective) -> list[Any]:
+    """The loss, if it is the user's own function."""
+    return [loss.given] if (loss := objective.robust) and callable(loss.given) else []
 
 
 def host_functions(constraints: Constraints | None) -> list[Any]:
@@ -73,7 +86,8 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "number of constraints": str(config.constraints.sizes if config.constraints else None),
         "kind of objective": flags_of(objective, "host", "stochastic", "shared_key")
         + f", maximize={objective.maximize}" * bool(objective.maximize)
-        + f", objectives={objective.objectives}" * (objective.objectives > 1),
+        + f", objectives={objective.objectives}" * (objective.objectives > 1)
+        + loss_of(objective),
         "residuals": str(objective.residuals),
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),

@@ -125,7 +125,8 @@ def values_and_aux(objective: Objective, points: Array, keys: Array | None) -> t
 def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any, ...]:
     if keys is not None and objective.shared_key and x.ndim == 2:
         keys = keys[0]
-    values, *rest = objective.traced(x, keys, objective.args, objective.options, objective.held)
+    inputs = objective.args, objective.options, objective.held, objective.robust
+    values, *rest = objective.traced(x, keys, *inputs)
     return objective.signed(values), *rest
 
 

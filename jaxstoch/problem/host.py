@@ -90,6 +90,7 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
     rows = None
     if objective.residuals:
         rows = as_residuals("f(params)", value, call.shape, float)
+        rows = loss(rows) if (loss := objective.robust) else rows
         value, rows = sum_of_squares(rows), np.atleast_2d(rows)
     if not objective.batched:
         values = as_values(value, (), dtype, objective.objectives)[None]

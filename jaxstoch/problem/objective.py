@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.core import checks, sampling, xla
-from jaxstoch.core.pytree import Node, PyTree, static
+from jaxstoch.core.pytree import Node, PyTree, Scalar, static
 from jaxstoch.problem import models, senses, tracing
 from jaxstoch.problem.equivalence import Identity, by_value
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.losses import Loss, check_loss
 from jaxstoch.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.problem.returns import as_values, explaining_trace_errors, split_aux
 from jaxstoch.problem.static_arguments import Constant, restore, traceable, untouched
@@ -51,6 +52,9 @@ class Objective(Node):
             sweep closes it if the trial falls behind.
         objectives: `fn` returns a tuple or a vector of so many values, and `Result.front` holds the
             best trade-offs between them.
+        loss: For residuals with outliers: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy, or
+            a function ρ of a vector. A residual r then adds C²ρ(r²/C²) to the value.
+        loss_scale: C, the size from which a residual counts as an outlier. `None` means 1.
 
     Examples:
         >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
@@ -76,6 +80,8 @@ class Objective(Node):
     maximize: bool | tuple[bool, ...] = static(False)
     rounds: int | None = static(None)
     objectives: int = static(1)
+    loss: str | Callable[[Any], Any] | None = static(None)
+    loss_scale: Scalar | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -90,6 +96,7 @@ class Objective(Node):
         object.__setattr__(self, "maximize", senses.read_maximize(self.maximize, self.objectives))
         checks.size("chunk_size", self.chunk_size)
         checks.size("rounds", self.rounds)
+        check_loss(self.loss, self.loss_scale, self.residuals)
         if self.maximize and self.residuals:
             raise ValueError("maximize is not for residuals, whose sum of squares is to be small.")
         if self.objectives > 1 and self.residuals:
@@ -122,6 +129,11 @@ class Objective(Node):
         """The values of `fn` as they are minimized, or those as `fn` gives them."""
         return senses.signed(values, self.maximize)
 
+    @property
+    def robust(self) -> Loss | None:
+        """The loss, unless the squares count as they are."""
+        return Loss.of(self.loss, self.loss_scale)
+
 
 class PreparedObjective(Objective):
     """What `prepare` returns."""
@@ -134,8 +146,8 @@ class TracedObjective(PreparedObjective):
     """An objective that JAX traces, as it was at one call. It has no `fn`."""
 
     traced: TracedFunction = None  # type: ignore[assignment]
-    """Of flat points, their keys, `args`, `options` and `held`. It returns the values, `aux`,
-    and the flat residuals or `None`."""
+    """Of flat points, their keys, `args`, `options`, `held` and `robust`. It returns the values,
+    `aux`, and the flat residuals or `None`."""
     options: Any = None
     """What `as_constants` gave for the static choices."""
 
@@ -185,20 +197,21 @@ def prepare(
     if objective.host:
         return for_host(objective, held)
     args, options = traceable(objective.args), as_constants(layout, choices)
+    rest = args, options, held, objective.robust
     shape = (min(batch, objective.chunk_size or batch),) if objective.batched else ()
     key_shape = (() if objective.shared_key else shape) if objective.stochastic else None
 
     def example() -> tuple[Any, ...]:
         dtype = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32))).dtype
         key = None if key_shape is None else jax.ShapeDtypeStruct(key_shape, dtype)
-        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, args, options, held
+        return jax.ShapeDtypeStruct((*shape, layout.size), layout.dtype), key, *rest
 
     how: Any = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
     how += (objective.objectives,)
-    capture = tracing.current(objective.fn, _call, how, (args, options, held), example)
+    capture = tracing.current(objective.fn, _call, how, rest, example)
     inputs = {"args": args, "options": options, "held": held}
     ready = _copy(objective, TracedObjective, fn=None, traced=capture.function, **inputs)
-    if given is not None and not args and not held and capture.snapshot.complete:
+    if given is not None and not (args or held or objective.loss) and capture.snapshot.complete:
         _latest[:] = [(given, layout, xla.trace_context(), capture, ready)]
     return ready
 
@@ -226,6 +239,7 @@ def _call(
     args: Any,
     options: Any,
     held: Held,
+    loss: Loss | None,
 ) -> tuple[Array, PyTree, Array | None]:
     layout, _, _, has_aux, has_residuals, _, objectives = how
     params = layout.decode(x, held, restore(options))
@@ -236,6 +250,7 @@ def _call(
     if not has_residuals:
         return as_values(value, x.shape[:-1], layout.dtype, objectives), aux, None
     rows = as_residuals("f(params)", value, x.shape[:-1], layout.dtype)
+    rows = loss(rows) if loss else rows
     return sum_of_squares(rows), aux, rows
 
 
@@ -260,7 +275,7 @@ def for_host(objective: Objective, held: Held) -> Objective:
 def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objective:
     """`replace`, without the checks of what a user may give."""
     copy = object.__new__(cls)
-    vars(copy).update(vars(objective), **changes)
+    vars(copy).update(vars(objective), loss=by_value(objective.loss), **changes)
     return copy
 
 

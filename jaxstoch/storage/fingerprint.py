@@ -29,6 +29,14 @@ def flags_of(objective: Any, *names: str) -> str:
     return ", ".join(f"{name}={getattr(objective, name)}" for name in names)
 
 
+def loss_of(objective: Any) -> str:
+    """To follow `flags_of`. Empty for plain squares, as in files from before there were losses."""
+    if (loss := objective.robust) is None:
+        return ""
+    name = repr(loss.given) if isinstance(loss.given, str) else name_of(loss.given)
+    return f", loss={name}, loss_scale={float(loss.scale):.6g}"
+
+
 def name_of(fn: Any) -> str:
     """What a function is called in any process."""
     try:

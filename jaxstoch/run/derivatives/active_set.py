@@ -54,18 +54,24 @@ def linearize(
     """`lagrangian` is that with these `multipliers`."""
     value, gradient = lagrangian.value, lagrangian.gradient
     values, pull_back = jax.vjp(problem.constraint_values, x)
-    count, equalities = len(values), problem.sizes[0]
+    count = len(values)
     jacobian = jnp.zeros((0, len(x)), x.dtype)
     if count:
         jacobian = as_matrix(lambda row: pull_back(row)[0], count, x.dtype)
         gradient -= times(jacobian.T, multipliers)
         jacobian = jnp.where(problem.continuous[None], jacobian, 0)
-    rows = lax.iota(jnp.int32, count)
-    if count > (most := equalities + len(x) + _SPARE):
-        nearness = values * normalized(jacobian * size[None])[1]
-        rows = lax.top_k(jnp.where(rows < equalities, np.inf, nearness), most)[1]
+    rows = candidates(values, jacobian, size, problem.sizes[0])
     of_rows = values[rows], jacobian[rows], multipliers[rows]
     return Linearization(x, size, value, gradient, rows, *of_rows)
+
+
+def candidates(values: Array, jacobian: Array, size: Array, equalities: int) -> Array:
+    """The numbers of the constraints that may be active: of many inequalities, the nearest."""
+    rows, most = lax.iota(jnp.int32, len(values)), equalities + len(size) + _SPARE
+    if len(values) <= most:
+        return rows
+    nearness = values * normalized(jacobian * size[None])[1]
+    return lax.top_k(jnp.where(rows < equalities, np.inf, nearness), most)[1]
 
 
 def identify(

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstoch.host.fingerprint import host_functions
+from jaxstoch.host.fingerprint import host_functions, loss_functions
 from jaxstoch.problem.bounds import warn
 from jaxstoch.problem.constraints import Constraints
 from jaxstoch.problem.domains import Choice
@@ -19,7 +19,7 @@ from jaxstoch.problem.objective import prepare
 from jaxstoch.problem.tracing import TracedFunction
 from jaxstoch.storage import inputs
 from jaxstoch.storage.files import File
-from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, name_of
+from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, loss_of, name_of
 from jaxstoch.study.parameters import Parameters
 from jaxstoch.study.problem import Problem
 from jaxstoch.study.programs import static_leaves
@@ -32,7 +32,8 @@ def fingerprint(problem: Problem) -> Fingerprint:
     given = problem.given
     identity = {
         "number of constraints": str(problem.setup.inequalities),
-        "kind of objective": flags_of(given, "stochastic", "shared_key", "has_aux"),
+        "kind of objective": flags_of(given, "stochastic", "shared_key", "has_aux")
+        + loss_of(given),
         "objective": name_of(given.fn),
         "args": digest_of(given.args),
     }
@@ -48,6 +49,7 @@ def _inputs(problem: Problem) -> dict[str, inputs.Input]:
     """The data that no trace has seen. With static choices, nothing is traced in advance."""
     given, race = problem.given, problem.halving
     functions = [given.fn, race and race.training.init, *host_functions(problem.constraints)]
+    functions += loss_functions(given)
     traced = not given.host and not static_leaves(problem.layout)
     return inputs.read(given.args, functions, problem.layout, traced, options=False)
 

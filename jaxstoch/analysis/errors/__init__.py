@@ -1,0 +1,1 @@
+"""The standard errors of a solution, from the derivatives of the objective there."""
