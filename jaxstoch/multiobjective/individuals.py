@@ -54,6 +54,9 @@ class Strategy(NamedTuple):
             factor = jnp.sqrt(kept) * self.factor + weight * apply(self.factor, path)[:, None] * path[None]
             growth = jnp.linalg.norm(factor, axis=1)
             factor /= growth[:, None]
-        # A center just past the bound keeps most offspring on it, and still lets some return.
-        beyond = jnp.clip(wanted - space.clip(wanted), -2 * self.spread, 2 * self.spread)
+        beyond = self.past_bounds(wanted, space)
         return self._replace(spread=self.spread * growth, factor=factor, path=path, beyond=beyond)
+
+    def past_bounds(self, wanted: Array, space: Space) -> Array:
+        """A center just past the bound keeps most offspring on it, and still lets some return."""
+        return jnp.clip(wanted - space.clip(wanted), -2 * self.spread, 2 * self.spread)

@@ -14,6 +14,7 @@ from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, select
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.direct.trust_region import TrustRegion
+from jaxstoch.multiobjective.portfolio import FrontPortfolio
 from jaxstoch.problem.space import MAX_COUNT, Space
 from jaxstoch.restarts import portfolio
 from jaxstoch.restarts.axis_search import POINTS, AxisSearch
@@ -84,6 +85,9 @@ class Auto(RestartSchedule):
     is met by `UncertaintyHandling`. It stops once most runs agree on one minimum and a twentieth
     of the budget is spent.
 
+    With several objectives it is a growing `MOCMAES`, whose mutations compete with crossover and
+    with steps on quadratic models. That uses its whole budget.
+
     Args:
         sigma: The initial step size, in parameter units times `scale`. By default it follows the
             bounds, `scale` or the start.
@@ -97,6 +101,9 @@ class Auto(RestartSchedule):
     """
 
     sigma: Scalar | None = None
+
+    def for_objectives(self, count: int) -> Optimizer:
+        return self if count == 1 else FrontPortfolio(self.sigma)
 
     def batch(self, n: int) -> int:
         return 1 if n <= portfolio.MATRICES_UP_TO else default_population(n)
