@@ -57,7 +57,9 @@ def digits(folder):
         n, found = len(fit.certified), {}
         for kind, units in enumerate([np.ones(n + 1), 10.0 ** rng.integers(-12, 10, n + 1)]):
             args, start = (units, fit.data), fit.starts[1] * units[:-1]
-            result = js.minimize(jax.random.key(0), exact, start, js.LevenbergMarquardt(), args=args)
+            result = js.minimize(
+                jax.random.key(0), exact, start, js.LevenbergMarquardt(), args=args
+            )
             for column, f in ((kind, exact), (2 + kind, host)):
                 errors = js.uncertainty(f, result, args, count=fit.data[2].sum()).errors
                 found[column] = -np.log10(np.max(np.abs(errors / units[:-1] / fit.deviations - 1)))
@@ -115,8 +117,15 @@ def by_least_squares(loss, start, y):
     try:
         with warnings.catch_warnings(action="ignore"):
             found = scipy.optimize.least_squares(
-                residuals, start, jacobian, loss=loss, f_scale=SCALE, args=(y, np), max_nfev=2000,
-                x_scale="jac", **tight,
+                residuals,
+                start,
+                jacobian,
+                loss=loss,
+                f_scale=SCALE,
+                args=(y, np),
+                max_nfev=2000,
+                x_scale="jac",
+                **tight,
             )
     except ValueError:
         return np.array([*start, np.inf])
@@ -125,7 +134,9 @@ def by_least_squares(loss, start, y):
 
 def losses(count):
     truth, data = simulated(count, outliers=True)
-    timing.table(f"{count} fits with outliers", "loss", "start", "same", "ours lower", "SciPy lower")
+    timing.table(
+        f"{count} fits with outliers", "loss", "start", "same", "ours lower", "SciPy lower"
+    )
     for loss in LOSSES:
         program = ours(loss)
         for name, starts in {"common": np.broadcast_to(START, truth.shape), "truth": truth}.items():

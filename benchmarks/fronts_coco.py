@@ -25,7 +25,9 @@ def shares(optimizer, instance, budget, functions="1-55"):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         observer = cocoex.Observer("bbob-biobj", "log_nondominated: none")
         for problem in cocoex.Suite("bbob-biobj", f"instances: {instance}", chosen):
-            f = js.Objective(_each, (problem.observe_with(observer),), host=True, batched=True, objectives=2)
+            f = js.Objective(
+                _each, (problem.observe_with(observer),), host=True, batched=True, objectives=2
+            )
             key = jax.random.key(1000 * instance + problem.id_function)
             js.minimize(key, f, np.zeros(N), optimizer, lower=-5, upper=5, max_evals=budget * N)
             problem.free()
@@ -40,3 +42,10 @@ def _each(points, problem):
 def _read(file, budget):
     evals, gaps = np.loadtxt(file, comments="%", usecols=(0, 1), ndmin=2).T
     return [np.mean(gaps[evals <= N * each].min() <= TARGETS) for each in BUDGETS if each <= budget]
+
+
+def coco(instances=(1, 2)):
+    table("The share of COCO's targets.", "optimizer", *(f"{each}n" for each in BUDGETS))
+    found = np.array([shares(None, instance, BUDGETS[-1]) for instance in instances])
+    for label, part in (("default", found), ("on the functions held out", found[:, 1::2])):
+        row(label, *(f"{share:.3f}" for share in part.mean(axis=(0, 1))))

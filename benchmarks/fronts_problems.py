@@ -56,8 +56,9 @@ def dtlz1(x, k=3):
 
 
 def dtlz2(x, k=3):
-    angles = np.pi / 2 * x[: k - 1]
-    return (1 + jnp.sum((x[k - 1 :] - 0.5) ** 2)) * _products(jnp.cos(angles), jnp.sin(angles))
+    # In float32, cos(π/2) is negative, and so the worst points there would be on the front.
+    cosines, sines = jnp.sin(np.pi / 2 * (1 - x[: k - 1])), jnp.sin(np.pi / 2 * x[: k - 1])
+    return (1 + jnp.sum((x[k - 1 :] - 0.5) ** 2)) * _products(cosines, sines)
 
 
 def _tanaka(x):
@@ -79,7 +80,9 @@ def _osyczka_limits(x):
 PROBLEMS = {
     "zdt1": Problem(_zdt(_convex), 30, (1.1, 1.1)),
     "zdt2": Problem(_zdt(_concave), 30, (1.1, 1.1)),
-    "zdt3": Problem(_zdt(lambda r, f: _convex(r, f) - r * jnp.sin(10 * np.pi * f)), 30, (0.94, 1.18)),
+    "zdt3": Problem(
+        _zdt(lambda r, f: _convex(r, f) - r * jnp.sin(10 * np.pi * f)), 30, (0.94, 1.18)
+    ),
     "zdt4": Problem(
         _zdt(_convex, distance=lambda z: 1 + jnp.sum(10 + z**2 - 10 * jnp.cos(4 * np.pi * z))),
         10,
@@ -99,6 +102,8 @@ PROBLEMS = {
     "dtlz1": Problem(dtlz1, 7, (0.55,) * 3),
     "dtlz2": Problem(dtlz2, 10, (1.1,) * 3),
     "tnk": Problem(lambda x: x, 2, (1.14, 1.14), 0, np.pi, _tanaka),
-    "osy": Problem(_osyczka, 6, (-19, 83), [0, 0, 1, 0, 1, 0], [10, 10, 5, 6, 5, 10], _osyczka_limits),
+    "osy": Problem(
+        _osyczka, 6, (-19, 83), [0, 0, 1, 0, 1, 0], [10, 10, 5, 6, 5, 10], _osyczka_limits
+    ),
 }
 """By their names in pymoo. The last two are those of Tanaka 1995 and Osyczka and Kundu 1995."""

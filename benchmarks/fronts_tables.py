@@ -25,7 +25,9 @@ def ours(name, seed, parallel=1):
 @peers.cached
 def theirs(sampler, name, seed):
     task = posed(name, seed, with_cost=True)
-    study = optuna.create_study(sampler=peers.SAMPLERS[sampler](seed, 1), directions=["minimize"] * 2)
+    study = optuna.create_study(
+        sampler=peers.SAMPLERS[sampler](seed, 1), directions=["minimize"] * 2
+    )
     study.optimize(lambda trial: task.loss(peers.suggested(trial, task.space)).tolist(), TRIALS)
     return [trial.values for trial in study.trials]
 
@@ -60,4 +62,7 @@ def tables(keys=10):
         plain, logs = (
             np.log([[missing(*run, log) for run in own] for own in runs]) for log in (False, True)
         )
-        row(label, *(f"{np.exp(part.mean()):.2%}" for part in (plain, plain[::2], plain[1::2], logs)))
+        row(
+            label,
+            *(f"{np.exp(part.mean()):.2%}" for part in (plain, plain[::2], plain[1::2], logs)),
+        )

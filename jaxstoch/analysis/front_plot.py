@@ -34,7 +34,9 @@ class _Points(NamedTuple):
     def is_log(self, objective: int) -> bool:
         own = self.front[:, objective]
         # A value that only comes close to zero spans many decades too, but few points fill them.
-        return bool(own.min() > 0 and own.max() > 5 * np.median(own) and own.min() > 1e-6 * own.max())
+        return bool(
+            own.min() > 0 and own.max() > 5 * np.median(own) and own.min() > 1e-6 * own.max()
+        )
 
 
 def front(result: Result | Trials, names: Sequence[str] | None = None) -> "Figure":
@@ -85,7 +87,9 @@ def _read(result: Any, names: Sequence[str] | None) -> _Points:
     with in_numpy():
         row = dominance.balanced(signs * values, np.ones(len(values), bool))
     given = [f"objective {j}" for j in range(count)] if names is None else names
-    labels = [f"{name}{' (maximized)' * (s < 0)}" for name, s in zip(given, signs.tolist(), strict=True)]
+    labels = [
+        f"{name}{' (maximized)' * (s < 0)}" for name, s in zip(given, signs.tolist(), strict=True)
+    ]
     return _Points(values, others[np.isfinite(others).all(axis=1)], values[row], signs, labels)
 
 
@@ -98,10 +102,15 @@ def _pair(ax: "Axes", points: _Points, i: int, j: int) -> None:
     else:
         third = 3 - i - j
         norm = "log" if points.is_log(third) else "linear"
-        dots = ax.scatter(*values.T[[i, j]], size, values[:, third], norm=norm, label="front", zorder=2)
+        dots = ax.scatter(
+            *values.T[[i, j]], size, values[:, third], norm=norm, label="front", zorder=2
+        )
         ax.figure.colorbar(dots, ax=ax).set_label(points.labels[third], parse_math=False)
     ax.plot(*points.balanced[[i, j]], "*", ms=14, **_BALANCED)
-    ax.set(xscale="log" if points.is_log(i) else "linear", yscale="log" if points.is_log(j) else "linear")
+    ax.set(
+        xscale="log" if points.is_log(i) else "linear",
+        yscale="log" if points.is_log(j) else "linear",
+    )
     if len(points.others):
         # The front sets the view, which trials that diverged would flatten.
         ax.margins(0.2)
@@ -116,13 +125,18 @@ def _pair(ax: "Axes", points: _Points, i: int, j: int) -> None:
 def _parallel(ax: "Axes", points: _Points) -> None:
     places, minimized = np.arange(len(points.signs)), points.signs * points.front
     best, span = minimized.min(axis=0), np.ptp(minimized, axis=0)
-    heights, own = ((v - best) / np.where(span > 0, span, 1) for v in (minimized, points.signs * points.balanced))
+    heights, own = (
+        (v - best) / np.where(span > 0, span, 1)
+        for v in (minimized, points.signs * points.balanced)
+    )
     lines = ax.plot(places, heights.T, lw=0.8, alpha=min(1, 0.15 + 20 / len(heights)))
     for line, color in zip(lines, pyplot().get_cmap("viridis")(heights[:, 0]), strict=True):
         line.set_color(color)
     lines[0].set_label("front")
     ax.plot(places, own, "*-", lw=2, ms=12, **_BALANCED)
-    for place, low, high in zip(places, points.signs * best, points.signs * (best + span), strict=True):
+    for place, low, high in zip(
+        places, points.signs * best, points.signs * (best + span), strict=True
+    ):
         ax.axvline(place, 0.08, 0.92, color="k", lw=0.8)
         ax.text(place, -0.04, f"{low:.3g}", ha="center", va="top")
         ax.text(place, 1.04, f"{high:.3g}", ha="center", va="bottom")

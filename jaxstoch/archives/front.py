@@ -56,17 +56,22 @@ class Archive(Node):
 
         def is_covered(own: Array, own_index: Array) -> Array:
             earlier = dominance.no_worse(new, own) & (index[:, None] < own_index[None])
-            return _any(dominance.no_worse(old, own)) | _any(dominance.dominates(new, own) | earlier)
+            return _any(dominance.no_worse(old, own)) | _any(
+                dominance.dominates(new, own) | earlier
+            )
 
         covered = dominance.in_blocks(is_covered, new, index)
-        beaten = dominance.in_blocks(lambda own: _any(dominance.dominates(new, own)), old)
+        # None of these equals an old point. Whole groups of 32 rows are reduced faster.
+        better = jnp.where(covered[:, None], np.nan, new)
+        better = jnp.pad(better, ((0, -len(new) % 32), (0, 0)), constant_values=np.nan)
+        beaten = dominance.in_blocks(lambda own: _any(dominance.no_worse(better, own)), old)
         kept, resolution = self._thinned(both, eligible & ~jnp.concatenate([beaten, covered]))
 
         # The i-th newcomer takes the i-th free row.
         stays, enters = jnp.split(kept, [rows])
-        free = jnp.where(stays, rows, jnp.cumsum(~stays, dtype=jnp.int32) - 1)
+        free = jnp.where(stays, rows, _before(~stays))
         places = jnp.zeros_like(index).at[free].set(lax.iota(jnp.int32, rows), mode="drop")
-        places = jnp.where(enters, places[jnp.cumsum(enters, dtype=jnp.int32) - 1], rows)
+        places = jnp.where(enters, places[_before(enters)], rows)
 
         def entered(column: Any, more: Any) -> Any:
             return None if column is None else column.at[places].set(more, mode="drop")
@@ -94,11 +99,15 @@ class Archive(Node):
         ends = jnp.argmin(jnp.where(alive[:, None], values, np.inf), axis=0).astype(jnp.int32)
         inner = alive & ~jnp.any(index[None] == ends[:, None], axis=0)
         crowded, living = inner & is_second, jnp.sum(alive, dtype=jnp.int32)
-        turns = lax.cumsum(jnp.stack([crowded, inner & ~crowded]).astype(jnp.int32), 1, True)
-        turn = jnp.where(crowded, turns[0], turns[0, 0] + turns[1])
-        filling = (living - turns[0, 0]).astype(values.dtype) / (_FILLING * rows)
+        turns = _before(jnp.concatenate([inner & ~crowded, crowded])).reshape(2, count)
+        turn = jnp.sum(inner, dtype=jnp.int32) - jnp.where(crowded, turns[1], turns[0])
+        filling = (living - jnp.sum(crowded, dtype=jnp.int32)).astype(values.dtype) / (
+            _FILLING * rows
+        )
         change = jnp.where(living > rows, jnp.maximum(filling, 0.5) ** (-1 / objectives), 1)
-        return alive & ~(inner & (turn <= living - rows)), jnp.clip(self.resolution * change, 1, 1e6)
+        return alive & ~(inner & (turn <= living - rows)), jnp.clip(
+            self.resolution * change, 1, 1e6
+        )
 
     def balanced(self) -> Array:
         """The row of the point that a result shows."""
@@ -106,9 +115,26 @@ class Archive(Node):
 
     def as_trials(self, layout: Layout) -> Trials:
         """With `done` marking the feasible points."""
-        done = dominance.shortfall(jnp.where(self.used[..., None], 0, self.values), self.violations) == 0
-        values, failure = jnp.where(done[..., None], self.values, np.nan), jnp.full(done.shape, -1, jnp.int32)
-        return Trials(self.x, values, None, None, self.violations, done, failure, layout, on_front=done)
+        done = (
+            dominance.shortfall(jnp.where(self.used[..., None], 0, self.values), self.violations)
+            == 0
+        )
+        values, failure = (
+            jnp.where(done[..., None], self.values, np.nan),
+            jnp.full(done.shape, -1, jnp.int32),
+        )
+        return Trials(
+            self.x, values, None, None, self.violations, done, failure, layout, on_front=done
+        )
+
+
+def _before(flags: Array) -> Array:
+    """How many of the earlier flags are set. Counting bits is far quicker than `cumsum`."""
+    words = dominance.packed(flags)
+    counts = lax.population_count(words)
+    lower = (np.uint32(1) << np.arange(32, dtype=np.uint32))[None] - np.uint32(1)
+    found = (jnp.cumsum(counts) - counts)[:, None] + lax.population_count(words[:, None] & lower)
+    return found.ravel()[: len(flags)].astype(jnp.int32)
 
 
 def _any(pairs: Array) -> Array:

@@ -141,7 +141,9 @@ class Trials(Node):
         words = f"{done.sum():,} trials"
         if self.rounds is not None:
             words += f" of {np.asarray(self.rounds).sum():,} rounds in all"
-        usable = (signed(value, self.maximize) < np.inf).all(axis=tuple(range(done.ndim, value.ndim)))
+        usable = (signed(value, self.maximize) < np.inf).all(
+            axis=tuple(range(done.ndim, value.ndim))
+        )
         if failed := np.sum(done & ~usable):
             words += f", of which {failed:,} failed"
         return words + (f", first with {self.messages[0]}" if failed and self.messages else "")
@@ -156,7 +158,9 @@ class Trials(Node):
             bare = jax.device_put(jax.device_get(self.replace(aux=None, held=()))[rows])
             own = take((self.aux, self.held), rows, len(self))
             trials = bare.replace(aux=own[0], held=own[1])
-        return trials.replace(held=self.layout.repeated(held, trials.done.shape)) if held else trials
+        return (
+            trials.replace(held=self.layout.repeated(held, trials.done.shape)) if held else trials
+        )
 
     def template(self, facts: dict[str, Any]) -> Self:
         later: dict[str, Any] = dict.fromkeys(("curve", "seconds", "numbers", "missing"), ...)

@@ -264,7 +264,9 @@ class Optimizer(Node, Declarations, Generic[Method]):
 
     def _batch_of(self, state: State[Method]) -> int:
         space = state.space
-        return self.for_objectives(space.objectives).current_stage(state.method, space).batch(space.n)
+        return (
+            self.for_objectives(space.objectives).current_stage(state.method, space).batch(space.n)
+        )
 
     def _expecting(self, state: State[Method], objectives: int) -> State[Method]:
         """`state`, for that many objectives. One that has taken no step can still be made anew."""

@@ -128,4 +128,6 @@ def _probe(config: RunConfig, start: Start) -> Array:
     told = evaluate(config.objective, key, points, space.layout)
     if config.constraints:
         told = config.constraints.add_to(told, space.layout)
-    return jnp.concatenate([told.values.reshape(len(points), -1), *(told.constraints or ())], axis=1)
+    return jnp.concatenate(
+        [told.values.reshape(len(points), -1), *(told.constraints or ())], axis=1
+    )

@@ -43,7 +43,9 @@ class Strategy(NamedTuple):
         """For the offspring from `z`, which was `wanted` before it was clipped to the bounds."""
         n, path_rate = space.n, 2 / (space.n + 2)
         moves = self.success_rate < _THRESHOLD
-        path = (1 - path_rate) * self.path + jnp.where(moves, np.sqrt(path_rate * (2 - path_rate)).item() * z, 0)
+        path = (1 - path_rate) * self.path + jnp.where(
+            moves, np.sqrt(path_rate * (2 - path_rate)).item() * z, 0
+        )
         rate = 2 / (n * n + 6) if self.factor is not None else 1 / (2 * n + 6)
         kept = (1 - rate * jnp.where(moves, 1, 1 - path_rate * (2 - path_rate))).astype(space.dtype)
         if self.factor is None:
@@ -51,7 +53,10 @@ class Strategy(NamedTuple):
         else:
             # C ← kept · C + rate · p_c p_cᵀ, in the factor (Igel, Suttorp and Hansen 2006).
             weight = rate / (jnp.sqrt(kept + rate * jnp.sum(path**2)) + jnp.sqrt(kept))
-            factor = jnp.sqrt(kept) * self.factor + weight * apply(self.factor, path)[:, None] * path[None]
+            factor = (
+                jnp.sqrt(kept) * self.factor
+                + weight * apply(self.factor, path)[:, None] * path[None]
+            )
             growth = jnp.linalg.norm(factor, axis=1)
             factor /= growth[:, None]
         beyond = self.past_bounds(wanted, space)

@@ -81,10 +81,12 @@ class MOCMAES(Optimizer[MOCMAESState]):
     ) -> tuple[MOCMAESState, Array]:
         count, parents = len(draft), method.strategies
         everyone = survival.joined(Members.of(told), method.members)
-        alive = survival.by_contribution(everyone, count)[0]
+        alive = survival.by_contribution(everyone, count, space)[0]
         successes = alive[:count] & method.is_evaluated & (everyone.missed[:count] < np.inf)
 
-        def adapt(own: Strategy, success: Array, x: Array, z: Array, wanted: Array) -> tuple[Strategy, Strategy]:
+        def adapt(
+            own: Strategy, success: Array, x: Array, z: Array, wanted: Array
+        ) -> tuple[Strategy, Strategy]:
             own = own.with_outcome(success, x, space)
             return own.inherited(z, wanted, space), own
 
@@ -96,9 +98,13 @@ class MOCMAES(Optimizer[MOCMAESState]):
 
     def reopen(self, key: Array, method: MOCMAESState, move: Move, space: Space) -> MOCMAESState:
         points = survival.moved_points(key, method.members, move, space)
-        return self.start(key, points[0], space)._replace(members=Members.unevaluated(points, space))
+        return self.start(key, points[0], space)._replace(
+            members=Members.unevaluated(points, space)
+        )
 
-    def inject(self, method: MOCMAESState, draft: Array, points: Array, count: int, space: Space) -> Array:
+    def inject(
+        self, method: MOCMAESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Array:
         return draft.at[:count].set(0)
 
     def estimate(self, method: MOCMAESState, space: Space) -> Array:

@@ -57,7 +57,9 @@ class Models(NamedTuple):
         u, total = u / radius, jnp.sum(weights**2)
 
         i, j = np.triu_indices(n if n <= _CROSS_TERMS_UP_TO else 0, 1)
-        terms = weights[:, None] * jnp.hstack([jnp.ones_like(u[:, :1]), u, u * u, u[:, i] * u[:, j]])
+        terms = weights[:, None] * jnp.hstack(
+            [jnp.ones_like(u[:, :1]), u, u * u, u[:, i] * u[:, j]]
+        )
         shares = jnp.where(usable[:, None], dominance.normalized(recent.values, usable), 0)
         shares -= jnp.sum(weights[:, None] ** 2 * shares, axis=0, keepdims=True) / total
         ridge = total * np.repeat([1e-5, 3e-3], [2 * n + 1, len(i)]).astype(space.dtype)

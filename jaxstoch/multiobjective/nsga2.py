@@ -79,7 +79,9 @@ class NSGA2(Optimizer[NSGA2State]):
         return self.batch(n) * min(200 + 10 * n, 2000)
 
     def start(self, key: Array, x: Array, space: Space) -> NSGA2State:
-        points = survival.first_points(key, x, self.batch(space.n), space, fill_box=self.sigma is None)
+        points = survival.first_points(
+            key, x, self.batch(space.n), space, fill_box=self.sigma is None
+        )
         return NSGA2State(Members.unevaluated(points, space), jnp.bool_(False))
 
     def propose(self, key: Array, method: NSGA2State, space: Space) -> tuple[Array, None]:
@@ -101,11 +103,13 @@ class NSGA2(Optimizer[NSGA2State]):
         count = self.batch(space.n)
         # Offspring come first and so win ties, which lets a population cross a plateau.
         everyone = survival.joined(Members.of(told), method.members)
-        levels, last = survival.levels(everyone, count)
+        levels, last = survival.levels(everyone, count, space)
         rows = (levels <= last) & (everyone.missed == 0)
         if space.objectives < _MANY:
             values = dominance.normalized(everyone.values, rows)
-            closeness = 1 / (2 + count * diversity.crowding(jnp.where(rows[:, None], values, 0), levels))
+            closeness = 1 / (
+                2 + count * diversity.crowding(jnp.where(rows[:, None], values, 0), levels)
+            )
         else:
             directions = diversity.reference_directions(space.objectives, count)
             ahead = diversity.niche_counts(everyone.values, levels, rows, directions)
@@ -117,7 +121,9 @@ class NSGA2(Optimizer[NSGA2State]):
         points = survival.moved_points(key, method.members, move, space)
         return NSGA2State(Members.unevaluated(points, space), jnp.bool_(False))
 
-    def inject(self, method: NSGA2State, draft: None, points: Array, count: int, space: Space) -> None:
+    def inject(
+        self, method: NSGA2State, draft: None, points: Array, count: int, space: Space
+    ) -> None:
         return None
 
     def estimate(self, method: NSGA2State, space: Space) -> Array:

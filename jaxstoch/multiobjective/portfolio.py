@@ -21,7 +21,7 @@ from jaxstoch.pareto import dominance
 from jaxstoch.problem.space import Space
 
 MUTATION, BLEND, GENETIC, MODEL = _OPERATORS = range(4)
-_FLOORS = (0.3, 0.05, 0.05, 0.03)
+_FLOORS = (0.3, 0.05, 0.3, 0.03)
 """Added to each operator's share, so that one which has been failing can come back."""
 _MEMORY = 200
 """The offspring over which the operators' successes are counted."""
@@ -104,7 +104,9 @@ class FrontPortfolio(Optimizer[PortfolioState]):
         blends = x[parents] + (1 + along) / 2 * (x[near] - x[parents])
         mates = x[jnp.where(u[:, 1] < 0.5, far, parents)]
         children = variation.simulated_binary(crossing, x[parents], mates, 15.0, space)
-        children = variation.polynomial(mutating, children, variation.default_rate(space), 10.0, space)
+        children = variation.polynomial(
+            mutating, children, variation.default_rate(space), 10.0, space
+        )
         modelled = mutants
         if method.recent is not None:
             modelled = branch(
@@ -126,7 +128,7 @@ class FrontPortfolio(Optimizer[PortfolioState]):
     ) -> tuple[PortfolioState, Array]:
         new = Members.of(told)
         everyone = survival.joined(method.members, new)
-        alive, contributions = survival.by_contribution(everyone, _size(method.steps, space))
+        alive, contributions = survival.by_contribution(everyone, _size(method.steps, space), space)
         stays, enters = jnp.split(alive & (everyone.missed < np.inf), [_CAPACITY])
         contributions, added = jnp.split(contributions, [_CAPACITY])
         successes = enters & (added > 0)
@@ -143,7 +145,10 @@ class FrontPortfolio(Optimizer[PortfolioState]):
             (members, strategies, jnp.where(stays, contributions, 0)),
             (new, inherited, added),
         )
-        used, fading = draft.operators[:, None] == np.array([_OPERATORS], np.int32), 1 - _BATCH / _MEMORY
+        used, fading = (
+            draft.operators[:, None] == np.array([_OPERATORS], np.int32),
+            1 - _BATCH / _MEMORY,
+        )
         return PortfolioState(
             *kept,
             jnp.minimum(method.steps + 1, 2**20),
@@ -202,7 +207,9 @@ def _operators(method: PortfolioState, u: Array, space: Space) -> Array:
     return jnp.where(is_ready & jnp.any(method.contributions > 0), chosen, MUTATION)
 
 
-def _modelled(method: PortfolioState, parents: Array, places: Array, u: Array, space: Space) -> Array:
+def _modelled(
+    method: PortfolioState, parents: Array, places: Array, u: Array, space: Space
+) -> Array:
     """For each parent, a step on a random sum that favours the objectives in which it is good."""
     recent, members = method.recent, method.members
     assert recent is not None
@@ -212,7 +219,10 @@ def _modelled(method: PortfolioState, parents: Array, places: Array, u: Array, s
         highest = jnp.max(values, axis=0, where=rows[:, None], initial=-np.inf)
         return highest - jnp.min(values, axis=0, where=rows[:, None], initial=np.inf)
 
-    modelled, front = extent(recent.values, recent.usable), extent(members.values, method.contributions > 0)
+    modelled, front = (
+        extent(recent.values, recent.usable),
+        extent(members.values, method.contributions > 0),
+    )
     units = jnp.where(modelled > 0, modelled / jnp.maximum(front, 1e-4 * modelled), 0)
     weights = units[None] * jnp.exp(-3 * jnp.clip(places[parents], 0, 1)) * -jnp.log(u[:, 1:])
     return jax.vmap(fitted.descend)(members.points[parents], weights, jnp.exp(-4 * u[:, 0]) / 3)
@@ -226,10 +236,14 @@ def _adapted(
     # Until a value is finite, the search widens.
     successes |= method.members.missed[parents] == np.inf
 
-    def adapt(parent: Array, mutated: Array, success: Array, z: Array, wanted: Array) -> tuple[Strategy, Strategy]:
+    def adapt(
+        parent: Array, mutated: Array, success: Array, z: Array, wanted: Array
+    ) -> tuple[Strategy, Strategy]:
         own, x = jax.tree.map(lambda a: a[parent], (method.strategies, method.members.points))
         taught = own.with_outcome(success, x, space)
-        copied = own._replace(beyond=jnp.where(wanted == x, own.beyond, own.past_bounds(wanted, space)))
+        copied = own._replace(
+            beyond=jnp.where(wanted == x, own.beyond, own.past_bounds(wanted, space))
+        )
         return taught, select(mutated, taught.inherited(z, wanted, space), copied)
 
     taught, inherited = jax.vmap(adapt)(parents, mutated, successes, draft.z, draft.wanted)

@@ -30,7 +30,9 @@ class Members(NamedTuple):
     @classmethod
     def of(cls, told: Evaluations) -> Self:
         values = lax.stop_gradient(told.columns)
-        return cls(told.points, values, dominance.shortfall(values, lax.stop_gradient(told.violations)))
+        return cls(
+            told.points, values, dominance.shortfall(values, lax.stop_gradient(told.violations))
+        )
 
     @property
     def balanced(self) -> Array:
@@ -61,7 +63,7 @@ def joined(*groups: Members) -> Members:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
 
 
-def levels(members: Members, count: int | Array) -> tuple[Array, Array]:
+def levels(members: Members, count: int | Array, space: Space) -> tuple[Array, Array]:
     """Each member's level, and the last level of which some are among the best `count`.
 
     The level of a feasible member is the number of its front. The others follow, by how much they
@@ -69,16 +71,17 @@ def levels(members: Members, count: int | Array) -> tuple[Array, Array]:
     """
     feasible, size = members.missed == 0, len(members.missed)
     fronts = dominance.fronts(jnp.where(feasible[:, None], members.values, np.nan), count)
-    found = jnp.where(feasible, fronts, size + ranks(members.missed)).astype(members.missed.dtype)
+    behind = ranks(members.missed) if space.constraints else lax.iota(jnp.int32, size)
+    found = jnp.where(feasible, fronts, size + behind).astype(members.missed.dtype)
     return found, jnp.max(jnp.where(ranks(found) < count, found, 0))
 
 
-def by_contribution(members: Members, count: int | Array) -> tuple[Array, Array]:
+def by_contribution(members: Members, count: int | Array, space: Space) -> tuple[Array, Array]:
     """Which `count` members survive, and what each adds to the first front; 0 if it is not in it.
 
     Whole fronts survive. From the next, the member that contributes least is dropped, one at a time.
     """
-    level, last = levels(members, count)
+    level, last = levels(members, count, space)
     alive, index = level <= last, lax.iota(jnp.int32, len(level))
     rows = alive & (members.missed == 0)
     values = jnp.where(rows[:, None], dominance.normalized(members.values, rows), 0)

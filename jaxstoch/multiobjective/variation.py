@@ -11,7 +11,9 @@ from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.space import Space
 
 
-def simulated_binary(words: Array, first: Array, second: Array, index: Array | float, space: Space) -> Array:
+def simulated_binary(
+    words: Array, first: Array, second: Array, index: Array | float, space: Space
+) -> Array:
     """A child of each pair of rows. Half of its coordinates are those of `first`.
 
     Each of the others lies near that of either parent, the nearer the larger `index` is.
@@ -24,7 +26,9 @@ def simulated_binary(words: Array, first: Array, second: Array, index: Array | f
     return jnp.where(choice < 0.5, first + (second - first) * ((1 - spread) / 2), first)
 
 
-def polynomial(words: Array, points: Array, rate: Array | float, index: Array | float, space: Space) -> Array:
+def polynomial(
+    words: Array, points: Array, rate: Array | float, index: Array | float, space: Space
+) -> Array:
     """With each variable changed at this rate. A discrete one then takes another value."""
     u, _ = random_bits.uniform_pair(words, space.dtype)
     chance = random_bits.uniform(_by_variable(words, space) << np.uint32(16), space.dtype)

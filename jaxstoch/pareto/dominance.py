@@ -85,7 +85,7 @@ def fronts(values: Array, needed: int | Array | None = None) -> Array:
     """
     count = len(values)
     if count <= _BLOCK:
-        return _within_block(values, jnp.zeros(count, jnp.int32), needed)
+        return _peeled(values, count if needed is None else needed)
     order = jnp.lexsort(values.T)
     blocks, index = _blocked(values[order], np.nan), lax.iota(jnp.int32, count + -count % _BLOCK)
 
@@ -95,23 +95,47 @@ def fronts(values: Array, needed: int | Array | None = None) -> Array:
             return jnp.maximum(least, jnp.max(behind, axis=0) + 1)
 
         least = lax.fori_loop(jnp.int32(0), block, from_earlier, jnp.zeros(_BLOCK, jnp.int32))
-        return numbers.at[block].set(_within_block(blocks[block], least, None)), None
+        return numbers.at[block].set(_within_block(blocks[block], least)), None
 
     numbers = lax.scan(one, 0 * index.reshape(-1, _BLOCK), index[: len(blocks)])[0]
     return jnp.zeros(count, jnp.int32).at[order].set(numbers.ravel()[:count])
 
 
-def _within_block(values: Array, least: Array, needed: int | Array | None) -> Array:
-    """After t rounds, the points of the first t fronts have their numbers."""
+def _ahead(values: Array) -> Array:
     index = lax.iota(jnp.int32, len(values))
-    ahead = dominates(values, values) | (no_worse(values, values) & (index[:, None] < index[None]))
-    real = ~jnp.isnan(values[:, 0])
+    return dominates(values, values) | (no_worse(values, values) & (index[:, None] < index[None]))
+
+
+def _peeled(values: Array, needed: int | Array) -> Array:
+    """Takes off one front after another, with each point's dominators as the bits of a few words."""
+    count, real = len(values), ~jnp.isnan(values[:, 0])
+    rivals = packed(_ahead(jnp.pad(values, ((0, -count % 32), (0, 0)), constant_values=np.nan)))
+
+    def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        numbers, left = carry
+        left = jnp.any(rivals[:, :count] & packed(left)[:, None] != 0, axis=0)
+        return numbers + left.astype(jnp.int32), left
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return jnp.any(carry[1]) & (jnp.sum(real & ~carry[1], dtype=jnp.int32) < needed)
+
+    return lax.while_loop(goes_on, peel, (jnp.zeros(count, jnp.int32), real))[0]
+
+
+def packed(flags: Array) -> Array:
+    """With the first axis as the bits of 32-bit words."""
+    flags = jnp.pad(flags, [(0, -len(flags) % 32)] + [(0, 0)] * (flags.ndim - 1))
+    flags = flags.reshape(-1, 32, *flags.shape[1:]).astype(jnp.uint32)
+    return jnp.sum(flags << lax.broadcasted_iota(jnp.uint32, flags.shape, 1), 1, jnp.uint32)
+
+
+def _within_block(values: Array, least: Array) -> Array:
+    """After t rounds, the points of the first t fronts have their numbers."""
+    ahead = _ahead(values)
 
     def once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        numbers = carry[0]
-        new = jnp.maximum(least, jnp.max(jnp.where(ahead, numbers[:, None] + 1, 0), axis=0))
-        settled = jnp.sum((new == numbers) & real, dtype=jnp.int32)
-        return new, jnp.any(new != numbers) & (settled < (len(values) if needed is None else needed))
+        new = jnp.maximum(least, jnp.max(jnp.where(ahead, carry[0][:, None] + 1, 0), axis=0))
+        return new, jnp.any(new != carry[0])
 
     return lax.while_loop(lambda carry: carry[1], once, (least, jnp.bool_(True)))[0]
 

@@ -76,7 +76,9 @@ def attempt(fn: Callable[..., Any], plan: Any, spared: Catch, *arguments: Any) -
                     try:
                         value = returned[0] if has_aux else returned
                         row = []
-                        for _, each in zip(range(objectives), value if objectives > 1 else [value], strict=True):
+                        for _, each in zip(
+                            range(objectives), value if objectives > 1 else [value], strict=True
+                        ):
                             row.append(float(each.item() if hasattr(each, "item") else each))
                         value = row if objectives > 1 else row[0]
                     except (TypeError, ValueError, LookupError, RuntimeError):

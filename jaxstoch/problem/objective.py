@@ -100,7 +100,9 @@ class Objective(Node):
         if self.maximize and self.residuals:
             raise ValueError("maximize is not for residuals, whose sum of squares is to be small.")
         if self.objectives > 1 and self.residuals:
-            raise ValueError("objectives is not for residuals. Return each sum of squares yourself.")
+            raise ValueError(
+                "objectives is not for residuals. Return each sum of squares yourself."
+            )
         if self.rounds and (not self.host or self.batched or self.residuals):
             raise ValueError(
                 "rounds needs host=True, and a generator of one value for one point. For a JAX "

@@ -101,7 +101,9 @@ def _as_columns(returned: Any, batch: tuple[int, ...], dtype: np.dtype, objectiv
     except (TypeError, ValueError):
         pass
     each = f" for each of {batch[0]} candidates" if batch else ""
-    got = jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}" if hasattr(a, "dtype") else a, returned)
+    got = jax.tree.map(
+        lambda a: f"{a.dtype}{list(a.shape)}" if hasattr(a, "dtype") else a, returned
+    )
     raise ValueError(
         f"f must return {objectives} real values{each}, as objectives={objectives} says; got {got}. "
         "Return a tuple or a vector of that many, or change objectives. With has_aux, return "

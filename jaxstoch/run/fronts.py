@@ -32,7 +32,9 @@ def _shown(result: Result, archive: Archive | None = None) -> Result:
     return result.replace(
         x=jnp.where(found, archive.x[row], result.x),
         value=jnp.where(found, archive.values[row], np.inf),
-        violation=None if archive.violations is None else jnp.where(found, archive.violations[row], np.inf),
+        violation=None
+        if archive.violations is None
+        else jnp.where(found, archive.violations[row], np.inf),
         front=archive.as_trials(result.state.space.layout),
     )
 
@@ -41,4 +43,6 @@ def _joined(archives: Archive) -> Archive:
     runs, rows, objectives = archives.values.shape
     room = max(min(runs * rows, _JOINED), rows)
     empty = Archive.empty(room, archives.x[0, 0], objectives, archives.violations is not None)
-    return lax.scan(lambda joined, a: (joined.add(a.x, a.values, a.violations), None), empty, archives)[0]
+    return lax.scan(
+        lambda joined, a: (joined.add(a.x, a.values, a.violations), None), empty, archives
+    )[0]

@@ -150,7 +150,12 @@ class Result(Node, Generic[Runs]):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
         evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
         if evals.ndim:
-            best, middle = signed(signed(value, self.maximize).reshape(evals.size, -1).min(axis=0), self.maximize), np.median(value.reshape(evals.size, -1), axis=0)
+            best, middle = (
+                signed(
+                    signed(value, self.maximize).reshape(evals.size, -1).min(axis=0), self.maximize
+                ),
+                np.median(value.reshape(evals.size, -1), axis=0),
+            )
             lines = {
                 "runs": f"{evals.size}: {self.message}",
                 "value": f"best {_numbers(best)}, median {_numbers(middle)}",
@@ -164,7 +169,9 @@ class Result(Node, Generic[Runs]):
                 "evals": f"{evals:,} in {steps:,} steps",
             }
             if self.front is not None:
-                lines["front"] = f"{np.sum(self.front.done):,} points, of which this is a balanced one"
+                lines["front"] = (
+                    f"{np.sum(self.front.done):,} points, of which this is a balanced one"
+                )
             if self.aux is not None:
                 lines["aux"] = printing.tree(self.aux)
             if self.trials is not None:

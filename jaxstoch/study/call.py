@@ -102,7 +102,12 @@ def _read(
     checks.number("target", target, finite=False)
     training = f if isinstance(f, Training) else None
     if training:
-        f = Objective(training.advance, has_aux=training.has_aux, maximize=training.maximize, objectives=training.objectives)
+        f = Objective(
+            training.advance,
+            has_aux=training.has_aux,
+            maximize=training.maximize,
+            objectives=training.objectives,
+        )
     given = as_objective(f, args)
     refuse_target(target, given.objectives)
     setup = Setup.of(key, space, optimizer, given.objectives)
@@ -132,7 +137,9 @@ def _read(
     setup = setup._replace(
         bounds=bounds,
         first=points.read_first(first, layout, x),
-        known=_with_constraints(read_known(known, layout, x, given.objectives), constraints, limits, layout),
+        known=_with_constraints(
+            read_known(known, layout, x, given.objectives), constraints, limits, layout
+        ),
         maximize=maximize,
         stochastic=given.stochastic,
         shared_key=given.shared_key,

@@ -66,7 +66,10 @@ class Halving:
             carries = [
                 programs.begin(self.mesh, self.traced.at(x[g]), x[g], keys[g]) for g in groups
             ]
-        values, alive = xp.zeros((len(x), 0, *self.shape), x.dtype), xp.arange(len(x), dtype=np.int32)
+        values, alive = (
+            xp.zeros((len(x), 0, *self.shape), x.dtype),
+            xp.arange(len(x), dtype=np.int32),
+        )
         curves = xp.full((len(x), self.traced.at(x).length, *self.shape), np.nan, x.dtype)
         return Bracket(x, violations, values, 0 * alive, alive, carries, curves, None)
 
@@ -126,7 +129,11 @@ class Halving:
         excess = xp.concatenate(excess).astype(x.dtype)
         now = np.indices(bracket.curves.shape, sparse=True)[1] >= done
         bracket = bracket._replace(
-            values=put(bracket.values, (alive, rung), signed(xp.concatenate(values), self.training.maximize)),
+            values=put(
+                bracket.values,
+                (alive, rung),
+                signed(xp.concatenate(values), self.training.maximize),
+            ),
             rounds=put(bracket.rounds, alive, rounds[1]),
             carries=[each.carries for each in trained],
             curves=put(

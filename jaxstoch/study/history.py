@@ -19,7 +19,9 @@ from jaxstoch.study import stopping
 class History:
     """A row for each known point, and then for each trial. Lower values are better."""
 
-    def __init__(self, layout: Layout, rungs: tuple[int, ...], constraints: int, objectives: int = 1) -> None:
+    def __init__(
+        self, layout: Layout, rungs: tuple[int, ...], constraints: int, objectives: int = 1
+    ) -> None:
         self.objectives = objectives
         self.layout, self.rungs, self.count = layout, rungs, 0
         self.x = np.zeros((0, layout.size), layout.dtype)
@@ -58,7 +60,10 @@ class History:
     def fill(self, x: np.ndarray, values: np.ndarray, pending: list[bool]) -> None:
         """`begin` and `end` many rows of an empty history at once, without ranking them."""
         self.count, self.x = len(values), self._settled(x.reshape(-1, self.layout.size))
-        self.curves, self.constraints = values.reshape(self.count, 1, self.objectives), np.zeros((self.count, 0))
+        self.curves, self.constraints = (
+            values.reshape(self.count, 1, self.objectives),
+            np.zeros((self.count, 0)),
+        )
         self.inside, self.teaches = np.ones(self.count, bool), ~np.array(pending, bool)
         self.pending = dict.fromkeys(np.flatnonzero(pending).tolist())
         for row, own in enumerate(self.x):

@@ -46,7 +46,9 @@ def read_known(known: Any, layout: Layout, start: Any, objectives: int) -> Known
     for part in parts:
         if part.values.shape[1:] != value_shape(objectives):
             wanted = "one value" if objectives == 1 else f"{objectives} values"
-            raise ValueError(f"known must have {wanted} for each point, got shape {part.values.shape}.")
+            raise ValueError(
+                f"known must have {wanted} for each point, got shape {part.values.shape}."
+            )
     lib: Any = jnp if is_traced(([part[:4] for part in parts], start)) else np
     x, values, inside, stopped = map(lib.concatenate, zip(*(p[:4] for p in parts), strict=True))
     aux = parts[0].aux

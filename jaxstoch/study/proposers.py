@@ -116,7 +116,9 @@ class Recalling(Proposer):
         self.memo: Any = None
         with in_numpy():
             self.x, space = jax.device_get(setup.bounds).around(np.asarray(setup.x), None)
-            self.space = space.replace(noisy=setup.noisy, constraints=self.sizes, objectives=setup.objectives)
+            self.space = space.replace(
+                noisy=setup.noisy, constraints=self.sizes, objectives=setup.objectives
+            )
             self.first = self.optimizer.start(self.init_key, self.x, self.space)
 
     def noted(self, proposal: Proposal) -> Event:
@@ -219,10 +221,18 @@ def proposer_for(setup: Setup, parameters: Parameters, history: History) -> Prop
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6), **FAST_COMPILE)
 def _begin(
-    optimizer: AsynchronousOptimizer, key: Array, x: Array, bounds: Bounds, noisy: bool, sizes: Any, objectives: int
+    optimizer: AsynchronousOptimizer,
+    key: Array,
+    x: Array,
+    bounds: Bounds,
+    noisy: bool,
+    sizes: Any,
+    objectives: int,
 ) -> State:
     key = sampling.from_words(key)
-    return steps.begin(optimizer, key, x, bounds, noisy=noisy, constraints=sizes, objectives=objectives).replace(archive=None)
+    return steps.begin(
+        optimizer, key, x, bounds, noisy=noisy, constraints=sizes, objectives=objectives
+    ).replace(archive=None)
 
 
 @functools.partial(jax.jit, **FAST_COMPILE)

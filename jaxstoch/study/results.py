@@ -41,7 +41,10 @@ class Results:
         aux_of: Callable[[Record], PyTree] | None = None,
     ) -> None:
         self.scheduler, self.setup, self._aux_of = scheduler, scheduler.setup, aux_of
-        self.target, self._size = signed(target, of_first(self.setup.maximize)), size_of(self.setup.layout)
+        self.target, self._size = (
+            signed(target, of_first(self.setup.maximize)),
+            size_of(self.setup.layout),
+        )
         self._space, self._tabulator = None, Tabulator(scheduler.parameters)
 
     @property
@@ -49,7 +52,9 @@ class Results:
         """With the user's sign. Of several objectives, the first."""
         history = self.scheduler.history
         rows = [] if history.best is None else history.front or [history.best]
-        return signed(history.curves[rows, -1, 0].min(initial=np.inf), of_first(self.setup.maximize))
+        return signed(
+            history.curves[rows, -1, 0].min(initial=np.inf), of_first(self.setup.maximize)
+        )
 
     @property
     def reached(self) -> bool:
@@ -72,7 +77,11 @@ class Results:
         with self.scheduler.current():
             (result, row), trials = self._conclude(interrupted), self._trials()
             front = self._front() if self.setup.objectives > 1 else None
-        found, number, offset = np.all(result.value < np.inf), row - self.setup.offset, self.setup.offset
+        found, number, offset = (
+            np.all(result.value < np.inf),
+            row - self.setup.offset,
+            self.setup.offset,
+        )
         result = jax.device_put(result_with_sign(result, self.setup.maximize))
         if found:
             source, index = self.setup.known and models.pack(self.setup.known.aux), row
@@ -99,7 +108,10 @@ class Results:
             return self._table(ledger.records)
 
     def _table(self, records: list[Record]) -> Trials:
-        history, settings = self.scheduler.history, self.setup.settings | {"limits": self.setup.limits}
+        history, settings = (
+            self.scheduler.history,
+            self.setup.settings | {"limits": self.setup.limits},
+        )
         front = {row - self.setup.offset for row in history.front if not history.missed(row)}
 
         def aux_of(record: Record) -> PyTree:
@@ -132,7 +144,11 @@ class Results:
             state = jax.device_get(self.scheduler.proposer.state())
             count = np.int32(self.scheduler.ledger.finished)
             # Without noise only the best rows matter. A last one stands for "none".
-            rows = np.flatnonzero(history.may_win) if self.setup.noisy else np.array(history.front, int)
+            rows = (
+                np.flatnonzero(history.may_win)
+                if self.setup.noisy
+                else np.array(history.front, int)
+            )
             rows = np.append(rows, [] if history.best is None else [history.best]).astype(int)
             violations, dtype = history.violation(rows), self.setup.layout.dtype
             tried_all = (

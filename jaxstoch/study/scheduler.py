@@ -50,7 +50,10 @@ class Scheduler:
             self.setup = setup = setup._replace(limits=settings[-1]["limits"] if settings else {})
         self.inequalities = setup.inequalities
         self.history = History(
-            setup.layout, setup.rungs, (self.inequalities or 0) + len(setup.limits), setup.objectives
+            setup.layout,
+            setup.rungs,
+            (self.inequalities or 0) + len(setup.limits),
+            setup.objectives,
         )
         self.lacking: dict[int, str] = {}
         """By row, a parameter that is newer than the trial, and has no start to stand for it."""

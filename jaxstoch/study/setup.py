@@ -63,7 +63,9 @@ class Setup(NamedTuple):
     """Whether only a trial of this study can win, and no known point."""
 
     @classmethod
-    def of(cls, key: Array, space: PyTree, optimizer: Optimizer | None, objectives: int = 1) -> "Setup":
+    def of(
+        cls, key: Array, space: PyTree, optimizer: Optimizer | None, objectives: int = 1
+    ) -> "Setup":
         _check_space(space)
         optimizer = _read_optimizer(optimizer, space, objectives).for_objectives(objectives)
         x, bounds = read_start(optimizer, space, None, None, None)

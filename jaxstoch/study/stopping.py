@@ -53,7 +53,9 @@ def bar_of(early: np.ndarray, last: np.ndarray) -> Bar:
     early, last = early[-_RIVALS:], last[-_RIVALS:]
     with in_numpy():
         depths, winners = dominance.dominators(early, early), dominance.is_optimal(last)
-    return early.tolist(), int(max(np.sort(depths)[len(depths) // FACTOR], depths[winners].max(initial=0) + 1))
+    return early.tolist(), int(
+        max(np.sort(depths)[len(depths) // FACTOR], depths[winners].max(initial=0) + 1)
+    )
 
 
 def falls_behind(values: np.ndarray, bar: Bar) -> bool:

@@ -223,7 +223,10 @@ class Study:
         """Add a result that was found elsewhere, as a trial. A missing parameter has its start."""
         scheduler, setup = self._scheduler, self._scheduler.setup
         x = points.read_point("params", params, setup.layout, setup.x)
-        scheduler.add(scheduler.parameters.named(x[0]), _ending(_value(value, setup.objectives), aux, inequality))
+        scheduler.add(
+            scheduler.parameters.named(x[0]),
+            _ending(_value(value, setup.objectives), aux, inequality),
+        )
 
     @property
     def trials(self) -> Trials:
@@ -298,7 +301,9 @@ def _number(value: Any) -> float:
             return float(value.item() if hasattr(value, "item") else value)
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"value must be one real number, or NaN for a failure; got {value!r}. For several, give Study its objectives.")
+    raise TypeError(
+        f"value must be one real number, or NaN for a failure; got {value!r}. For several, give Study its objectives."
+    )
 
 
 def _ending(value: Any, aux: PyTree, inequality: Any) -> Ending:

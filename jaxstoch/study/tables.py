@@ -47,7 +47,9 @@ def read_trials(path: str | os.PathLike[str]) -> Trials:
         ledger.apply(event)
     if ledger.space is None:
         raise ValueError(f"{path} holds no study yet. Wait for its first job to begin.")
-    trials = Tabulator(Parameters(spaces.layout_of(ledger.space))).table(ledger.records, ledger.settings)
+    trials = Tabulator(Parameters(spaces.layout_of(ledger.space))).table(
+        ledger.records, ledger.settings
+    )
     return trials.replace(aux=models.unpack(trials.aux))
 
 
@@ -124,7 +126,9 @@ class Tabulator:
 def _feasible_front(values: np.ndarray, violations: Any) -> np.ndarray:
     with in_numpy():
         if violations is not None:
-            values = np.where(infeasibility(np.zeros_like(violations), violations)[:, None] == 0, values, np.nan)
+            values = np.where(
+                infeasibility(np.zeros_like(violations), violations)[:, None] == 0, values, np.nan
+            )
         return dominance.is_optimal(values)
 
 
@@ -136,10 +140,14 @@ def _violations(endings: list[Ending], limits: dict[str, float], dtype: np.dtype
         return np.array([np.inf if row is None else violations_of(row) for row in rows], dtype)  # type: ignore[arg-type]
 
 
-def _curves(records: list[Record], rounds: int | None, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray | None:
+def _curves(
+    records: list[Record], rounds: int | None, shape: tuple[int, ...], dtype: np.dtype
+) -> np.ndarray | None:
     if rounds is None or rounds > MAX_CURVE:
         return None
     curves = np.full((len(records), rounds, *shape), np.nan, dtype)
     for row, record in zip(curves, records, strict=True):
-        row[np.array(list(record.curve), int) - 1] = np.reshape(list(record.curve.values()), (-1, *shape))
+        row[np.array(list(record.curve), int) - 1] = np.reshape(
+            list(record.curve.values()), (-1, *shape)
+        )
     return curves

@@ -148,7 +148,9 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         self, method: BayesianState, told: Evaluations, memo: Any, space: Space
     ) -> BayesianState:
         held = archive.of(told, self.memory, method.origin)
-        prior = np.repeat(method.hyperparameters[:1], space.objectives + held.constraints.shape[1], axis=0)
+        prior = np.repeat(
+            method.hyperparameters[:1], space.objectives + held.constraints.shape[1], axis=0
+        )
         designed, fitted, hyperparameters = memo or (0, 0, prior)
         if np.shape(hyperparameters) != prior.shape:  # The space has changed.
             fitted, hyperparameters = 0, prior
@@ -174,7 +176,11 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         """The best point; with noise, the evaluated point that the model expects to be best."""
         held = method.archive
         if held.objectives is not None:
-            return held.points[dominance.balanced(held.objectives, dominance.is_optimal(held.objectives, held.violations))]
+            return held.points[
+                dominance.balanced(
+                    held.objectives, dominance.is_optimal(held.objectives, held.violations)
+                )
+            ]
         if not space.noisy:
             return held.best
         cube = UnitCube(space, held.best)
@@ -242,7 +248,9 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         return outer.to_flat(u[None])[0], method
 
 
-def _data(held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray) -> tuple[Data, Features, list[Any]]:
+def _data(
+    held: Archive, cube: UnitCube, rows: AnyArray, count: AnyArray
+) -> tuple[Data, Features, list[Any]]:
     """With a row of targets for each objective and each constraint. Also the objectives' warps.
 
     `rows` are those of the archive, and then some of which `count` are pending.

@@ -29,13 +29,20 @@ def in_value(models: Posterior, data: Data, held: Archive, margin: Any) -> Gain:
     best = xp.min(models.fitted[0], where=_feasible(models, data, held), initial=np.inf) - margin
     incumbent = xp.minimum(best, 1e3)
     return Gain(
-        lambda means, deviations: acquisition.log_expected_improvement(means[0], deviations[0], incumbent),
-        lambda means, deviations: tuple(each[None] for each in acquisition.improvement_slopes(means[0], deviations[0], incumbent)),
+        lambda means, deviations: acquisition.log_expected_improvement(
+            means[0], deviations[0], incumbent
+        ),
+        lambda means, deviations: tuple(
+            each[None]
+            for each in acquisition.improvement_slopes(means[0], deviations[0], incumbent)
+        ),
         best < np.inf,
     )
 
 
-def in_hypervolume(key: AnyArray, models: Posterior, data: Data, held: Archive, warps: list[Any]) -> Gain:
+def in_hypervolume(
+    key: AnyArray, models: Posterior, data: Data, held: Archive, warps: list[Any]
+) -> Gain:
     """The expected improvement of the front. A pending point is believed to have its means."""
     feasible, dtype = _feasible(models, data, held), models.fitted.dtype
     nodes = nodes_beyond(key, held.objectives, held.feasible & (held.values == 0), dtype)
@@ -81,9 +88,13 @@ def if_feasible(
     def gradient(rows: AnyArray) -> AnyArray:
         features = features_of(rows)
 
-        def chained(model: Posterior, deviation: AnyArray, by_mean: AnyArray, by_deviation: AnyArray) -> AnyArray:
+        def chained(
+            model: Posterior, deviation: AnyArray, by_mean: AnyArray, by_deviation: AnyArray
+        ) -> AnyArray:
             of_mean, of_variance = model.gradients(features)
-            return by_mean[:, None] * of_mean + (by_deviation / deviation / 2)[:, None] * of_variance
+            return (
+                by_mean[:, None] * of_mean + (by_deviation / deviation / 2)[:, None] * of_variance
+            )
 
         def of_constraint(model: Posterior) -> AnyArray:
             mean, deviation = model.predict(features)
@@ -92,7 +103,9 @@ def if_feasible(
         means, deviations = predictions(features)
         total = sum(map(chained, own, deviations, *gain.slopes(means, deviations)))
         if constrained:
-            total = xp.sum(xlax.map(of_constraint, constraints), axis=0) + xp.where(gain.counts, total, 0)
+            total = xp.sum(xlax.map(of_constraint, constraints), axis=0) + xp.where(
+                gain.counts, total, 0
+            )
         return features_of.in_rows(total, rows)
 
     return score, gradient

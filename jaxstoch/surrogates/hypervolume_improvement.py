@@ -32,7 +32,9 @@ class Nodes(NamedTuple):
         """Its derivatives in both."""
         terms, chances, scores = self._terms(means, deviations)
         pulls = (terms / (xp.sum(terms, axis=1, keepdims=True) + 1e-37))[None] * (chances - 1)
-        return _SLOPE * xp.sum(pulls, axis=2) / deviations, xp.sum(pulls * scores, axis=2) / deviations
+        return _SLOPE * xp.sum(pulls, axis=2) / deviations, xp.sum(
+            pulls * scores, axis=2
+        ) / deviations
 
     def _terms(self, means: AnyArray, deviations: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         scores = (self.values.T[:, None] - means[:, :, None]) * (_SLOPE / deviations)[:, :, None]
@@ -49,7 +51,9 @@ def nodes_beyond(key: AnyArray, values: AnyArray, front: AnyArray, dtype: np.dty
     ranges = xp.max(values, axis=0, where=front, initial=-np.inf, keepdims=True) - ideal
     # A front of one point has no extent. The nearest values of other points then stand for it.
     gaps = xp.abs(values - ideal)
-    nearest = xp.min(gaps, axis=0, where=finite[:, None] & (gaps > 0), initial=np.inf, keepdims=True)
+    nearest = xp.min(
+        gaps, axis=0, where=finite[:, None] & (gaps > 0), initial=np.inf, keepdims=True
+    )
     ranges = xp.where(ranges > 0, ranges, xp.where(nearest < np.inf, nearest, 1))
     corner = 1 + T("REF", 0.2)
     sides = xp.where(front, corner - (values - ideal) / ranges, 0).astype(dtype)

@@ -7,7 +7,9 @@ import numpy as np
 from jaxstoch.core.arrays import AnyArray, xp
 
 
-def warp_of(values: AnyArray, observed: AnyArray, distinct: AnyArray) -> Callable[[AnyArray], AnyArray]:
+def warp_of(
+    values: AnyArray, observed: AnyArray, distinct: AnyArray
+) -> Callable[[AnyArray], AnyArray]:
     """The map to the logarithm of the gap to the least value, centered and scaled.
 
     It stretches the good values, among which the search must choose, and keeps a diverged trial
@@ -38,7 +40,9 @@ def warp_of(values: AnyArray, observed: AnyArray, distinct: AnyArray) -> Callabl
     warped = xp.where(finite, bent(gaps), worst)
     mean = xp.sum(warped, where=observed) / xp.maximum(xp.sum(observed, dtype=values.dtype), 1)
     deviation = _root_mean_square(warped - mean, observed)
-    return lambda own: (xp.where(xp.isfinite(own), bent(own / 2 - least / 2), worst) - mean) / deviation
+    return lambda own: (
+        (xp.where(xp.isfinite(own), bent(own / 2 - least / 2), worst) - mean) / deviation
+    )
 
 
 def warp_constraint(values: AnyArray, observed: AnyArray) -> AnyArray:

@@ -1,6 +1,5 @@
 """Sweeps and studies with several objectives."""
 
-
 import jax
 import jax.numpy as jnp
 import moocore
@@ -35,7 +34,9 @@ def assert_front_of(result, eligible=None):
     values = np.asarray(trials.value)
     eligible = np.isfinite(values).all(axis=1) & (True if eligible is None else eligible)
     expected = np.zeros(len(values), bool)
-    expected[eligible] = moocore.is_nondominated(values[eligible], maximise=MAXIMIZE, keep_weakly=True)
+    expected[eligible] = moocore.is_nondominated(
+        values[eligible], maximise=MAXIMIZE, keep_weakly=True
+    )
     np.testing.assert_array_equal(trials.on_front, expected)
     found = np.asarray(front.value)[np.asarray(front.done)]
     assert sorted(found.tolist()) == sorted(values[expected].tolist())
@@ -112,7 +113,11 @@ def test_a_study_is_a_sweep_and_its_store_keeps_the_front(tmp_path):
 def test_known_points_join_the_front():
     earlier = js.sweep(KEY, on_host(), SPACE, trials=12)
     points = [{"width": 1, "rate": 0.01}, {"width": 64, "rate": 0.01}]
-    for known in (earlier.trials, earlier.trials.to_pandas(), (points, [*map(accuracy_and_size, points)])):
+    for known in (
+        earlier.trials,
+        earlier.trials.to_pandas(),
+        (points, [*map(accuracy_and_size, points)]),
+    ):
         later = js.sweep(jax.random.key(1), on_host(), SPACE, trials=2, known=known)
         assert later.front.to_pandas().index.min() < 0 and len(later.trials) == 2
         assert isinstance(known, tuple) or volume(later) >= volume(earlier)
@@ -173,7 +178,9 @@ def test_a_training_is_halved(compiled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [None, js.NSGA2(population=6), js.Auto(), js.GridSearch()], ids=str)
+@pytest.mark.parametrize(
+    "optimizer", [None, js.NSGA2(population=6), js.Auto(), js.GridSearch()], ids=str
+)
 def test_traced_objectives_from_python_and_under_vmap(optimizer):
     options = {"trials": 24, "parallel": 2, "inequality": lambda p: p["width"] - 40.0}
     options["known"] = [{"width": 50, "rate": 0.01}], [(0.99, 10.0)]
@@ -193,7 +200,12 @@ def test_four_objectives_beat_a_design():
 
     f, space = js.Objective(distances, host=True, objectives=4), js.Real(-2, 2, shape=(4,))
     ours, design = (
-        np.median([js.hypervolume(js.sweep(k, f, space, o, trials=40).front.value, 2.2) for k in jax.random.split(KEY, 3)])
+        np.median(
+            [
+                js.hypervolume(js.sweep(k, f, space, o, trials=40).front.value, 2.2)
+                for k in jax.random.split(KEY, 3)
+            ]
+        )
         for o in (None, js.QuasiRandomSearch())
     )
     assert ours > 3 * design

@@ -66,9 +66,7 @@ def test_warping_ignores_units_and_tames_a_diverged_trial():
     values, every = np.float32([1, 2, 3, 4, 5, 6, 7, 1e30, np.inf]), np.ones(9, bool)
     warp = jax.jit(lambda values: warping.warp_of(values, every, every)(values))
     warped = warp(values)
-    np.testing.assert_allclose(
-        warped, warp(values / 8 - 5), 1e-4
-    )
+    np.testing.assert_allclose(warped, warp(values / 8 - 5), 1e-4)
     assert np.all(np.diff(warped[:8]) > 0.03) and warped[8] == warped[7]
 
 

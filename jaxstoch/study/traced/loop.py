@@ -126,13 +126,20 @@ def _result(
     return result_with_held(result, setup.bounds.held)
 
 
-def _with_front(trials: Trials, field: Field, table: Table, known_aux: PyTree) -> tuple[Trials, Trials]:
+def _with_front(
+    trials: Trials, field: Field, table: Table, known_aux: PyTree
+) -> tuple[Trials, Trials]:
     """The trials, marked; and the front, with a row for each known point too, in minimized values."""
-    offset, feasible = len(table.x) - len(trials), dominance.shortfall(field.values, field.violations) == 0
+    offset, feasible = (
+        len(table.x) - len(trials),
+        dominance.shortfall(field.values, field.violations) == 0,
+    )
     marks = feasible & dominance.is_optimal(field.values, field.violations)
     front = jax.tree.map(lambda a: jnp.concatenate([blank(a[np.zeros(offset, int)]), a]), trials)
     if known_aux is not None:
-        front = front.replace(aux=jax.tree.map(lambda *a: jnp.concatenate(a), known_aux, trials.aux))
+        front = front.replace(
+            aux=jax.tree.map(lambda *a: jnp.concatenate(a), known_aux, trials.aux)
+        )
     front = front.replace(
         x=table.x,
         value=jnp.where(marks[:, None], field.values, np.nan),
@@ -148,7 +155,10 @@ def _trained(problem: Problem, search: Search, row: Array) -> PyTree:
     """The last carry of a trial, by training it again."""
     assert problem.halving
     x, rounds = search.table.x[row][None], np.array([0, problem.halving.rungs[-1]], np.int32)
-    f, keys = problem.halving.traced.at(x), jax.random.key_data(trial_keys(search.key, row[None], False))
+    f, keys = (
+        problem.halving.traced.at(x),
+        jax.random.key_data(trial_keys(search.key, row[None], False)),
+    )
     first = programs.begin(problem.mesh, f, x, keys)
     return halving.first_of_stack(programs.train(problem.mesh, f, x, first, rounds).carries)
 
