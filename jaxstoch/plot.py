@@ -1,4 +1,4 @@
-"""Pictures of sweeps, of fronts, and of runs made with `history=True`. They need the `plot` extra."""
+"""Pictures of sweeps, fronts and runs made with `history=True`. They need the `plot` extra."""
 
 from jaxstoch.analysis.front_plot import front
 from jaxstoch.analysis.plots import convergence, diagnostic, paths

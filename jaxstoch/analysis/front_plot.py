@@ -98,12 +98,12 @@ def _pair(ax: "Axes", points: _Points, i: int, j: int) -> None:
     size = 22 if len(values) < 100 else 7
     if len(points.signs) == 2:
         ax.step(*values.T, where="post", color="tab:blue", lw=1)
-        ax.scatter(*values.T, size, "tab:blue", label="front", zorder=2)
+        ax.scatter(values[:, i], values[:, j], size, "tab:blue", label="front", zorder=2)
     else:
         third = 3 - i - j
         norm = "log" if points.is_log(third) else "linear"
         dots = ax.scatter(
-            *values.T[[i, j]], size, values[:, third], norm=norm, label="front", zorder=2
+            values[:, i], values[:, j], size, values[:, third], norm=norm, label="front", zorder=2
         )
         ax.figure.colorbar(dots, ax=ax).set_label(points.labels[third], parse_math=False)
     ax.plot(*points.balanced[[i, j]], "*", ms=14, **_BALANCED)
@@ -135,7 +135,7 @@ def _parallel(ax: "Axes", points: _Points) -> None:
     lines[0].set_label("front")
     ax.plot(places, own, "*-", lw=2, ms=12, **_BALANCED)
     for place, low, high in zip(
-        places, points.signs * best, points.signs * (best + span), strict=True
+        places.tolist(), points.signs * best, points.signs * (best + span), strict=True
     ):
         ax.axvline(place, 0.08, 0.92, color="k", lw=0.8)
         ax.text(place, -0.04, f"{low:.3g}", ha="center", va="top")

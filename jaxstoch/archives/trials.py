@@ -149,7 +149,7 @@ class Trials(Node):
         return words + (f", first with {self.messages[0]}" if failed and self.messages else "")
 
     def trimmed(self, held: Held = ()) -> Self:
-        """A front without its spare rows, by its first objective; as it is, if traced or a batch."""
+        """A front without its spare rows, by its first objective. Traced or a batch, as it is."""
         trials = self
         if not is_traced(self) and np.ndim(self.done) == 1:
             rows = np.flatnonzero(self.done)

@@ -94,7 +94,7 @@ class MOCMAES(Optimizer[MOCMAESState]):
         strategies = jax.tree.map(lambda *a: jnp.concatenate(a), *jax.vmap(adapt)(*given))
         survivors = order((~alive).astype(space.dtype))[:count]
         members, strategies = jax.tree.map(lambda a: a[survivors], (everyone, strategies))
-        return MOCMAESState(members, strategies, np.True_), first_of()
+        return MOCMAESState(members, strategies, jnp.bool_(True)), first_of()
 
     def reopen(self, key: Array, method: MOCMAESState, move: Move, space: Space) -> MOCMAESState:
         points = survival.moved_points(key, method.members, move, space)

@@ -115,7 +115,9 @@ class NSGA2(Optimizer[NSGA2State]):
             ahead = diversity.niche_counts(everyone.values, levels, rows, directions)
             closeness = 0.9 * ahead / (1 + ahead)
         survivors = order(levels + jnp.where(rows, closeness, 0))[:count]
-        return NSGA2State(jax.tree.map(lambda a: a[survivors], everyone), np.True_), first_of()
+        return NSGA2State(
+            jax.tree.map(lambda a: a[survivors], everyone), jnp.bool_(True)
+        ), first_of()
 
     def reopen(self, key: Array, method: NSGA2State, move: Move, space: Space) -> NSGA2State:
         points = survival.moved_points(key, method.members, move, space)

@@ -140,7 +140,7 @@ class FrontPortfolio(Optimizer[PortfolioState]):
             values=jnp.where(stays[:, None], method.members.values, np.inf),
             missed=jnp.where(stays, method.members.missed, np.inf),
         )
-        kept = jax.tree.map(
+        members, strategies, contributions = jax.tree.map(
             lambda old, entering: old.at[rows].set(entering, mode="drop"),
             (members, strategies, jnp.where(stays, contributions, 0)),
             (new, inherited, added),
@@ -150,7 +150,9 @@ class FrontPortfolio(Optimizer[PortfolioState]):
             1 - _BATCH / _MEMORY,
         )
         return PortfolioState(
-            *kept,
+            members,
+            strategies,
+            contributions,
             jnp.minimum(method.steps + 1, 2**20),
             fading * method.successes + jnp.sum(used & successes[:, None], 0, space.dtype) + 1e-3,
             fading * method.uses + jnp.sum(used, 0, space.dtype) + 1e-2,

@@ -79,7 +79,7 @@ def levels(members: Members, count: int | Array, space: Space) -> tuple[Array, A
 def by_contribution(members: Members, count: int | Array, space: Space) -> tuple[Array, Array]:
     """Which `count` members survive, and what each adds to the first front; 0 if it is not in it.
 
-    Whole fronts survive. From the next, the member that contributes least is dropped, one at a time.
+    Whole fronts survive. From the next, those that contribute least are dropped, one at a time.
     """
     level, last = levels(members, count, space)
     alive, index = level <= last, lax.iota(jnp.int32, len(level))

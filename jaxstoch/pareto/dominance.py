@@ -107,7 +107,7 @@ def _ahead(values: Array) -> Array:
 
 
 def _peeled(values: Array, needed: int | Array) -> Array:
-    """Takes off one front after another, with each point's dominators as the bits of a few words."""
+    """Takes off one front after another, with each point's dominators as a mask of bits."""
     count, real = len(values), ~jnp.isnan(values[:, 0])
     rivals = packed(_ahead(jnp.pad(values, ((0, -count % 32), (0, 0)), constant_values=np.nan)))
 

@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, random_bits
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.ranking import order
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.core import random_bits
 from jaxstoch.populations import members
 from jaxstoch.populations.members import Population, row
 from jaxstoch.problem.space import Space

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstoch.core import checks
+from jaxstoch.core import checks, random_bits
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.core import random_bits
 from jaxstoch.populations import members
 from jaxstoch.populations.members import Population
 from jaxstoch.problem.space import Space

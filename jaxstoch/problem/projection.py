@@ -20,7 +20,7 @@ _ITERATIONS = 8
 
 
 def projected(points: Array, constraints: Constraints | None, space: Space) -> Array:
-    """After some Gauss-Newton steps of least length. A coordinate that meets a bound stays there."""
+    """After some Gauss-Newton steps of least length. A coordinate that meets a bound stays."""
     equality = constraints and constraints.equality
     if space.objectives == 1 or not isinstance(equality, TracedConstraint):
         return points

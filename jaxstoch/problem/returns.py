@@ -65,7 +65,7 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype, objectives
     if not isinstance(returned, Array | np.ndarray | np.number | int | float):
         raise TypeError(
             f"f must return a real scalar, got {returned!r}. Return the value alone, or "
-            "(value, aux) with Objective(f, has_aux=True), or several with Objective(f, objectives=2)."
+            "(value, aux) with Objective(f, has_aux=True), or several with objectives=2."
         )
     if np.iscomplexobj(returned):
         raise TypeError(
@@ -105,9 +105,9 @@ def _as_columns(returned: Any, batch: tuple[int, ...], dtype: np.dtype, objectiv
         lambda a: f"{a.dtype}{list(a.shape)}" if hasattr(a, "dtype") else a, returned
     )
     raise ValueError(
-        f"f must return {objectives} real values{each}, as objectives={objectives} says; got {got}. "
-        "Return a tuple or a vector of that many, or change objectives. With has_aux, return "
-        "(values, aux)."
+        f"f must return {objectives} real values{each}, as objectives={objectives} says; got "
+        f"{got}. Return a tuple or a vector of that many, or change objectives. With has_aux, "
+        "return (values, aux)."
     )
 
 

@@ -9,6 +9,11 @@ from jaxstoch.core import checks
 Maximize = bool | tuple[bool, ...]
 """A tuple only where the objectives differ, so that it is false if all are minimized."""
 
+NO_DERIVATIVE = (
+    "A front has no derivative, as its points are not each the solution of a problem. "
+    "Differentiate the minimum of a weighted sum of the objectives."
+)
+
 
 def read_maximize(maximize: Any, objectives: Any) -> Maximize:
     """Check the two arguments of these names."""

@@ -6,6 +6,8 @@ import numpy as np
 from jax import lax
 
 from jaxstoch.archives.front import Archive
+from jaxstoch.core import xla
+from jaxstoch.problem.senses import NO_DERIVATIVE
 from jaxstoch.run.result import Result
 
 _JOINED = 4096
@@ -13,8 +15,20 @@ _JOINED = 4096
 
 
 def with_front(result: Result) -> Result:
-    """For the result of `minimize` or `multistart`, which so far shows the first objective alone."""
+    """For the result of `minimize` or `multistart`, which so far shows the first objective."""
     return result if result.state.archive is None else _with_fronts(result)
+
+
+def without_derivative(result: Result) -> Result:
+    """For a sweep, whose loop JAX would otherwise differentiate with its trials held still."""
+    if (front := result.front) is None:
+        return result
+    front = front.replace(x=_refusing(front.x), value=_refusing(front.value))
+    return result.replace(x=_refusing(result.x), value=_refusing(result.value), front=front)
+
+
+_refusing = jax.custom_jvp(lambda array: array)
+_refusing.defjvps(lambda tangent, *_: xla.refuse_when_used(tangent, NO_DERIVATIVE))
 
 
 @jax.jit

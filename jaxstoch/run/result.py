@@ -32,9 +32,9 @@ class Result(Node, Generic[Runs]):
             the front whose worst objective is best, each as a share of its range there.
         plain_params: The same as a host objective gets it: Python numbers, NumPy arrays and the
             options themselves, as scikit-learn or `json` want them. Not available under a trace.
-        value: The objective there. For a stochastic objective, a fresh average. With several, a vector.
+        value: The objective there, or a vector of several. For a stochastic one, a fresh average.
         front: With several objectives, `Trials` of the feasible points that no other dominates;
-            else `None`. Under a trace and in a batch it has spare rows, and `done` marks the others.
+            else `None`. Under a trace and in a batch it has spare rows, which are not `done`.
         evals: How many points this run evaluated.
         steps: How many steps it took.
         status: Why it stopped: a `Status`, as an integer array.

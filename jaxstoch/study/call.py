@@ -20,6 +20,7 @@ from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.problem.senses import refuse_target
 from jaxstoch.run import devices, placement
+from jaxstoch.run.fronts import without_derivative
 from jaxstoch.run.result import Result
 from jaxstoch.storage.paths import local_file
 from jaxstoch.study import points, programs, stopping
@@ -78,7 +79,7 @@ def run_sweep(
             "out, or call sweep from plain Python: the trials are compiled all the same."
         )
     check_traced(problem.layout, problem.trials)
-    return placement.call_traced(lambda: solve(problem), (), problem.mesh)
+    return without_derivative(placement.call_traced(lambda: solve(problem), (), problem.mesh))
 
 
 def _read(

@@ -153,7 +153,7 @@ class Halving:
 
 
 def _merits(values: AnyArray) -> AnyArray:
-    """Lower is better, and inf a failure. With several objectives, how many others dominate each."""
+    """Lower is better, and inf a failure. With several objectives, how many dominate each."""
     if values.ndim == 1:
         return xp.where(xp.isnan(values), np.inf, values)
     failed = dominance.shortfall(values, None)

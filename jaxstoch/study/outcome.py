@@ -17,7 +17,7 @@ class Field(NamedTuple):
 
     x: AnyArray
     values: AnyArray
-    """Lower is better. inf for a row that cannot win. With several objectives, a column for each."""
+    """Lower is better. inf for a row that cannot win. Several objectives have a column each."""
     violations: AnyArray | None
     best: Any
 

@@ -302,7 +302,8 @@ def _number(value: Any) -> float:
     except (TypeError, ValueError):
         pass
     raise TypeError(
-        f"value must be one real number, or NaN for a failure; got {value!r}. For several, give Study its objectives."
+        f"value must be one real number, or NaN for a failure; got {value!r}. For several, "
+        "give Study its objectives."
     )
 
 

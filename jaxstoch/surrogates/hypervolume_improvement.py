@@ -6,7 +6,6 @@ the cost is linear in the number of objectives, and the volume is measured in th
 however the models warp them.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ import numpy as np
 from jaxstoch.core import sampling
 from jaxstoch.core.arrays import AnyArray, xp
 
-T = lambda k, d: float(os.environ.get(k, d))
 _NODES = 256
+_MARGIN = 0.2
+"""The reference point lies this share of the front's extent beyond it."""
 _SLOPE = 1.7
 """With this slope the logistic function is within 0.01 of the normal distribution's."""
 
@@ -55,13 +55,17 @@ def nodes_beyond(key: AnyArray, values: AnyArray, front: AnyArray, dtype: np.dty
         gaps, axis=0, where=finite[:, None] & (gaps > 0), initial=np.inf, keepdims=True
     )
     ranges = xp.where(ranges > 0, ranges, xp.where(nearest < np.inf, nearest, 1))
-    corner = 1 + T("REF", 0.2)
+    corner = 1 + _MARGIN
     sides = xp.where(front, corner - (values - ideal) / ranges, 0).astype(dtype)
 
     draws = sampling.uniform(key, (_NODES, k + 1), dtype)
     rays = draws[:, :k] / xp.max(draws[:, :k], axis=1, keepdims=True)
     surface = xp.max(xp.min(sides.T[:, :, None] / rays.T[:, None], axis=0), axis=0)
-    depths = T("DEEP", 0.5) * T("SHAL", 0.004) ** draws[:, k]
+    depths = 0.5 * 0.004 ** draws[:, k]
     shares = corner - (surface + depths)[:, None] * rays
     weights = depths * ((surface + depths) / xp.max(surface + depths)) ** (k - 1)
-    return Nodes(ideal + shares * ranges, weights)
+    # The outer half of the margin reaches to the worst value seen. Else a point that is the best
+    # in one objective would count only if it lay near the front in the others.
+    worst = xp.max(values, axis=0, where=finite[:, None], initial=-np.inf, keepdims=True)
+    places = ideal + shares * ranges
+    return Nodes(xp.where(shares > 1 + _MARGIN / 2, xp.maximum(places, worst), places), weights)

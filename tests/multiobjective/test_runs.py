@@ -40,7 +40,7 @@ def test_the_front_and_its_balanced_point():
     np.testing.assert_allclose(result.front.value.T, distances(result.front.params), 1e-5)
     np.testing.assert_allclose(result.params, 0.5, atol=0.1)
     np.testing.assert_allclose(result.value, distances(result.params), 1e-5)
-    assert result.evals == 2000 and result.status == js.Status.MAX_EVALS
+    assert result.evals == 2000 and result.status == js.Status.BUDGET
     assert js.plot.front(result, ["a", "b"]).axes[0].get_ylabel() == "b"
 
 
@@ -63,8 +63,8 @@ def test_bad_input():
 def test_a_front_has_no_derivative(verb):
     def volume(shift):
         f = js.Objective(lambda x: distances(x - shift), objectives=2)
-        budget = {"trials" if verb is js.sweep else "max_evals": 40}
-        result = verb(KEY, f, js.Real(-2, 2, shape=(2,)), js.RandomSearch(), **budget)
+        budget = {"trials" if verb is js.sweep else "max_evals": 12}
+        result = verb(KEY, f, js.Real(-2, 2, shape=(2,)), js.RandomSearch(population=4), **budget)
         return js.hypervolume(result.front.value, 9)
 
     with pytest.raises((TypeError, ValueError), match="front"):

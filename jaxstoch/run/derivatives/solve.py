@@ -13,6 +13,7 @@ from jaxstoch.core import jaxprs, xla
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.problem.objective import host_parts
 from jaxstoch.problem.tracing import full_precision
+from jaxstoch.problem.senses import NO_DERIVATIVE
 from jaxstoch.run.derivatives import fields, tangents
 from jaxstoch.run.derivatives.problem import Problem
 from jaxstoch.run.result import Result
@@ -27,10 +28,7 @@ _STOCHASTIC = (
     "The solution has no derivative, as f is stochastic. To differentiate it, make f deterministic "
     f"with a fixed key in args. {_CONSTANT}"
 )
-_FRONT = (
-    "A front has no derivative, as its points are not each the solution of a problem. Differentiate "
-    f"the minimum of a weighted sum of the objectives. {_CONSTANT}"
-)
+_FRONT = f"{NO_DERIVATIVE} {_CONSTANT}"
 _UNSEEN = (
     "The solution has no derivative in a closed-over value under jax.disable_jit. Pass the value "
     f"in args. {_CONSTANT}"

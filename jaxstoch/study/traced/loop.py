@@ -129,7 +129,7 @@ def _result(
 def _with_front(
     trials: Trials, field: Field, table: Table, known_aux: PyTree
 ) -> tuple[Trials, Trials]:
-    """The trials, marked; and the front, with a row for each known point too, in minimized values."""
+    """The trials, marked; and the front in minimized values, with rows for known points too."""
     offset, feasible = (
         len(table.x) - len(trials),
         dominance.shortfall(field.values, field.violations) == 0,
