@@ -44,7 +44,8 @@ def _read(file, budget):
     return [np.mean(gaps[evals <= N * each].min() <= TARGETS) for each in BUDGETS if each <= budget]
 
 
-def coco(instances=(1, 2)):
+def coco(instances=(2,)):
+    """The default was tuned on the first instance of every second function."""
     table("The share of COCO's targets.", "optimizer", *(f"{each}n" for each in BUDGETS))
     found = np.array([shares(None, instance, BUDGETS[-1]) for instance in instances])
     for label, part in (("default", found), ("on the functions held out", found[:, 1::2])):

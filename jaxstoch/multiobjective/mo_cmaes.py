@@ -83,6 +83,10 @@ class MOCMAES(Optimizer[MOCMAESState]):
         everyone = survival.joined(Members.of(told), method.members)
         alive = survival.by_contribution(everyone, count, space)[0]
         successes = alive[:count] & method.is_evaluated & (everyone.missed[:count] < np.inf)
+        # On a plateau every offspring survives, and the step would grow without end.
+        successes &= jnp.any(everyone.values[:count] != method.members.values, axis=1) | (
+            everyone.missed[:count] != method.members.missed
+        )
 
         def adapt(
             own: Strategy, success: Array, x: Array, z: Array, wanted: Array

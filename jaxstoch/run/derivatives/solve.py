@@ -12,8 +12,8 @@ from jax.custom_derivatives import zero_from_primal
 from jaxstoch.core import jaxprs, xla
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.problem.objective import host_parts
-from jaxstoch.problem.tracing import full_precision
 from jaxstoch.problem.senses import NO_DERIVATIVE
+from jaxstoch.problem.tracing import full_precision
 from jaxstoch.run.derivatives import fields, tangents
 from jaxstoch.run.derivatives.problem import Problem
 from jaxstoch.run.result import Result
