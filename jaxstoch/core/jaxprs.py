@@ -5,7 +5,7 @@ Where they cannot be read, a function that may have changed is compiled again.
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -221,6 +221,52 @@ def _derivative(jaxpr: Any, equation: Any) -> Derivative | object:
         return object() if constants is None else Derivative(None)
 
 
+class Operation:
+    """An equation of a jaxpr."""
+
+    def __init__(self, jaxpr: Any, equation: Any) -> None:
+        self._jaxpr, self._equation = jaxpr, equation
+        self.name, self.params = _settings(equation)
+
+    @property
+    def bodies(self) -> list[Any]:
+        return _bodies(self._equation)
+
+    def run(self, *operands: Any) -> list[Any]:
+        names = [_part("Var")(atom.aval) for atom in self._equation.invars]
+        alone = {"outvars": self._equation.outvars, "eqns": [self._equation.replace(invars=names)]}
+        return run_jaxpr(self._jaxpr.replace(constvars=[], invars=names, **alone), *operands)
+
+    def scan_parts(self) -> tuple[int, int]:
+        """How many operands of a scan are constant, and how many that follow are its carry.
+
+        Unlike the stacked arrays, those have one rank inside and outside.
+        """
+        equation, body = self._equation, self.params["jaxpr"]
+        whole, carried = (
+            sum(var.aval.ndim == aval.ndim for var, aval in zip(*pair, strict=True))
+            for pair in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
+        )
+        return whole - carried, carried
+
+
+def interpret(
+    closed: Any, inputs: Sequence[Any], apply: Callable[[Operation, list[Any]], list[Any]]
+) -> list[Any]:
+    """The outputs of a jaxpr, with `apply(operation, operands)` in place of each operation."""
+    jaxpr, constants = _opened(closed), getattr(closed, "consts", ())
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        literal = isinstance(atom, _part("Literal"))
+        return jnp.asarray(atom.val, atom.aval.dtype) if literal else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(Operation(jaxpr, equation), [*map(read, equation.invars)])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
 Run = Callable[..., list[Array]]
 Adjust = Callable[[str, Run, list[Array], list[bool]], list[Array]]
 
@@ -259,10 +305,7 @@ def _run_adjusted(
         if any(varied):
             tangents.update(equation.outvars)
             equation = equation.replace(params=_adjusted_bodies(equation, varied, adjust))
-        names = [_part("Var")(atom.aval) for atom in equation.invars]
-        alone = [equation.replace(invars=names)]
-        alone = jaxpr.replace(constvars=[], invars=names, outvars=equation.outvars, eqns=alone)
-        name, run = equation.primitive.name, functools.partial(run_jaxpr, alone)
+        name, run = equation.primitive.name, Operation(jaxpr, equation).run
         results = adjust(name, run, operands, varied) if any(varied) else run(*operands)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
@@ -281,15 +324,10 @@ def _adjusted_bodies(equation: Any, varied: list[bool], adjust: Adjust) -> dict[
     if name == "cond":
         return params | {"branches": tuple(adjusted(b, varied[1:]) for b in params["branches"])}
     if name == "scan":
-        # The carry is a tangent even if it starts as zero. It follows the constants, and unlike
-        # the stacked arrays has one rank inside and outside.
-        body = params["jaxpr"]
-        whole, carried = (
-            sum(var.aval.ndim == aval.ndim for var, aval in zip(*pair, strict=True))
-            for pair in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
-        )
-        varied = [v or whole - carried <= i < whole for i, v in enumerate(varied)]
-        return params | {"jaxpr": adjusted(body, varied)}
+        # The carry is a tangent even if it starts as zero.
+        fixed, carried = Operation(None, equation).scan_parts()
+        varied = [v or fixed <= i < fixed + carried for i, v in enumerate(varied)]
+        return params | {"jaxpr": adjusted(params["jaxpr"], varied)}
     if name == "custom_linear_solve":
         count = len(equation.outvars)
         bodies = [

@@ -7,7 +7,7 @@ learning" (arXiv:1703.03864), section 2.1.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,19 @@ class SeededPopulation(Node):
             z = jnp.where(numbers == number, row[None], z)
         return z
 
+    def in_parts(self, chunk_size: int | None, mesh: Mesh | None, batched: bool) -> Self | None:
+        """Ready for `map`, with an objective that may be `batched`; `None` if that gains nothing."""
+        if mesh is None and (chunk_size or len(self)) >= len(self):
+            return None
+        return self.replace(chunk_size=chunk_size, mesh=mesh)
+
+    def candidates(self, first: Array, count: int, signs: Array) -> Any:
+        """Those of these draws, one for each of its `signs`."""
+        return self._points(self.draw(first, count), signs)
+
+    def sums(self, first: Array, count: int, weights: Weights) -> Moments:
+        return moments(self.draw(first, count), weights)
+
     def whole(self) -> tuple[Array, Array]:
         """All the candidates at once, within the bounds, and their draws."""
         z = self.draw(0, self.pairing.draws)
@@ -70,7 +83,7 @@ class SeededPopulation(Node):
             def visit(first: Array, count: int, values: Array) -> Array:
                 own, chosen = _sliced((signs.astype(values.dtype), rows), first, count)
                 chosen = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), chosen)
-                found = fn(shared, this._points(this.draw(first, count), own), chosen)
+                found = fn(shared, this.candidates(first, count, own), chosen)
                 return lax.dynamic_update_slice_in_dim(values, found, (first - start) * copies, 0)
 
             values = this._over_chunks(start, visit, jnp.zeros(self._share * copies, dtype))
@@ -85,7 +98,7 @@ class SeededPopulation(Node):
 
         def own_sums(this: SeededPopulation, start: Array, weights: Weights) -> Moments:
             def visit(first: Array, count: int, sums: Moments) -> Moments:
-                found = moments(this.draw(first, count), _sliced(weights, first, count))
+                found = this.sums(first, count, _sliced(weights, first, count))
                 return jax.tree.map(jnp.add, sums, found)
 
             if self.mesh:  # Shares may overlap, and a draw must count once.

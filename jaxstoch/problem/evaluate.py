@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxstoch.core import debugging
 from jaxstoch.core.evaluations import Evaluations
+from jaxstoch.core.low_rank import Factored
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.seeded_population import SeededPopulation
-from jaxstoch.problem import host
+from jaxstoch.problem import host, perturbed
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, TracedObjective, noise_keys
 from jaxstoch.problem.residuals import condensed, gradients, sum_of_squares
@@ -58,9 +59,17 @@ def evaluate(
         return Evaluations(points, found)
     keys = noise_keys(objective, key, len(points))
     if isinstance(points, SeededPopulation):
-        values = points.map(lambda *part: evaluate_with(*part, layout, 0).values, objective, keys)
+        values = points.map(functools.partial(_values_of_part, layout), objective, keys)
         return Evaluations(points, values)
     return evaluate_with(objective, points, keys, layout, derivatives, residuals)
+
+
+def _values_of_part(layout: Layout, objective: Any, points: Any, keys: Array | None) -> Array:
+    if not isinstance(points, Factored):
+        return evaluate_with(objective, points, keys, layout, 0).values
+    value = functools.partial(perturbed.call, lambda *given: _call(objective, *given)[0])
+    with full_precision(), debugging.users_code():
+        return jax.vmap(value, (points.axes, 0))(points.leaves, keys)
 
 
 def evaluate_with(
@@ -123,7 +132,7 @@ def values_and_aux(objective: Objective, points: Array, keys: Array | None) -> t
 
 
 def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any, ...]:
-    if keys is not None and objective.shared_key and x.ndim == 2:
+    if keys is not None and objective.shared_key and objective.batched:
         keys = keys[0]
     inputs = objective.args, objective.options, objective.held, objective.robust
     values, *rest = objective.traced(x, keys, *inputs)

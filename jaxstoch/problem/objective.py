@@ -236,7 +236,7 @@ def prepared(f: Any, layout: Layout) -> Objective | None:
 def _call(
     fn: Callable[..., Any],
     how: Any,
-    x: Array,
+    x: Array | list[Array],
     key: Array | None,
     args: Any,
     options: Any,
@@ -244,14 +244,16 @@ def _call(
     loss: Loss | None,
 ) -> tuple[Array, PyTree, Array | None]:
     layout, _, _, has_aux, has_residuals, _, objectives = how
-    params = layout.decode(x, held, restore(options))
+    # A list holds the leaves of one point.
+    leaves, batch = (x, ()) if isinstance(x, list) else (layout.numeric(x), x.shape[:-1])
+    params = layout.reveal(leaves, held, batch, restore(options))
     with explaining_trace_errors("f", layout, "pass Objective(f, host=True)"):
         returned = fn(params, *(() if key is None else (key,)), *restore(args))
     value, aux = split_aux(returned, has_aux)
     aux = models.pack(aux)
     if not has_residuals:
-        return as_values(value, x.shape[:-1], layout.dtype, objectives), aux, None
-    rows = as_residuals("f(params)", value, x.shape[:-1], layout.dtype)
+        return as_values(value, batch, layout.dtype, objectives), aux, None
+    rows = as_residuals("f(params)", value, batch, layout.dtype)
     rows = loss(rows) if loss else rows
     return sum_of_squares(rows), aux, rows
 

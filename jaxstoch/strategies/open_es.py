@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import optax
 from jax import Array
 
-from jaxstoch.core import checks, reopening, stopping
+from jaxstoch.core import checks, low_rank, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pairing import Pairing, Weights
 from jaxstoch.core.pytree import Scalar, static
@@ -50,6 +50,9 @@ class OpenES(SeededOptimizer[OpenESState]):
             new transform compiles anew.
         decay: After t steps σ is `sigma / (1 + decay * t)`. By default 0.03; with a `transform`,
             0 as in the paper.
+        rank: Perturb each matrix of `params` by a product of factors with so many columns (Sarkar
+            et al. 2025). All candidates then share its products with the inputs, and a step of a
+            network costs a few passes of it. 1 is usually enough.
 
     Examples:
         >>> key, opt = jax.random.key(0), js.OpenES(sigma=0.3, population=64)
@@ -63,9 +66,11 @@ class OpenES(SeededOptimizer[OpenESState]):
     learning_rate: Scalar | None = None
     transform: optax.GradientTransformation | None = static(None)
     decay: Scalar | None = None
+    rank: int | None = static(None)
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
+        checks.size("rank", self.rank)
         check_descent(self.learning_rate, self.transform)
         checks.number("decay", self.decay, at_least=0)
 
@@ -81,7 +86,8 @@ class OpenES(SeededOptimizer[OpenESState]):
         return Pairing(self.batch(n), "halves")
 
     def seeded(self, key: Array, method: OpenESState, space: Space) -> SeededPopulation:
-        return SeededPopulation(key, method.mean, method.spread, space, self.pairing(space.n))
+        pairing = self.pairing(space.n)
+        return low_rank.population(key, method.mean, method.spread, space, pairing, self.rank)
 
     def update(
         self, method: OpenESState, draft: Any, told: Evaluations, space: Space

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxstoch.core import checks, reopening, stopping
+from jaxstoch.core import checks, low_rank, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pairing import Pairing, Weights
 from jaxstoch.core.pytree import Scalar, static
@@ -57,6 +57,9 @@ class PGPE(SeededOptimizer[PGPEState]):
             of `params` and in units of the first σ. Each new transform compiles anew.
         covariance_rate: η_σ.
         max_change: The largest share by which σ changes in one step.
+        rank: Perturb each matrix of `params` by a product of factors with so many columns (Sarkar
+            et al. 2025). All candidates then share its products with the inputs, and a step of a
+            network costs a few passes of it. 1 is usually enough.
 
     Examples:
         >>> key, f = jax.random.key(0), js.Objective(js.functions.sphere, chunk_size=8)
@@ -71,9 +74,11 @@ class PGPE(SeededOptimizer[PGPEState]):
     transform: optax.GradientTransformation | None = static(None)
     covariance_rate: Scalar = 0.1
     max_change: Scalar = 0.2
+    rank: int | None = static(None)
 
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
+        checks.size("rank", self.rank)
         check_descent(self.learning_rate, self.transform)
         checks.number("covariance_rate", self.covariance_rate, at_least=0)
         checks.number("max_change", self.max_change, above=0, below=1)
@@ -90,12 +95,14 @@ class PGPE(SeededOptimizer[PGPEState]):
         return PGPEState(mean, space.step, opt_state, stopping.monitor(space))
 
     def seeded(self, key: Array, method: PGPEState, space: Space) -> SeededPopulation:
-        return SeededPopulation(key, method.mean, method.spread, space, self.pairing(space.n))
+        pairing = self.pairing(space.n)
+        return low_rank.population(key, method.mean, method.spread, space, pairing, self.rank)
 
     def update(
         self, method: PGPEState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[PGPEState, Array]:
         z, injected = injection.read(draft)
+        method = method._replace(spread=low_rank.usable_spread(method.spread, self.rank, space))
         # Equal rewards are common, and must not favour the first of two mirror images.
         count = len(told.values)
         centered = (ranks(told.values) - ranks(-told.values)).astype(space.dtype) / (2 * count - 2)

@@ -105,11 +105,9 @@ def propose_for(
     mesh: Mesh | None = None,
 ) -> tuple[Any, Any]:
     """`propose`. If `objective` takes the candidates in parts, they are drawn so where possible."""
-    batch, size = optimizer.current_stage(method, space).batch(space.n), objective.chunk_size
-    in_parts = not objective.host and (mesh is not None or (size or batch) < batch)
-    if in_parts and (population := optimizer.cast(space.dtype).seeded(key, method, space)):
-        population = population.replace(chunk_size=size, mesh=mesh)
-        return population, population
+    population = None if objective.host else optimizer.cast(space.dtype).seeded(key, method, space)
+    if population and (parts := population.in_parts(objective.chunk_size, mesh, objective.batched)):
+        return parts, parts
     return propose(optimizer, key, method, space)
 
 
