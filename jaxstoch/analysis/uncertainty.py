@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.analysis.errors import covariance
+from jaxstoch.analysis.errors import batching, covariance
+from jaxstoch.analysis.errors.covariance import Errors
 from jaxstoch.analysis.errors.expansion import Point, expand
 from jaxstoch.analysis.errors.report import Uncertainty
 from jaxstoch.core import checks, debugging
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.core.status import Status, has
 from jaxstoch.problem.constraints import NAMES, Constraints
+from jaxstoch.problem.losses import Loss
 from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.problem.space import Space
 from jaxstoch.run.derivatives.problem import Problem
@@ -137,11 +139,18 @@ def _of_run(
     xp: Any = jnp if is_traced((x, space.size, status)) else np
     status, size = xp.asarray(status), xp.maximum(xp.abs(x), space.size)
     at = Point(x, size, value, has(status, Status.CONVERGED), has(status, *_FAILURES))
-    local = expand(problem, at, loss, count, bool(absolute))
-    if objective.residuals:
-        found = covariance.of_fit(problem, at, local, bool(absolute))
-    else:
-        step = covariance.newton(problem, at, local)
-        local = expand(problem, at._replace(x=step.x), None, None, False)
-        found = covariance.of_likelihood(problem, at, local, step)
-    return Uncertainty(x, *found, layout)
+    if not objective.residuals:
+        return Uncertainty(x, *_of_likelihood(problem, at), layout)
+    of_fit = functools.partial(_of_fit, absolute=bool(absolute))
+    if xp is jnp and batching.is_small(problem, loss):
+        of_fit = batching.one_by_one(of_fit)
+    return Uncertainty(x, *of_fit(problem, at, loss, count), layout)
+
+
+def _of_fit(problem: Problem, at: Point, loss: Loss | None, count: Any, absolute: bool) -> Errors:
+    return covariance.of_fit(problem, at, expand(problem, at, loss, count, absolute), absolute)
+
+
+def _of_likelihood(problem: Problem, at: Point) -> Errors:
+    step = covariance.newton(problem, at, expand(problem, at))
+    return covariance.of_likelihood(problem, at, expand(problem, at._replace(x=step.x)), step)

@@ -53,7 +53,9 @@ class Local(NamedTuple):
     constraints: list[Orders]
 
 
-def expand(problem: Problem, at: Point, loss: Loss | None, count: Any, absolute: bool) -> Local:
+def expand(
+    problem: Problem, at: Point, loss: Loss | None = None, count: Any = None, absolute: bool = False
+) -> Local:
     """`problem` is without the `loss`."""
     n, fit, constraints = len(at.x), problem.objective.residuals, []
     if not problem.objective.host:

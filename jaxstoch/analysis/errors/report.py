@@ -126,7 +126,9 @@ def _row(value: float, error: float, flawed: bool) -> tuple[str, str, str]:
     digits = 6
     if 0 < error < np.inf and 0 < abs(value) < np.inf:
         digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    note = "not determined" if error == np.inf else "on a bound" * (np.isnan(error) and not flawed)
+    note = "not determined" if error == np.inf else ""
+    if math.isnan(error) and not flawed:
+        note = "on a bound"
     return f"{value:.{min(max(digits, 3), 16)}g}", f"{error:.2g}", note
 
 
