@@ -44,24 +44,34 @@ def in_units(params, units, data):
     return units[-1] * nist.residuals(params / units[:-1], data)
 
 
+_compiled = jax.jit(in_units)
+
+
 def in_python(params, units, data):
-    return np.asarray(jax.jit(in_units)(params, units, data))
+    return np.asarray(_compiled(params, units, data))
+
+
+def units_for(fit, rng):
+    """Its own and random ones, for each parameter and then the residuals."""
+    count = len(fit.certified) + 1
+    return np.ones(count), 10.0 ** rng.integers(-12, 10, count)
+
+
+def digits_of(fit, units):
+    """Those of the worst error, with exact derivatives and for a host objective."""
+    exact = js.Objective(in_units, (units, fit.data), residuals=True)
+    start = fit.starts[1] * units[:-1]
+    result = js.minimize(jax.random.key(0), exact, start, js.LevenbergMarquardt())
+    both = exact, exact.replace(fn=in_python, host=True)
+    errors = np.array([js.uncertainty(f, result, count=fit.data[2].sum()).errors for f in both])
+    return -np.log10(np.max(np.abs(errors / units[:-1] / fit.deviations - 1), axis=1))
 
 
 def digits(folder):
-    exact = js.Objective(in_units, residuals=True)
-    host = js.Objective(in_python, residuals=True, host=True)
     rng, rows = np.random.default_rng(0), {}
-    timing.table("Digits of the errors", "", "own units", "random", "host, own", "host, random")
+    timing.table("Digits of the errors", "", "own units", "on the host", "random", "on the host")
     for fit in nist.read(folder):
-        n, found = len(fit.certified), {}
-        for kind, units in enumerate([np.ones(n + 1), 10.0 ** rng.integers(-12, 10, n + 1)]):
-            args, start = (units, fit.data), fit.starts[1] * units[:-1]
-            result = js.minimize(jax.random.key(0), exact, start, js.LevenbergMarquardt(), args=args)
-            for column, f in ((kind, exact), (2 + kind, host)):
-                errors = js.uncertainty(f, result, args, count=fit.data[2].sum()).errors
-                found[column] = -np.log10(np.max(np.abs(errors / units[:-1] / fit.deviations - 1)))
-        rows[fit.name] = [found[column] for column in range(4)]
+        rows[fit.name] = np.concatenate([digits_of(fit, units) for units in units_for(fit, rng)])
         timing.row(fit.name, *(f"{each:.1f}" for each in rows[fit.name]))
     del rows["Lanczos1"]  # Its residuals are rounding errors.
     timing.row("least but Lanczos1", *(f"{x:.1f}" for x in np.min(list(rows.values()), axis=0)))
@@ -78,12 +88,13 @@ def simulated(count, outliers=False):
     return truth, residuals(truth.T[..., None], noise, np)
 
 
-def ours(loss=None, absolute=False):
+def ours(loss=None, absolute=False, check=True):
     """A compiled function from starts and data to parameters, errors and values."""
     f = js.Objective(residuals, residuals=True, loss=loss, loss_scale=loss and SCALE)
 
     def fit(start, y):
-        result = js.minimize(jax.random.key(0), f, start, js.LevenbergMarquardt(), args=(y,))
+        key, optimizer = jax.random.key(0), js.LevenbergMarquardt()
+        result = js.minimize(key, f, start, optimizer, args=(y,), check=check)
         return result.params, js.uncertainty(f, result, (y,), absolute).errors, result.value
 
     return jax.jit(jax.vmap(fit))
@@ -148,16 +159,16 @@ def by_curve_fit(data, exact):
 def time_here(side, count):
     """Print the seconds of the first call and of a later one, and the coverage."""
     truth, data = simulated(count)
-    program, found = ours(), []
+    program, found = ours(check="check=False" not in side), []
 
     def call():
-        if side == "jaxstoch":
+        if "jaxstoch" in side:
             found[:] = map(np.asarray, program(np.broadcast_to(START, truth.shape), data))
         else:
             found[:] = by_curve_fit(data, exact="Jacobian" in side)
 
     first = timing.seconds(call)
-    later = np.median([timing.seconds(call) for _ in range(3)]) if side == "jaxstoch" else first
+    later = np.median([timing.seconds(call) for _ in range(3)]) if "jaxstoch" in side else first
     print(first, later, 100 * np.mean(np.abs(found[0] - truth) <= found[1]))
 
 
@@ -166,7 +177,7 @@ def time(count, rounds):
         command = [sys.executable, "-m", __spec__.name, "time", f"--fits={count}", f"--here={side}"]
         return [float(word) for word in subprocess.check_output(command).split()[-3:]]
 
-    sides = "jaxstoch", "curve_fit, differences", "curve_fit, Jacobian"
+    sides = "jaxstoch", "jaxstoch, check=False", "curve_fit, differences", "curve_fit, Jacobian"
     found = np.median([[measure(side) for side in sides] for _ in range(rounds)], axis=0)
     columns = "first call, s", "÷ jaxstoch", "later call, s", "÷ jaxstoch", "coverage, %"
     timing.table(f"{count:,} fits with their errors, {timing.device()}", "", *columns)

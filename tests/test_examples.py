@@ -8,6 +8,7 @@ EXPECTED = {
     "lennard_jones": lambda energy: abs(energy + 44.326801) < 1e-4,
     "digits_sweep": lambda accuracy: accuracy > 0.93,
     "model_selection": lambda accuracy: accuracy > 0.96,
+    "pixel_fits": lambda covered: abs(covered - 0.68) < 0.04,
     "predictive_control": lambda tilt: tilt < 10,
     "learned_regularization": lambda ratio: ratio < 0.5,
     "cartpole": lambda steps: steps > 475,

@@ -96,13 +96,25 @@ def _check(objective: Objective, result: Result, absolute: bool, count: Any) -> 
             "f is stochastic, and has no one curvature. Pass a deterministic f, such as that of "
             "all the data, or one with a fixed key."
         )
+    if (objectives := max(objective.objectives, result.value.size // result.status.size)) > 1:
+        raise ValueError(
+            f"Errors are those of one fit or likelihood, and f or the run has {objectives} "
+            "objectives. Minimize the one that is a misfit."
+        )
+    if objective.rounds:
+        raise ValueError("f has rounds. Pass a function that returns one value, or residuals.")
     if objective.maximize != result.maximize and not objective.residuals:
         raise ValueError(
             f"f has maximize={objective.maximize}, and the run had maximize={result.maximize}. "
             "Pass the Objective of the run."
         )
     checks.flag("absolute", absolute)
-    checks.number("count", count.item() if isinstance(count, np.generic) else count, at_least=0)
+    if np.ndim(count):
+        raise ValueError(
+            f"count must be one number, got shape {np.shape(count)}. Pass the sum of a mask, and "
+            "for fits with different data put uncertainty under jax.vmap."
+        )
+    checks.number("count", count, at_least=0)
     if count is not None and not objective.residuals:
         raise ValueError(
             "count is for residuals, and f returns a value, which is read as a negative "

@@ -2,8 +2,11 @@
 
 A residual r adds C²ρ(r²/C²) to the value in place of r². It is replaced by the root of that term,
 with its own sign, so the value stays a sum of squares and no optimizer needs to know of the loss.
-The Jacobian of the new residuals is the old one with its rows reweighted, at every point anew. Zach
-2014, "Robust bundle adjustment revisited", calls this square rooting the kernel.
+Zach 2014, "Robust bundle adjustment revisited", calls this square rooting the kernel.
+
+Far out the root is flat, so its linear model asks for steps that are much too long. A method that
+is told the Jacobian therefore gets the residuals and their rows with the weights √ρ′ (Triggs et al.
+2000, "Bundle adjustment: a modern synthesis", section 4.3, without the term in ρ″).
 """
 
 from collections.abc import Callable
@@ -11,6 +14,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxstoch.core import checks
 from jaxstoch.core.pytree import Node, is_traced, static
@@ -22,6 +26,12 @@ _NAMED: dict[str, Callable[[Any, Any], Any]] = {
     "soft_l1": lambda z, xp: 2 * xp.expm1(xp.log1p(z) / 2),  # 2(√(1 + z) − 1), also for a tiny z.
     "cauchy": lambda z, xp: xp.log1p(z),
     "arctan": lambda z, xp: xp.arctan(z),
+}
+_STIFFENING: dict[str, Callable[[Array], Array]] = {  # ρ / zρ′, as a function of ρ.
+    "huber": lambda rho: jnp.maximum(2 * rho / (rho + 1), 1),
+    "soft_l1": lambda rho: (4 + 2 * rho) / (4 + rho),
+    "cauchy": lambda rho: -rho / jnp.expm1(-rho),
+    "arctan": lambda rho: 2 * rho / jnp.sin(2 * jnp.minimum(rho, np.pi / 2 - 1e-6)),
 }
 
 
@@ -43,6 +53,8 @@ def check_loss(loss: Any, scale: Any, residuals: bool) -> None:
             "loss and loss_scale act on each residual. Have f return those, and pass "
             "residuals=True."
         )
+    if loss is None and scale is not None and (is_traced(scale) or scale != 1):
+        raise ValueError("loss_scale has no effect on plain squares. Also give a loss.")
 
 
 class Loss(Node):
@@ -76,6 +88,18 @@ class Loss(Node):
             roots = scale * xp.sqrt(terms) * xp.clip(ratios / near, -1, 1)
         # A bounded loss must not take a failed evaluation for an outlier.
         return xp.where(xp.isfinite(residuals), roots, residuals)
+
+    def reweighted(self, roots: Array, jacobians: Array) -> tuple[Array, Array]:
+        """√ρ′ r and √ρ′ J, from the result of a call and its Jacobian.
+
+        Any factors would keep the gradient, so their rounding is harmless, and a loss of the user's
+        does without them.
+        """
+        if not isinstance(self.rho, str):
+            return roots, jacobians
+        terms = jnp.square(roots / jnp.asarray(self.scale).astype(roots.dtype))
+        factors = jnp.sqrt(_STIFFENING[self.rho](jnp.maximum(terms, 1e-12)))
+        return roots / factors, jacobians * factors[..., None]
 
     def _terms(self, z: Any, xp: Any) -> Any:
         """ρ(z) − ρ(0)."""

@@ -89,7 +89,7 @@ class Uncertainty(Node):
         layout, flaws = self.layout, np.ravel(self.flaw)
         discrete, logs = layout.mask(Integer, Choice), layout.logarithmic()
         x, errors = (
-            np.asarray(a, float).reshape(-1, layout.size) for a in (self.x, self.flat_errors)
+            np.array(a, float).reshape(-1, layout.size) for a in (self.x, self.flat_errors)
         )
         x[:, logs] = np.exp(x[:, logs])
         shown, single = np.flatnonzero(~discrete), not self.flaw.ndim
