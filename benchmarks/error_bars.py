@@ -126,8 +126,15 @@ def by_least_squares(loss, start, y):
     try:
         with warnings.catch_warnings(action="ignore"):
             found = scipy.optimize.least_squares(
-                residuals, start, jacobian, loss=loss, f_scale=SCALE, args=(y, np), max_nfev=2000,
-                x_scale="jac", **tight,
+                residuals,
+                start,
+                jacobian,
+                loss=loss,
+                f_scale=SCALE,
+                args=(y, np),
+                max_nfev=2000,
+                x_scale="jac",
+                **tight,
             )
     except ValueError:
         return np.array([*start, np.inf])
@@ -136,7 +143,9 @@ def by_least_squares(loss, start, y):
 
 def losses(count):
     truth, data = simulated(count, outliers=True)
-    timing.table(f"{count} fits with outliers", "loss", "start", "same", "ours lower", "SciPy lower")
+    timing.table(
+        f"{count} fits with outliers", "loss", "start", "same", "ours lower", "SciPy lower"
+    )
     for loss in LOSSES:
         program = ours(loss)
         for name, starts in {"common": np.broadcast_to(START, truth.shape), "truth": truth}.items():

@@ -13,7 +13,7 @@ import numpy as np
 import jaxstoch as js
 
 TIMES, NOISE = np.linspace(0, 10, 40), 3.0  # In nanoseconds, and in counts.
-START = {"amplitude": 50.0, "lifetime": js.Real(0.2, 20, log=True, start=2.0), "background": 10.0}
+START = {"amplitude": 50.0, "lifetime": js.Real(0.7, 20, log=True, start=2.0), "background": 10.0}
 UNITS = {"amplitude": "counts", "lifetime": "ns", "background": "counts"}
 
 

@@ -12,7 +12,7 @@ import pytest
 import scipy.optimize
 
 import jaxstoch as js
-from benchmarks import error_bars, nist
+from benchmarks import nist
 
 KEY = jax.random.key(0)
 T = np.linspace(0, 1, 20)
@@ -64,10 +64,14 @@ def test_a_linear_fit_has_the_covariance_of_the_textbook():
 
 
 def test_the_table_has_names_values_errors_and_strong_correlations():
-    assert str(of_linear()).splitlines() == TABLE.splitlines()
-
-
-TABLE = """"""
+    assert str(of_linear()).splitlines()[:6] == [
+        "Standard errors",
+        "             value  error",
+        "  params[0]  1.071  0.051",
+        "  params[1]  -2.45   0.24",
+        "  params[2]   3.40   0.23",
+        "  correlation -0.965: params[1] and params[2]",
+    ]
 
 
 def test_absolute_takes_the_residuals_as_divided_by_their_errors():
@@ -152,6 +156,13 @@ def test_a_host_objective_is_differenced():
     assert_close(jax.jit(lambda result: js.uncertainty(host, result).errors)(fitted()), errors())
 
 
+def test_a_sweep_has_errors_for_its_real_parameters():
+    f = js.Objective(lambda p: 2 * (p["a"] - 1) ** 2 + p["n"] + (p["c"] == "x"), host=True)
+    space = {"a": js.Real(0, 3), "c": js.Choice(["x", "y"]), "n": js.Integer(1, 4)}
+    result = js.sweep(KEY, f, space, trials=2, first=[{"a": 1.1, "c": "y", "n": 1}])
+    assert_close(jax.tree.leaves(js.uncertainty(f, result).errors), [0.5, np.nan, np.nan])
+
+
 def test_a_noisy_host_objective_has_no_errors():
     rng = np.random.default_rng(0)
     noisy = js.Objective(
@@ -185,6 +196,7 @@ def test_params_are_no_result():
         js.uncertainty(LINEAR, fitted().params)
 
 
+@pytest.mark.slow
 def test_a_parameter_on_a_bound_has_no_error_and_the_others_take_it_as_fixed():
     args, free = (DESIGN, Y), errors(DESIGN[:, :2], Y - 2 * DESIGN[:, 2])
     u = js.uncertainty(LINEAR, fitted(upper=np.array([9, 9, 2.0])), args)
@@ -275,26 +287,36 @@ def test_many_parameters_go_through_lapack(x64):
     rng = np.random.default_rng(0)
     design, y = rng.normal(size=(60, 12)), rng.normal(size=60)
     result = solve(LINEAR, np.ones(12), (design, y))
-    assert_close(js.uncertainty(LINEAR, result, (design, y)).covariance, covariance(design, y), 1e-8)
+    assert_close(
+        js.uncertainty(LINEAR, result, (design, y)).covariance, covariance(design, y), 1e-8
+    )
+
+
+def decay(t, height, rate, xp=np):
+    return height * xp.exp(-rate * t)
 
 
 @pytest.mark.slow
-def test_one_error_covers_the_truth_in_two_fits_of_three(x64):
-    truth, data = error_bars.simulated(4000)
-    params, found, _ = error_bars.ours(check=False)(np.tile(error_bars.START, (4000, 1)), data)
-    assert np.abs(np.mean(np.abs(params - truth) <= found, axis=0) - 0.68).max() < 0.025
+def test_one_error_covers_the_truth_in_two_fits_of_three():
+    f = js.Objective(lambda p, y: decay(T, *p, jnp) - y, residuals=True)
 
-    def model(t, *p):
-        return error_bars.residuals(p, 0 * t, np)
+    def fit(y):
+        result = solve(f, np.ones(2), (y,))
+        return result.params, js.uncertainty(f, result, (y,)).errors
 
-    peer = scipy.optimize.curve_fit(model, error_bars.TIMES, data[0], error_bars.START)[1]
-    assert_close(found[0], np.sqrt(np.diagonal(peer)), 1e-4)
+    data = decay(T, 3, 2) + 0.1 * np.random.default_rng(0).normal(size=(10_000, len(T)))
+    params, found = jax.jit(jax.vmap(fit))(data)
+    # Student's t with 18 degrees of freedom is within ±1 with a probability of 0.669.
+    assert np.abs(np.mean(np.abs(params - np.array([3, 2])) <= found, 0) - 0.669).max() < 0.015
+    assert_close(found[0] ** 2, np.diagonal(scipy.optimize.curve_fit(decay, T, data[0])[1]))
 
 
 @pytest.mark.slow
 @pytest.mark.skipif("NIST" not in os.environ, reason="NIST must name the folder of NIST's files")
 def test_nist_certifies_the_errors(x64):
-    rng = np.random.default_rng(0)
+    f = js.Objective(nist.residuals, residuals=True)
     for fit in nist.read(os.environ["NIST"]):
-        for units in error_bars.units_for(fit, rng):
-            assert fit.name == "Lanczos1" or min(error_bars.digits_of(fit, units)) >= 4, fit.name
+        if fit.name != "Lanczos1":  # Its residuals are rounding errors.
+            result = solve(f, fit.starts[1], (fit.data,))
+            u = js.uncertainty(f, result, (fit.data,), count=fit.data[2].sum())
+            assert_close(u.errors, fit.deviations, 1e-4)

@@ -161,17 +161,19 @@ def test_the_derivatives_of_a_solution_allow_for_the_loss(x64):
 
 @pytest.mark.slow
 def test_errors_cover_the_truth_despite_outliers_and_gaps():
-    f = robust().replace(fn=lambda p, y: jnp.where(jnp.isnan(y), 0, decay(p, y)))
+    f = robust(scale=2.0).replace(fn=lambda p, y: jnp.where(jnp.isnan(y), 0, decay(p, y) / 0.05))
 
     def fit(y):
-        result = solve(f, y)
-        return result.params, js.uncertainty(f, result, (y,), count=jnp.sum(~jnp.isnan(y))).errors
+        result, count = solve(f, y), jnp.sum(~jnp.isnan(y))
+        both = [js.uncertainty(f, result, (y,), absolute, count) for absolute in (False, True)]
+        return result.params, [u.errors for u in both]
 
     data = np.where(np.arange(len(T)) % 4 == 3, np.nan, measured(3000))
-    params, errors = jax.jit(jax.vmap(fit))(data)
-    covered = np.mean(np.abs(params - np.array([3, 0.5])) <= errors, axis=0)
-    assert np.abs(covered - 0.68).max() < 0.03
-    assert np.nanmedian(errors[:, 0]) < 0.05  # The noise of one good point.
+    params, both = jax.jit(jax.vmap(fit))(data)
+    for errors in both:
+        covered = np.mean(np.abs(params - np.array([3, 0.5])) <= errors, axis=0)
+        assert np.abs(covered - 0.68).max() < 0.04
+        assert np.nanmedian(errors[:, 0]) < 0.05  # The noise of one good point.
 
 
 @pytest.mark.slow

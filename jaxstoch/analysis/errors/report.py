@@ -129,7 +129,7 @@ def _row(value: float, error: float, flawed: bool) -> tuple[str, str, str]:
     note = "not determined" if error == np.inf else ""
     if math.isnan(error) and not flawed:
         note = "on a bound"
-    return f"{value:.{min(max(digits, 3), 16)}g}", f"{error:.2g}", note
+    return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip("."), f"{error:#.2g}".rstrip("."), note
 
 
 def _for_leaf(leaf: Leaf, errors: Array) -> Array:

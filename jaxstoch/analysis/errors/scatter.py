@@ -18,6 +18,8 @@ from jax import Array
 from jaxstoch.problem.losses import Loss
 
 _QUANTILES = 1000
+_OUTLYING = 4.0
+"""A standard normal residual is so far out once in 16,000 times."""
 
 
 class Scatter(NamedTuple):
@@ -68,15 +70,26 @@ def weighted(
 
     slope = mean(slopes, at_zero)
     if absolute:
-        quantile = np.vectorize(NormalDist().inv_cdf)
-        normal = terms(xp.asarray(quantile((np.arange(_QUANTILES) + 0.5) / _QUANTILES), dtype))
-        squares = xp.mean((normal[0] * normal[1]) ** 2) * xp.mean(normal[1] ** 2)
-        squares /= xp.mean(normal[2]) ** 2
+        # The outliers count as they are, and each other point as a standard normal one would.
+        outlying = xp.abs(residuals) > xp.maximum(_OUTLYING, xp.asarray(loss.scale).astype(dtype))
+        others = count - xp.sum(outlying, dtype=dtype)
+        quantiles = np.vectorize(NormalDist().inv_cdf)((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        normal = _moments(*terms(xp.asarray(quantiles, dtype)))
+        pull, weight, bend = (
+            xp.sum(xp.where(outlying, own, 0)) + others * xp.mean(expected)
+            for own, expected in zip(_moments(roots, weights, slopes), normal, strict=True)
+        )
+        squares = pull * weight / bend**2
     else:
         squares = xp.sum((roots * weights) ** 2) * mean(weights**2, at_zero) / slope**2
     unevenness = mean(slopes**2, at_zero**2) / slope**2 - 1
     scatter = Scatter(count, miscounted, squares, count * slope / at_zero, unevenness)
     return roots, weights[:, None] * jacobian, scatter
+
+
+def _moments(roots: Any, weights: Any, slopes: Any) -> tuple[Any, Any, Any]:
+    """ψ², w² and ψ′."""
+    return (roots * weights) ** 2, weights**2, slopes
 
 
 def _by_autodiff(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
