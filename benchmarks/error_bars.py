@@ -16,7 +16,8 @@ coverage: the share of fits whose ±1 error holds the truth. A fit with no error
 
 losses: against SciPy's `least_squares` with the Jacobian and tight tolerances. Both begin at the
 common start, and then both at the truth. Answers are the same if all parameters agree to 1e-3 of
-their errors. Otherwise the lower value wins.
+their errors, or the values to 1e-9, as when the two exponentials have changed places. Otherwise
+the lower value wins.
 
 time: each side in a fresh process, from data in memory to parameters and errors in NumPy, in
 float64. The loop of `curve_fit` runs with its defaults, on differences and with a Jacobian.
@@ -152,6 +153,7 @@ def losses(count):
             params, errors, values = map(np.asarray, program(starts, data))
             peer = np.array([by_least_squares(loss, *p) for p in zip(starts, data, strict=True)])
             same = np.all(np.abs(params - peer[:, :-1]) <= 1e-3 * errors, axis=1)
+            same |= np.abs(values / peer[:, -1] - 1) <= 1e-9
             lower = ~same & (values < peer[:, -1])
             timing.row(loss, name, same.sum(), lower.sum(), np.sum(~same & ~lower))
 

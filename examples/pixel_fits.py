@@ -47,7 +47,7 @@ def specimen(size):
 
 
 def draw(maps, errors, glows):
-    """The colours span the values in the disc. Grey is a pixel with no error, or too large a one."""
+    """The colours span the values in the disc. Grey pixels have no error, or too large a one."""
     figure, axes = plt.subplots(2, 3, figsize=(10, 5.6), layout="constrained")
     for (above, below), (name, unit) in zip(axes.T, UNITS.items(), strict=True):
         value, error = np.asarray(maps[name]), np.asarray(errors[name])

@@ -292,13 +292,13 @@ def test_many_parameters_go_through_lapack(x64):
     )
 
 
-def decay(t, height, rate, xp=np):
+def decay(t, height, rate, *, xp=np):
     return height * xp.exp(-rate * t)
 
 
 @pytest.mark.slow
 def test_one_error_covers_the_truth_in_two_fits_of_three():
-    f = js.Objective(lambda p, y: decay(T, *p, jnp) - y, residuals=True)
+    f = js.Objective(lambda p, y: decay(T, *p, xp=jnp) - y, residuals=True)
 
     def fit(y):
         result = solve(f, np.ones(2), (y,))
@@ -308,7 +308,7 @@ def test_one_error_covers_the_truth_in_two_fits_of_three():
     params, found = jax.jit(jax.vmap(fit))(data)
     # Student's t with 18 degrees of freedom is within ±1 with a probability of 0.669.
     assert np.abs(np.mean(np.abs(params - np.array([3, 2])) <= found, 0) - 0.669).max() < 0.015
-    assert_close(found[0] ** 2, np.diagonal(scipy.optimize.curve_fit(decay, T, data[0])[1]))
+    assert_close(found[0] ** 2, np.diagonal(scipy.optimize.curve_fit(decay, T, data[0], [1, 1])[1]))
 
 
 @pytest.mark.slow

@@ -110,6 +110,19 @@ def test_a_checkpoint_knows_its_loss(x64, tmp_path):
     np.testing.assert_allclose(resumed.params, by_scipy("huber").x, rtol=1e-6)
 
 
+def test_a_sweep_knows_its_loss(tmp_path):
+    def sweep(loss):
+        f = robust(loss).replace(fn=lambda p: decay(p, Y, np), host=True)
+        return js.sweep(KEY, f, js.Real(0, 3, shape=(2,)), trials=2, checkpoint=tmp_path / "sweep")
+
+    result = sweep("cauchy")
+    terms = SCALE**2 * RHO["cauchy"]((decay(np.asarray(result.params), Y, np) / SCALE) ** 2)
+    np.testing.assert_allclose(result.value, terms.sum(), rtol=1e-5)
+    assert sweep("cauchy").value == result.value
+    with pytest.raises(ValueError, match="loss="):
+        sweep("huber")
+
+
 @pytest.mark.parametrize(
     "options, words",
     [

@@ -32,7 +32,7 @@ class Directions(NamedTuple):
         return jnp.where(self.determined[:, None], self.basis, 0)
 
     def undetermined(self, tolerance: Array) -> Array:
-        """The coordinates whose variance a left-over vector would double, even at its most curved."""
+        """The coordinates whose variance a left-over vector would double, however curved."""
         squares, variances = self.basis**2, jnp.sum(self.factor() ** 2, axis=0)
         rounding = jnp.sum(squares * tolerance[None] ** 2, axis=1)
         moved = squares > variances[None] * self.noise[:, None] + rounding[:, None]
