@@ -1,8 +1,8 @@
 """Fits a decay to every pixel of an image stack, and draws maps of the parameters and their errors.
 
 The stack is synthetic: a glowing disc with three spots of other lifetimes, on a dark ground. Cosmic
-rays hit some frames, which a robust loss shrugs off, and a strip of the camera drops every second
-frame. Where there is no glow there is no lifetime to measure, and the errors say so.
+rays hit some frames, and a robust loss rejects nearly all of them. A strip of the camera drops
+every second frame. Where there is no glow there is no lifetime to measure, and the errors say so.
 """
 
 import jax

@@ -153,7 +153,7 @@ def _of_run(
     at = Point(x, size, value, has(status, Status.CONVERGED), has(status, *_FAILURES))
     if not objective.residuals:
         return Uncertainty(x, *_of_likelihood(problem, at), layout)
-    of_fit = functools.partial(_of_fit, absolute=bool(absolute))
+    of_fit: Callable[..., Errors] = functools.partial(_of_fit, absolute=bool(absolute))
     if xp is jnp and batching.is_small(problem, loss):
         of_fit = batching.one_by_one(of_fit)
     return Uncertainty(x, *of_fit(problem, at, loss, count), layout)

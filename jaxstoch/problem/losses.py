@@ -62,7 +62,7 @@ class Loss(Node):
 
     rho: Any = static()
     """A name, or the user's function."""
-    scale: Any  # C
+    scale: Any = 1.0  # C
 
     @classmethod
     def of(cls, loss: Any, scale: Any) -> "Loss | None":

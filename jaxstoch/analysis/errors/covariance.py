@@ -99,7 +99,7 @@ def of_fit(problem: Problem, at: Point, local: Local, absolute: bool) -> Errors:
         (at.failed, Flaw.FAILED),
         (~(face.known & jnp.all(finite | ~face.free) & jnp.isfinite(misfit)), Flaw.NO_SLOPE),
         (scatter.miscounted, Flaw.MISCOUNTED),
-        ((scatter.count <= rank) & (not absolute), Flaw.FEW_POINTS),
+        ((scatter.points <= rank) & (not absolute), Flaw.FEW_POINTS),
         (scatter.lacks_inliers(rank), Flaw.FEW_INLIERS),
         (~(near | (at.converged & same)), Flaw.NO_MINIMUM),
     )
@@ -194,7 +194,7 @@ def _face(
     normals = jnp.where(binding[:, None] & free[None], normals * unit[None], 0)
     bending: Array | int = 0
     if given[0].second is not None:
-        seconds = jnp.concatenate([each.second for each in given])[rows]  # type: ignore[misc]
+        seconds = jnp.concatenate([each.second for each in given])[rows]
         seconds = jnp.where(binding[:, None, None], seconds, 0)
         bending = jnp.sum(multipliers[:, None, None] * seconds, axis=0)
     for each in local.constraints:

@@ -35,12 +35,15 @@ class Point(NamedTuple):
 
 
 class Orders(NamedTuple):
-    """A function with its derivatives. Only a likelihood needs the second ones."""
+    """A function with its derivatives. Only a likelihood needs the second ones.
 
-    value: Array
-    first: Array
-    second: Array | None
-    accuracy: Array
+    The fields are arrays of JAX or NumPy; or their shapes, to declare those of a callback.
+    """
+
+    value: Any
+    first: Any
+    second: Any
+    accuracy: Any
     """For each coordinate, the relative error of its differences; zero for exact derivatives."""
 
 
@@ -59,12 +62,12 @@ def expand(
     """`problem` is without the `loss`."""
     n, fit, constraints = len(at.x), problem.objective.residuals, []
     if not problem.objective.host:
-        found = _exact(problem, at.x, loss, count, absolute)
+        objective, scatter = _exact(problem, at.x, loss, count, absolute)
     else:
         orders = Orders((n + 1,), (n + 1, n), None, (n,)) if fit else Orders((), (n,), (n, n), (n,))
-        shapes = orders, Scatter(*[()] * len(Scatter._fields)) if fit else None
+        shapes = orders, Scatter._make([()] * len(Scatter._fields)) if fit else None
         differenced = functools.partial(_differenced, absolute=absolute)
-        found = _on_host(differenced, shapes, problem, at, loss, count)
+        objective, scatter = _on_host(differenced, shapes, problem, at, loss, count)
     for each in problem.constraints.given if problem.constraints else ():
         if isinstance(each, TracedConstraint):
             constraints.append(_exact_constraint(problem, at.x, each))
@@ -72,7 +75,7 @@ def expand(
             k = math.prod(each.shape)
             orders = Orders((k,), (k, n), None if fit else (k, n, n), (n,))
             constraints.append(_on_host(_differenced_constraint, orders, problem, at, each))
-    return Local(*found, constraints)
+    return Local(objective, scatter, constraints)
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -84,7 +87,8 @@ def _exact(
     told = jax.tree.map(lambda batch: batch[0], told)
     if told.residuals is None:
         return Orders(told.values, told.grads, told.hessians, exact), None
-    residuals, jacobian, scatter = weighted(*told.residuals, loss, count, absolute)
+    residuals, jacobian = told.residuals
+    residuals, jacobian, scatter = weighted(residuals, jacobian, loss, count, absolute)
     return Orders(residuals, jacobian, None, exact), scatter
 
 
@@ -118,7 +122,8 @@ def _differenced(
         stencil.center, np.where(finite, jacobian, 0), loss, count, absolute
     )
     # A callback declares its shapes before it knows the number of residuals, so they are rotated.
-    rows = np.linalg.qr(np.pad(np.column_stack([jacobian, residuals]), ((0, n), (0, 0))), mode="r")
+    both = np.pad(np.column_stack([jacobian, residuals]), ((0, n), (0, 0)))
+    rows = np.asarray(np.linalg.qr(both, mode="r"))
     return Orders(rows[:, n], rows[:, :n], None, np.where(finite, accuracy, np.inf)), scatter
 
 

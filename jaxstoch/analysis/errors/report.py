@@ -99,8 +99,9 @@ class Uncertainty(Node):
             if single:
                 row = _row(x[0, i], errors[0, i], bool(flaws[0]))
             else:
-                kept = (np.median(a[finite, i]) if finite.any() else np.nan for a in (x, errors))
-                row = *_row(*kept, True)[:2], f"none in {np.sum(~finite):,}" * (not finite.all())
+                kept = [np.median(a[finite, i]) if finite.any() else np.nan for a in (x, errors)]
+                note = "" if finite.all() else f"none in {np.sum(~finite):,}"
+                row = *_row(kept[0], kept[1], True)[:2], note
             cells.append((layout.name_of(i), *row))
         name, value, error = (max(len(row[k]) for row in cells) for k in range(3))
         lines = [f"{a:<{name}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in cells]

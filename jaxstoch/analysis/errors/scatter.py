@@ -23,8 +23,8 @@ _OUTLYING = 4.0
 
 
 class Scatter(NamedTuple):
-    count: Array
-    """The data points."""
+    points: Array
+    """How many data points there are."""
     miscounted: Array
     """Whether there are more residuals that are not zero, or fewer in all."""
     squares: Array
@@ -38,12 +38,12 @@ class Scatter(NamedTuple):
         """What multiplies (JᵀJ)⁻¹, in a fit that determines `rank` parameters."""
         if absolute:
             return self.squares
-        correction = 1 + rank / self.count * self.unevenness  # Huber's K, for few points.
-        return correction * self.squares / (self.count - rank)
+        correction = 1 + rank / self.points * self.unevenness  # Huber's K, for few points.
+        return correction * self.squares / (self.points - rank)
 
     def lacks_inliers(self, rank: Array) -> Array:
         """Whether few points lie within the loss's scale, besides those that any fit must meet."""
-        return self.inliers - rank < jnp.minimum(rank, (self.count - rank) / 4)
+        return self.inliers - rank < jnp.minimum(rank, (self.points - rank) / 4)
 
 
 def weighted(
