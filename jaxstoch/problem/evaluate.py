@@ -103,6 +103,8 @@ def evaluate_with(
             found = with_jacobians(rows, x, guarded) if derivatives else (rows(x),)
             slopes = gradients(*found) if derivatives else None
             told = Evaluations(x, sum_of_squares(found[0]), slopes, residuals=found)
+            if derivatives and (loss := objective.robust):
+                told = told._replace(residuals=loss.reweighted(*found))
         elif derivatives:
             told = Evaluations(x, *with_gradients(values, x, guarded))
         else:

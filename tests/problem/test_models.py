@@ -9,7 +9,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.problem import frameworks
 
-eqx, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx")
+eqx, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 KEY = jax.random.key(0)
 X = np.linspace(-1, 1, 16, dtype=np.float32)[:, None]

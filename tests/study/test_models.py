@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxstoch as js
 from tests.study.problems import KEY, SOBOL, SPACE
+
+# Flax uses private parts of JAX, and so may not import with the newest.
+nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 X = np.ones(2, np.float32)
 
