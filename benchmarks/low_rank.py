@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import optax
 from sklearn.datasets import load_digits
 
 import jaxstoch as js
-from benchmarks.timing import Program, alternate, device, row, table
+from benchmarks.timing import Program, alternate, device, row, seconds, table
 
 KEY, SIZES, POPULATION = jax.random.key(0), (64, 512, 512, 10), 256
 
@@ -40,7 +41,11 @@ def in_flax(sizes):
     return nnx.Sequential(*sum(layers, ())[:-1]), lambda net, x: net(x)
 
 
-NETWORKS = {"jnp": lambda sizes: (plain(sizes), forward), "Equinox": in_equinox, "Flax NNX": in_flax}
+NETWORKS = {
+    "jnp": lambda sizes: (plain(sizes), forward),
+    "Equinox": in_equinox,
+    "Flax NNX": in_flax,
+}
 """Each gives a network, and how to call it."""
 
 
@@ -57,7 +62,7 @@ def inference(inputs):
 
 def steps():
     title = "One step on a policy 64–512–512–10, for a population of 256."
-    table(title, "network", "method", "ms", "full rank ÷ it", "it ÷ inference", "compile, s")
+    table(title, "network", "method", "ms", "full rank ÷ it", "it ÷ inference", "first, s")
     inputs = jax.random.normal(KEY, (POPULATION, SIZES[0]))
     for name, make in NETWORKS.items():
         try:
@@ -71,13 +76,11 @@ def steps():
 
         f = js.Objective(loss, stochastic=True)
         for cls in (js.OpenES, js.PGPE) if name == "jnp" else (js.OpenES,):
-            programs = []
-            for opt in cls(population=POPULATION, rank=1), cls(population=POPULATION):
-                given = KEY, opt.init(KEY, network), (inputs,)
-                programs.append(Program(lambda k, s, a, opt=opt, f=f: opt.step(k, s, f, a), *given))
-            low, full, least = alternate([*programs, inference(inputs)], 3)
+            optimizers = cls(population=POPULATION, rank=1), cls(population=POPULATION)
+            calls = [partial(o.step, KEY, o.init(KEY, network), f, (inputs,)) for o in optimizers]
+            firsts = " / ".join(f"{seconds(each):.1f}" for each in calls)
+            low, full, least = alternate([*calls, inference(inputs)], 3)
             ratios = f"{full / low:.0f}", f"{low / least:.1f}"
-            firsts = " / ".join(f"{each.compile_seconds:.1f}" for each in programs)
             row(name, f"`{cls.__name__}`", f"{low * 1e3:.1f}", *ratios, firsts)
 
 

@@ -7,6 +7,7 @@ import pytest
 EXPECTED = {
     "lennard_jones": lambda energy: abs(energy + 44.326801) < 1e-4,
     "digits_sweep": lambda accuracy: accuracy > 0.93,
+    "accuracy_and_size": lambda balanced: balanced[0] > 0.8 and balanced[1] < 1000,
     "model_selection": lambda accuracy: accuracy > 0.96,
     "pixel_fits": lambda covered: abs(covered - 0.68) < 0.04,
     "predictive_control": lambda tilt: tilt < 10,

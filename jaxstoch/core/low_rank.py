@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -20,6 +19,7 @@ from jaxstoch.core import sampling
 from jaxstoch.core.pairing import Moments, Pairing, Weights, moments
 from jaxstoch.core.pytree import static
 from jaxstoch.core.seeded_population import SeededPopulation
+from jaxstoch.core.xla import no_inline
 from jaxstoch.problem.leaves import Leaf
 from jaxstoch.problem.perturbed import Perturbed
 from jaxstoch.problem.space import Space
@@ -37,7 +37,7 @@ def population(
 
 
 def usable_spread(spread: Array, rank: int | None, space: Space) -> Array:
-    """In each matrix, a product of one for each row and one for each column: that keeps the rank."""
+    """In each matrix, a product of one for each row and one for each column, to keep the rank."""
     if rank is None or space.bounded:
         return spread
     parts = (
@@ -88,12 +88,7 @@ class LowRankPopulation(SeededPopulation):
         return this.replace(factors=self._draws(0, self.pairing.draws))
 
     def draw(self, first: Array | int, count: int) -> Array:
-        parts = (
-            z
-            if b is None
-            else jnp.sum(z[..., :, None, :] * b[..., None, :, :], -1).reshape(count, -1)
-            for _, z, b in self._by_leaf(first, count)
-        )
+        parts = (z if b is None else _product(z, b) for _, z, b in self._by_leaf(first, count))
         return jnp.concatenate([*parts], axis=1)
 
     def candidates(self, first: Array, count: int, signs: Array) -> Any:
@@ -150,6 +145,11 @@ class LowRankPopulation(SeededPopulation):
         for leaf in self.space.layout.leaves:
             z, *b = (next(parts).reshape(count, *shape) for shape in self._shapes(leaf))
             yield (leaf, z / self.rank**0.5, b[0]) if b else (leaf, z, None)
+
+
+@no_inline  # Within a concatenation, it would not vectorize.
+def _product(a: Array, b: Array) -> Array:
+    return jnp.sum(a[..., :, None, :] * b[..., None, :, :], axis=-1).reshape(len(a), -1)
 
 
 def _summed(weights: Array, a: Array, b: Array) -> Array:

@@ -56,7 +56,7 @@ class SeededPopulation(Node):
         return z
 
     def in_parts(self, chunk_size: int | None, mesh: Mesh | None, batched: bool) -> Self | None:
-        """Ready for `map`, with an objective that may be `batched`; `None` if that gains nothing."""
+        """Ready for `map`, with an objective that may be `batched`; `None` if nothing gains."""
         if mesh is None and (chunk_size or len(self)) >= len(self):
             return None
         return self.replace(chunk_size=chunk_size, mesh=mesh)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxstoch.core import jaxprs
 from jaxstoch.core.jaxprs import Operation
 from jaxstoch.core.pytree import Node, PyTree
+from jaxstoch.core.xla import no_inline
 
 
 class Perturbed(Node):
@@ -39,12 +40,14 @@ class Perturbed(Node):
 def call(fn: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     """`fn(*inputs)`, where some leaves are `Perturbed` and `fn` takes them for arrays."""
     leaves, structure = jax.tree.flatten(inputs, _is_perturbed)
+
+    def of_leaves(*own: Any) -> PyTree:
+        return fn(*jax.tree.unflatten(structure, own))
+
     if not jaxprs.reads_jaxprs():
-        return fn(*structure.unflatten(_formed(leaves)))
-    jaxpr, returned = jax.make_jaxpr(lambda *own: fn(*structure.unflatten(own)), return_shape=True)(
-        *_bases(leaves)
-    )
-    return jax.tree.structure(returned).unflatten(_formed(_run(jaxpr, *leaves)))
+        return of_leaves(*_formed(leaves))
+    jaxpr, returned = jax.make_jaxpr(of_leaves, return_shape=True)(*_bases(leaves))
+    return jax.tree.unflatten(jax.tree.structure(returned), _formed(_run(jaxpr, *leaves)))
 
 
 def _is_perturbed(value: Any) -> bool:
@@ -74,7 +77,8 @@ def _product(operation: Operation, left: Any, right: Any) -> list[Any]:
     if _is_perturbed(left) and _is_perturbed(right):
         smaller = left.base.size < right.base.size
         left, right = (left.formed(), right) if smaller else (left, right.formed())
-    (shared,) = operation.run(*_bases([left, right]))
+    # Fused with each other, these products take several times as long on a CPU.
+    (shared,) = no_inline(operation.run)(*_bases([left, right]))
 
     # The axes are numbered, as `einsum` takes them.
     contracted, batch = operation.params["dimension_numbers"]
@@ -84,17 +88,31 @@ def _product(operation: Operation, left: Any, right: Any) -> list[Any]:
     result = [*batch[0], *(i for i in own + other if i not in paired.values())]
     (matrix, axes), x = ((left, own), (right, other))[:: 1 if _is_perturbed(left) else -1]
 
-    terms = [*x]
-    for factor in matrix.a, matrix.b:
+    def numbered(factor: Array) -> tuple[Array, list[int]]:
         varies = [i for i, size in enumerate(matrix.base.shape) if factor.shape[i] == size]
         still = tuple(i for i in range(len(axes)) if i not in varies)
-        terms += [jnp.squeeze(factor, still), [*(axes[i] for i in varies), sum(counts)]]
-    return [shared + jnp.einsum(*terms, result).astype(shared.dtype)]
+        return jnp.squeeze(factor, still), [*(axes[i] for i in varies), sum(counts)]
+
+    # The factor that shares an axis with x goes first. The other then only scales the result.
+    last, first = sorted(
+        map(numbered, (matrix.a, matrix.b)), key=lambda f: len({*f[1]} - {*result})
+    )
+    every = [*result, *(i for i in last[1] if i not in result)]
+    kept = [i for i in every if i in x[1] + first[1]]
+    small = no_inline(lambda u, v: jnp.einsum(u, x[1], v, first[1], kept))(x[0], first[0])
+    terms = _aligned(small, kept, every) * _aligned(*last, every)
+    return [shared + jnp.sum(terms, range(len(result), len(every))).astype(shared.dtype)]
+
+
+def _aligned(array: Array, own: list[int], every: list[int]) -> Array:
+    """With `every` axis in that order, and length 1 in those that are not its `own`."""
+    ordered = array.transpose([own.index(i) for i in every if i in own])
+    return jnp.expand_dims(ordered, [place for place, i in enumerate(every) if i not in own])
 
 
 def _transpose(operation: Operation, matrix: Perturbed) -> list[Any]:
     order = operation.params["permutation"]
-    return [matrix.moved(*operation.run(matrix.base), lambda factor: factor.transpose(order))]
+    return [matrix.moved(operation.run(matrix.base)[0], lambda factor: factor.transpose(order))]
 
 
 def _reshape(operation: Operation, matrix: Any, *sizes: Any) -> list[Any] | None:
@@ -120,7 +138,7 @@ def _slice(operation: Operation, matrix: Perturbed) -> list[Any]:
         lengths = zip(parts, factor.shape, matrix.base.shape, strict=True)
         return factor[tuple(part if own == size else slice(None) for part, own, size in lengths)]
 
-    return [matrix.moved(*operation.run(matrix.base), sliced)]
+    return [matrix.moved(operation.run(matrix.base)[0], sliced)]
 
 
 def _dynamic_slice(operation: Operation, matrix: Perturbed, *starts: Array) -> list[Any]:
@@ -128,7 +146,7 @@ def _dynamic_slice(operation: Operation, matrix: Perturbed, *starts: Array) -> l
         sizes = [*map(min, operation.params["slice_sizes"], factor.shape)]
         return lax.dynamic_slice(factor, starts, sizes, allow_negative_indices=False)
 
-    return [matrix.moved(*operation.run(matrix.base, *starts), sliced)]
+    return [matrix.moved(operation.run(matrix.base, *starts)[0], sliced)]
 
 
 def _gather(operation: Operation, matrix: Perturbed, indices: Array) -> list[Any] | None:
@@ -146,7 +164,7 @@ def _gather(operation: Operation, matrix: Perturbed, indices: Array) -> list[Any
 
     if numbers.operand_batching_dims or not (is_indexed(matrix.a) or is_indexed(matrix.b)):
         return None
-    return [matrix.moved(*operation.run(matrix.base, indices), gathered)]
+    return [matrix.moved(operation.run(matrix.base, indices)[0], gathered)]
 
 
 def _scaled(operation: Operation, *operands: Any) -> list[Any] | None:
