@@ -134,12 +134,10 @@ def curves(task, opt, keys):
 
 
 def learning(keys=7):
-    title = f"Populations of 64 with default settings, as medians of {keys} runs."
+    title = f"Populations of 64 with σ = 0.05, as medians of {keys} runs."
     table(title, "task", "method", "first loss", "full rank", "rank 1", "evaluations to match it")
     for task, cls in itertools.product((digits, pendulum), (js.OpenES, js.PGPE)):
-        (full, count), (low, _) = (
-            curves(task, cls(population=64, rank=r), keys) for r in (None, 1)
-        )
+        (full, count), (low, _) = (curves(task, cls(0.05, 64, rank=r), keys) for r in (None, 1))
         goal = full[:count].min()
         ratio = f"{(np.argmax(low <= goal) + 1) / count:.2f}×" if low.min() <= goal else "over 1.5×"
         losses = (f"{value:.3f}" for value in (full[0], goal, low[:count].min()))
