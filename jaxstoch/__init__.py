@@ -30,6 +30,7 @@ from jaxstoch.direct import (
     Powell,
     TrustRegion,
 )
+from jaxstoch.minima.search import find_minima
 from jaxstoch.multiobjective import MOCMAES, NSGA2
 from jaxstoch.pareto.volume import hypervolume
 from jaxstoch.populations import DifferentialEvolution, GeneticAlgorithm, ParticleSwarm
@@ -126,6 +127,7 @@ __all__ = [
     "UncertaintyHandling",
     "XNES",
     "diagnose",
+    "find_minima",
     "functions",
     "hypervolume",
     "importance",

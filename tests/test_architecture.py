@@ -19,7 +19,7 @@ LAYERS = [
     "restarts",
     "run",
     "host",
-    "study",
+    "minima study",
     "api analysis",
     "plot optuna",
 ]

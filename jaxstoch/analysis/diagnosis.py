@@ -1,7 +1,8 @@
 """What the end points of a multistart say of the landscape."""
 
 import dataclasses
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from jaxstoch.archives.trials import take
 from jaxstoch.core import checks
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.status import Status
-from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.minima.chart import Chart
+from jaxstoch.minima.evaluation import CHUNK, Evaluator, check_objective
+from jaxstoch.minima.grouping import Minima, typical_fall
+from jaxstoch.minima.hills import Points
+from jaxstoch.minima.symmetry import Symmetry, check_identify
+from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.run.result import Result, result_with_sign
 
 Kind = Literal["one_basin", "similar_depths", "wide_range", "unknown"]
@@ -60,7 +66,13 @@ class Diagnosis:
         return "\n".join([head, *rows, *["  ..."] * (len(self.values) > 5), self.advice])
 
 
-def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
+def diagnose(
+    result: Result,
+    *,
+    tolerance: float = 0.01,
+    identify: Callable[[PyTree], Any] | None = None,
+    f: Callable[..., Any] | Objective | None = None,
+) -> Diagnosis:
     """Group the end points of a multistart into distinct minima, and say what to try next.
 
     Only runs that converged count, unless fewer than half did.
@@ -70,6 +82,10 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
         tolerance: Two points are one minimum if no coordinate differs by more than this share of
             its size: the larger of its first step and its median magnitude. Points between which
             the rounding of the values cannot decide are always one.
+        identify: `identify(params)` returns arrays or labels that a symmetry leaves unchanged.
+            Minima are one if these agree, as far as a move within `tolerance` changes them.
+        f: The objective of the runs, with any `args` in an `Objective`. Then two points are also
+            one if no hill lies between them, which takes up to 10 evaluations for each.
 
     Examples:
         >>> key, f = jax.random.key(0), lambda x: jnp.sum((x**2 - 1) ** 2)
@@ -78,12 +94,20 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
         4
     """
     checks.number("tolerance", tolerance, above=0)
+    check_identify(identify)
     runs = result.runs if isinstance(result, Result) and result.runs is not None else result
+    if isinstance(result, Result) and result.front is not None:
+        raise ValueError(
+            "result has several objectives, and so a front in place of minima. Read result.front, "
+            "or diagnose a multistart of one objective."
+        )
     if not isinstance(runs, Result) or is_traced(runs) or runs.value.ndim != 1:
         raise ValueError("result must be from multistart, and read outside jit and vmap.")
+    if f is not None:
+        check_objective(f := as_objective(f), "diagnose")
+        f = f.replace(maximize=runs.maximize)
     sign, runs = -1 if runs.maximize else 1, result_with_sign(runs, runs.maximize)
-    x = np.asarray(runs.state.space.layout.settled(runs.x))
-    values, status = np.asarray(runs.value), np.asarray(runs.status)
+    x, values, status = np.asarray(runs.x), np.asarray(runs.value), np.asarray(runs.status)
     usable = np.isfinite(values) & ~np.isin(status, [Status.DIVERGED, Status.INFEASIBLE])
     converged = usable & (status == Status.CONVERGED)
     finished = 2 * converged.sum() >= usable.sum()
@@ -92,8 +116,10 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
 
     labels, leaders = np.full(len(x), -1), chosen
     if len(chosen):
-        labels[chosen], first = _group(_in_radii(runs, x[chosen], tolerance))
-        leaders = chosen[first]
+        minima = _minima(runs, x[chosen], tolerance, identify, f)
+        fall = typical_fall(np.asarray(runs.start_value), values)
+        labels[chosen] = minima.add(Points(x[chosen], values[chosen]), fall)
+        leaders = chosen[np.unique(labels[chosen], return_index=True)[1]]
     counts = np.bincount(labels[chosen], minlength=len(leaders))
     kind = _kind(values[leaders], np.asarray(runs.start_value))
     advice = _ADVICE[kind]
@@ -108,17 +134,17 @@ def diagnose(result: Result, *, tolerance: float = 0.01) -> Diagnosis:
     return Diagnosis(kind, advice, params, sign * values[leaders], counts, labels)
 
 
-def _in_radii(runs: Result, x: np.ndarray, tolerance: float) -> np.ndarray:
-    """The points in units within which they are the same. Discrete values must be equal."""
+def _minima(runs: Result, x: np.ndarray, tolerance: float, identify: Any, f: Any) -> Minima:
+    """An empty set of minima, that suits the scales of the end points `x`."""
     space = runs.state.space
+    layout, held = space.layout, take(space.held, 0, len(runs))
+    x = np.asarray(layout.settled(layout.wrapped(x)))
     size = np.maximum(np.median(np.asarray(space.step), axis=0), np.median(np.abs(x), axis=0))
-    scaled = x.astype(float) / np.maximum(tolerance * size, _blur(runs))
-    for part, domain in space.layout.domains():
-        if isinstance(domain, Integer):
-            scaled[:, part] = 2.0 * np.round(np.exp(x[:, part]) if domain.log else x[:, part])
-        elif isinstance(domain, Choice):
-            scaled[:, part] = 2.0 * np.argmax(x[:, part], axis=1, keepdims=True)
-    return scaled
+    radius, evaluate = np.maximum(tolerance * size, _blur(runs)), None
+    if f is not None:
+        evaluate = Evaluator(prepare(f, layout, CHUNK, held=held), layout)
+    symmetry = identify and Symmetry(identify, layout, held, radius / 4)
+    return Minima(Chart(layout, size), radius, symmetry, evaluate)
 
 
 def _blur(runs: Result) -> np.ndarray:
@@ -130,20 +156,6 @@ def _blur(runs: Result) -> np.ndarray:
     values, way = values[fell], np.abs(np.asarray(runs.x) - np.asarray(runs.start_x))[fell]
     rounding = 8 * runs.state.space.eps * np.abs(values) / (start_values[fell] - values)
     return 2 * np.median(way, axis=0) * np.sqrt(min(np.median(rounding), 1e-3))
-
-
-def _group(points: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """Each point not yet in a group starts one, which takes those within 1 of it."""
-    from scipy.spatial import KDTree
-
-    tree, labels = KDTree(points), np.full(len(points), -1)
-    leaders: list[int] = []
-    for index, point in enumerate(points):
-        if labels[index] < 0:
-            near = np.array(tree.query_ball_point(point, 1, p=np.inf))
-            labels[near[labels[near] < 0]] = len(leaders)
-            leaders.append(index)
-    return labels, leaders
 
 
 def _kind(depths: np.ndarray, starts: np.ndarray) -> Kind:

@@ -71,9 +71,9 @@ class UnitCube:
     def __init__(self, space: Space, center: AnyArray) -> None:
         self.space, self.variables = space, variables(space.layout)
         own = self.variables
-        boxed = space.boxed
-        low = xp.where(boxed, space.lower, xp.maximum(space.lower, center - _REACH * space.step))
-        high = xp.where(boxed, space.upper, xp.minimum(space.upper, center + _REACH * space.step))
+        known, lower, upper = space.region()
+        low = xp.where(known, lower, xp.maximum(lower, center - _REACH * space.step))
+        high = xp.where(known, upper, xp.minimum(upper, center + _REACH * space.step))
         low, high = low[own.coordinate], high[own.coordinate]
         self.low = xp.where(own.is_choice, -0.5, low)[None]
         self.high = xp.where(own.is_choice, own.levels.astype(space.dtype) - 0.5, high)[None]
@@ -86,7 +86,7 @@ class UnitCube:
     def values_at(self, x: AnyArray) -> AnyArray:
         """The `values` of flat points."""
         own = self.variables
-        positions = x[:, own.coordinate]
+        positions = self.space.layout.wrapped(x)[:, own.coordinate]
         if own.is_choice.any():
             chosen = self.space.layout.over_options(xp.argmax, x)[:, own.coordinate]
             positions = xp.where(own.is_choice[None], chosen.astype(x.dtype), positions)

@@ -136,6 +136,7 @@ class GeneticAlgorithm(Optimizer[GeneticState]):
             jnp.concatenate(
                 [told.values, jnp.where(old.is_initializing, np.inf, old.values[elites])]
             ),
+            space,
         )
 
         lowest = jnp.min(told.values)

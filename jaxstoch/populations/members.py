@@ -56,11 +56,12 @@ def initialize(key: Array, x: Array, count: int, space: Space, *, fill_box: bool
     shape = (count, space.n)
     members = x[None] + space.step[None] * sampling.normal(key, shape, space.dtype)
     if space.bounded:
-        lower, upper, members = space.lower[None], space.upper[None], space.reflect(members)
+        known, lower, upper = space.region()
+        lower, upper, members = lower[None], upper[None], space.reflect(members)
         if fill_box:
             # The same key will do: each coordinate uses one of the two draws.
             inside = lower + (upper - lower) * sampling.uniform(key, shape, space.dtype)
-            members = jnp.where(space.boxed, inside, members)
+            members = jnp.where(known, inside, members)
     zero = jnp.zeros((), jnp.int32)
     return Population(
         members=space.clip(members).at[0].set(x),
@@ -136,12 +137,13 @@ def diversity(population: Population, space: Space) -> Array:
     return space.limit_spread(population.best, distance)
 
 
-def with_members(population: Population, members: Array, values: Array) -> Population:
+def with_members(population: Population, members: Array, values: Array, space: Space) -> Population:
     """Replace the members, and find the best."""
     best_index = index_of_best(values, None)
-    return population._replace(
-        members=members, values=values, best_index=best_index, best=row(members, best_index)
-    )
+    best = row(members, best_index)
+    # Members that are whole periods apart would never draw together.
+    members = space.layout.wrapped(members, near=best[None]) if space.layout.periodic else members
+    return population._replace(members=members, values=values, best_index=best_index, best=best)
 
 
 def row(members: Array, index: Array) -> Array:
@@ -163,6 +165,7 @@ def select_one_to_one(
         population,
         jnp.where(taken[:, None], points, population.members),
         jnp.where(taken, values, population.values),
+        space,
     )
     return check_termination(
         population, population.values, jnp.any(better), diversity(population, space), space

@@ -104,6 +104,7 @@ class ParticleSwarm(Optimizer[SwarmState]):
             taken = jnp.all(personal_bests.members == told.points, axis=1, keepdims=True)
             positions = jnp.where(draft & ~taken, method.positions, positions)
             velocities = jnp.where(draft, jnp.where(taken, 0, method.velocities), velocities)
+        positions = space.layout.wrapped(positions, near=personal_bests.members)
         return SwarmState(positions, velocities, personal_bests), status
 
     def reopen(self, key: Array, method: SwarmState, move: Move, space: Space) -> SwarmState:

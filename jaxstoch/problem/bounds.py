@@ -39,6 +39,8 @@ class Bounds(Node):
     typical: Array | None = None
     held: Held = ()
     """The held arrays of `params`, which `around` leaves out of the space."""
+    step: Array | None = None
+    """The first step of an optimizer that has no `sigma`, if it is not to follow from the rest."""
 
     @classmethod
     def of(cls, layout: Layout, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
@@ -122,6 +124,13 @@ class Bounds(Node):
                 step = xp.where(boxed, width * share, step)
             size = xp.where(boxed & (domains | (size > width)), width, size)
             extents += [lower, upper]
+        if self.layout.periodic:
+            # About a third of the period, but no simple share, at which a symmetry repeats values.
+            arc = self.layout.periods()[1] / np.array(np.pi, x.dtype)
+            step = step if sigma is not None else xp.where(arc > 0, arc, step)
+            size = xp.where(arc > 0, arc, size)
+        if self.step is not None and sigma is None:
+            step = self.step
         reach = xp.abs(xp.stack([step, *extents]))
         reach = xp.max(reach, where=reach < np.inf, initial=1)
         # Far enough that no real problem gets there; near enough that squares stay finite.
@@ -186,6 +195,7 @@ def _with_domains(layout: Layout, low: Any, high: Any) -> tuple[Any, Any]:
                     f"lower and upper cut into {layout.name_of(part.start)}, which is {domain}. "
                     "Narrow that instead, and give None for it in lower and upper."
                 )
+    box[:, layout.periods()[1] > 0] = [[-np.inf], [np.inf]]
     lib: Any = jnp if is_traced((low, high)) else np
     return lib.where(own, box[0], low), lib.where(own, box[1], high)
 

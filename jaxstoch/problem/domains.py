@@ -89,6 +89,7 @@ class _Range:
         return lib.log(flat) if self.log else flat
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class Real(_Range):
     """A real parameter from `low` to `high`.
 
@@ -100,6 +101,8 @@ class Real(_Range):
         shape: That of an array of such parameters.
         when: `when(params)` says whether the parameter is active. Where it is not, the objective
             gets its start.
+        periodic: `low` and `high` are one point, as for an angle. A search passes through it, and
+            the objective and the result get values within the range.
 
     Examples:
         >>> params = {"rate": js.Real(1e-5, 1.0, log=True)}
@@ -109,18 +112,37 @@ class Real(_Range):
         0.001
     """
 
+    periodic: bool = dataclasses.field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.flag("periodic", self.periodic)
+        if not self.periodic:
+            del vars(self)["periodic"]  # Checkpoints hold digests of the attributes of an object.
+        elif self.log:
+            raise ValueError("periodic is not for log=True. Search the logarithm, and let f undo it.")
+        elif self.low == self.high:
+            raise ValueError(f"periodic needs high to be one period above low, got {self.low} twice.")
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + ", periodic=True" * self.periodic + ")"
+
+    def describe(self) -> str:
+        return super().describe() + " periodic" * self.periodic
+
     def decode(self, x: Array, dtype: np.dtype) -> Array:
         x = x.reshape(x.shape[:-1] + self.shape)
-        if not self.log:
+        if not (self.log or self.periodic):
             return x
-        # Rounding may carry exp past an end. The clip mends the value and leaves the slope.
-        value = xp.exp(x)
+        value = xp.exp(x) if self.log else wrap(x, float(self.low), float(self.high - self.low))
+        # Rounding may carry it past an end. The clip mends the value and leaves the slope.
         still = xlax.stop_gradient(value)
         return xp.clip(still, float(self.low), float(self.high)) + (value - still)
 
 
 class Integer(_Range):
-    """A whole number from `low` to `high`, both included. The arguments are those of `Real`.
+    """A whole number from `low` to `high`, both included. The arguments are those of `Real`,
+    but for `periodic`.
 
     Examples:
         >>> f = lambda n: (n - 6.8) ** 2
@@ -290,6 +312,12 @@ class Choice:
 
 
 Domain = Real | Integer | Choice
+
+
+def wrap(x: Any, low: Any, period: Any) -> Any:
+    """`x`, moved by whole periods to the one that begins at `low`. A period of 0 leaves it."""
+    lib: Any = np if isinstance(x, np.ndarray | np.generic) else jnp
+    return x - period * lib.floor((x - low) / (period + (period == 0))) 
 
 
 def domain_within(value: Any, depth: int = 5) -> Domain | None:

@@ -15,7 +15,7 @@ from jaxstoch.core.arrays import xp
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.problem import conditions, frameworks, nesting
 from jaxstoch.problem.conditions import Conditions
-from jaxstoch.problem.domains import Choice, Domain, Integer
+from jaxstoch.problem.domains import Choice, Domain, Integer, Real, wrap
 from jaxstoch.problem.held import Frame, Held, partition
 from jaxstoch.problem.leaves import Leaf, precision
 from jaxstoch.problem.splitting import split
@@ -124,6 +124,26 @@ class Layout:
     def nested(self) -> bool:
         """Whether the options of some `Choice` hold parameters."""
         return self.opaque and any(nesting.outer(path) != path for path in self.paths)
+
+    @functools.cached_property
+    def periodic(self) -> bool:
+        """Whether any leaf is. Its coordinates have no bounds, and `decode` wraps them."""
+        return any(leaf.period for leaf in self.leaves)
+
+    def periods(self) -> np.ndarray:
+        """Two rows: where the range of each periodic coordinate begins, and its length. Else 0."""
+        ranges = np.zeros((2, self.size), self.dtype)
+        for leaf in self.leaves:
+            if isinstance(leaf.domain, Real) and leaf.period:
+                ranges[:, leaf.part] = [[leaf.domain.low], [leaf.period]]
+        return ranges
+
+    def wrapped(self, x: Any, near: Any = None) -> Any:
+        """Flat points with periodic coordinates in their ranges, or closest to those `near`."""
+        if not self.periodic:
+            return x
+        low, period = (np.broadcast_to(row, x.shape) for row in self.periods())
+        return wrap(x, low if near is None else near - period / 2, period)
 
     def settled(self, x: Array) -> Array:
         """The flat points with each inactive leaf at its default, as the objective gets them."""

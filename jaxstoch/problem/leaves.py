@@ -53,6 +53,12 @@ class Leaf:
         return self.where[1] - self.where[0]
 
     @property
+    def period(self) -> float:
+        """Zero unless it is periodic."""
+        domain = self.domain
+        return domain.high - domain.low if isinstance(domain, Real) and domain.periodic else 0
+
+    @property
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 

@@ -93,6 +93,15 @@ class Space(Node):
         """False where `lower == upper` fixes a coordinate."""
         return self.lower < self.upper if self.bounded else jnp.ones(self.n, bool)
 
+    def region(self) -> tuple[Array, Array, Array]:
+        """Where the region to search is known, and its ends there: the box, or one period."""
+        if not self.layout.periodic:
+            return self.boxed, self.lower, self.upper
+        low, period = self.layout.periods()
+        own = period > 0
+        ends = xp.where(own, low, self.lower), xp.where(own, low + period, self.upper)
+        return self.boxed | own, *ends
+
     def clip(self, x: Array) -> Array:
         """The nearest allowed points: within the bounds, and finite even if `x` is not."""
         far = 4 * self.horizon
@@ -110,6 +119,7 @@ class Space(Node):
         """Whether two searches that ended at these points found one minimum."""
         layout = self.layout
         x, other = layout.settled(x), layout.settled(other)
+        other = layout.wrapped(other, near=x)
         same = (jnp.abs(x - other) <= self.step / 100) | layout.mask(Integer, Choice)
         if layout.mask(Integer).any():
             same &= layout.whole_numbers(x) == layout.whole_numbers(other)
@@ -127,7 +137,8 @@ class Space(Node):
         """
         widest = self.horizon
         if self.bounded:
-            widest = jnp.minimum((self.upper - self.lower) / 3, widest)
+            _, lower, upper = self.region()
+            widest = jnp.minimum((upper - lower) / 3, widest)
         narrowest = self.eps / 64 * jnp.abs(center) + self.eps**2 * self.step
         if self.layout.discrete:
             narrowest = jnp.maximum(narrowest, self.discrete_floor(center))
@@ -152,18 +163,19 @@ class Space(Node):
         step = xp.maximum(step, 64 * self.eps * xp.abs(x))
         if not self.bounded:
             return self.replace(step=step)
-        width = self.upper - self.lower
+        _, lower, upper = self.region()
+        width = upper - lower
         return self.replace(step=xp.where(width > 0, xp.minimum(step, width / 3), step))
 
     def draw(self, key: Array, x: Array) -> Array:
-        """A new start: uniform in the box where `boxed`, elsewhere a step from `x`."""
+        """A new start: uniform in the `region`, and where that is unknown a step from `x`."""
         uniform_key, normal_key = sampling.split(key)
         near = x + self.step * sampling.normal(normal_key, x.shape, x.dtype)
         if not self.bounded:
             return near
-        width = self.upper - self.lower
-        inside = self.lower + width * sampling.uniform(uniform_key, x.shape, x.dtype)
-        return jnp.where(self.boxed, inside, self.reflect(near))
+        known, lower, upper = self.region()
+        inside = lower + (upper - lower) * sampling.uniform(uniform_key, x.shape, x.dtype)
+        return jnp.where(known, inside, self.reflect(near))
 
     def reflect(self, x: Array) -> Array:
         """`x`, mirrored once at each bound that it has passed."""

@@ -21,7 +21,8 @@ T = TypeVar("T", bound="Result")
 
 
 class Result(Node, Generic[Runs]):
-    """The outcome of `minimize`, `multistart` or `sweep`. A pytree, so it can leave `jit`.
+    """The outcome of `minimize`, `multistart`, `find_minima` or `sweep`. A pytree, so it can leave
+    `jit`.
 
     One with a leading axis, such as `runs` or the output of `vmap`, has a length and takes any
     index that an array takes. Every result is true in a condition.
@@ -47,6 +48,8 @@ class Result(Node, Generic[Runs]):
         violation: With constraints, the largest |h| or positive g at `params`; else `None`.
         runs: From `multistart`, all runs as one `Result` with a leading axis; else `None`.
         aux: With `Objective(has_aux=True)`, what came with the value at `params`; else `None`.
+        minima: From `find_minima`, `Trials` of the distinct minima, the best first; else `None`.
+        found_at: Then, for each minimum, how many evaluations had been made when it was found.
         trials: From `sweep`, its `Trials`; else `None`.
         carry: From the sweep of a `Training`, the winner's last carry; else `None`.
 
@@ -76,6 +79,8 @@ class Result(Node, Generic[Runs]):
     trials: Trials | Any = None
     carry: PyTree = None
     front: Trials | Any = None
+    minima: Trials | Any = None
+    found_at: Array | Any = None
     phases: tuple[str, ...] = static(())
     """The words for each stage of an optimizer that has stages."""
     settings: tuple[str, ...] = static(())
@@ -125,6 +130,8 @@ class Result(Node, Generic[Runs]):
                 message += " If that is no minimum, the steps may be too long: try a smaller sigma."
         if self.phases and self.state.method is not None and np.isfinite(self.value):
             message += f" Found by {self.phases[int(self.state.method.incumbent.stage)]}."
+        if self.minima and 2 * int(np.max(self.found_at)) > int(self.evals):
+            message += " New minima were still turning up, so more may exist: raise max_evals."
         return message
 
     @property
@@ -165,6 +172,8 @@ class Result(Node, Generic[Runs]):
             }
             if self.front is not None:
                 lines["front"] = f"{np.sum(self.front.done):,} points, of which this is a balanced one"
+            if self.minima is not None:
+                lines["minima"] = _listed(np.asarray(self.minima.value))
             if self.aux is not None:
                 lines["aux"] = printing.tree(self.aux)
             if self.trials is not None:
@@ -179,6 +188,13 @@ class Result(Node, Generic[Runs]):
 def _numbers(values: np.ndarray) -> str:
     words = ", ".join(f"{value:.8g}" for value in values.flat)
     return f"({words})" if values.size > 1 else words
+
+
+def _listed(values: np.ndarray) -> str:
+    if not len(values):
+        return "none passed the check"
+    lowest = ", ".join(f"{value:.6g}" for value in values[:5])
+    return f"{len(values):,}, at {lowest}{', ...' * (len(values) > 5)}"
 
 
 def _trimmed(result: T) -> T:
@@ -202,6 +218,7 @@ def result_with_held(result: Result, held: Held) -> Result:
         history=history and history.replace(held=state.space.held),
         trials=None if trials is None else trials_with_held(trials, held),
         front=None if result.front is None else trials_with_held(result.front, held),
+        minima=None if result.minima is None else trials_with_held(result.minima, held),
         runs=result.runs and result_with_held(result.runs, held),
     )
 
@@ -221,7 +238,10 @@ def result_with_sign(result: Result, maximize: Maximize) -> Result:
         history = history.replace(best_value=-history.best_value, value=-history.value)
     if front is not None:
         front = front.replace(value=signed(front.value, maximize), maximize=now)
+    if (minima := result.minima) is not None:
+        minima = minima.replace(value=signed(minima.value, maximize), maximize=now)
     return result.replace(
+        minima=minima,
         value=signed(result.value, maximize),
         start_value=signed(result.start_value, of_first(maximize)),
         state=with_sign(result.state, maximize),
@@ -233,8 +253,9 @@ def result_with_sign(result: Result, maximize: Maximize) -> Result:
 
 
 def _unpacked(result: Result) -> Result:
-    trials, front = result.trials, result.front
+    trials, front, minima = result.trials, result.front, result.minima
     return result.replace(
+        minima=None if minima is None else minima.replace(aux=models.unpack(minima.aux)),
         front=None if front is None else front.replace(aux=models.unpack(front.aux)),
         aux=models.unpack(result.aux),
         carry=models.unpack(result.carry),

@@ -68,9 +68,10 @@ class RandomSearch(Optimizer[RandomSearchState]):
         points = space.fold(method.center[None] + space.step[None] * z)
         if space.bounded and self.sigma is None:
             # Each coordinate uses one of the two draws, so they can share the key.
-            width = (space.upper - space.lower)[None]
-            uniform_points = space.lower[None] + width * sampling.uniform(key, shape, space.dtype)
-            points = jnp.where(space.boxed, uniform_points, points)
+            known, lower, upper = space.region()
+            width = (upper - lower)[None]
+            uniform_points = lower[None] + width * sampling.uniform(key, shape, space.dtype)
+            points = jnp.where(known, uniform_points, points)
         return points, None
 
     def update(

@@ -29,7 +29,8 @@ def describe(node: PyTree) -> list[Any]:
             return ["Choice", [to_json(o) if is_plain(o) else label for o, label in pairs]]
         if domain is None:
             return ["array", list(node.shape), node.dtype.name]
-        return [type(domain).__name__, domain.low, domain.high, domain.log, list(domain.shape)]
+        common = [type(domain).__name__, domain.low, domain.high, domain.log, list(domain.shape)]
+        return [*common, "periodic"] if node.period else common
     if nesting.is_nest(node):
         return ["nest", {label: describe(option) for label, option in node.options.items()}]
     if isinstance(node, Constant):
@@ -58,7 +59,9 @@ def is_plain(value: Any) -> bool:
 def _built(kind: str, *contents: Any) -> PyTree:
     match kind:
         case "Real" | "Integer":
-            low, high, log, shape = contents
+            low, high, log, shape, *periodic = contents
+            if periodic:
+                return Real(low, high, shape=shape, periodic=True)
             return (Real if kind == "Real" else Integer)(low, high, log, shape=shape)
         case "Choice":
             return Choice(from_json(contents[0]))
@@ -127,4 +130,6 @@ def _kind(leaf: Leaf) -> str:
     if isinstance(leaf.domain, Choice):
         return "Choice"
     kind = type(leaf.domain).__name__ if leaf.domain else "complex" if leaf.is_complex else "array"
+    if isinstance(leaf.domain, Real) and leaf.period:  # Another range would change old values.
+        kind = f"Real({leaf.domain.low!r}, {leaf.domain.high!r}, periodic=True)"
     return f"{kind}{list(leaf.shape) or ''}"

@@ -1,0 +1,39 @@
+"""Picks the starts of wide searches, which pass over ripples and get through kinks.
+
+Among the end points of local searches, the lowest of a funnel lies far from any lower one (Preuss
+2010, "Niching the CMA-ES via nearest-better clustering").
+"""
+
+import numpy as np
+
+from jaxstoch.minima.chart import Chart
+from jaxstoch.minima.hills import Points
+from jaxstoch.minima.basins import T
+
+_CAPACITY = 2048
+
+
+class Funnels:
+    """The lowest end points of all runs, checked or not, and how often each has been a start."""
+
+    def __init__(self, rng: np.random.Generator, chart: Chart) -> None:
+        self.rng, self.chart = rng, chart
+        self.ends = Points.empty(chart.layout.size, chart.layout.dtype)
+        self.tries = np.zeros(0)
+
+    def add(self, ends: Points) -> None:
+        ends = ends.at(np.isfinite(ends.values))
+        self.ends, self.tries = self.ends.joined(ends), np.append(self.tries, np.zeros(ends.size))
+
+    def next_starts(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` starts, and how far to look around each."""
+        order = np.argsort(self.ends.values, kind="stable")[:_CAPACITY]
+        ends, tries = self.ends.at(order), self.tries[order]
+        distance = self.chart.to_earlier(ends.x)
+        distance[0] = distance[1:].max(initial=0) or 1
+        rank = np.arange(ends.size) / ends.size
+        promise = distance * T("DK", .5)**tries * (1 - T("RK", .5) * rank)
+        chosen = np.argsort(-promise, kind="stable")[:count]
+        tries[chosen] += 1
+        self.ends, self.tries = ends, tries
+        return ends.x[chosen], distance[chosen] * T("SG", .5) * T("SR", .1) ** self.rng.random(len(chosen))
