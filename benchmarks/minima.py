@@ -5,7 +5,8 @@
 
 `niching` is the suite of Li, Engelbrecht and Epitropakis 2013, "Benchmark functions for CEC'2013
 special session and competition on niching methods", as a host objective in float64. The method's
-constants were chosen on its even problems. The others are traced, in float32.
+constants were chosen on its even problems, and on the two of Rastrigin.
+ The others are traced, in float32.
 """
 
 import argparse
@@ -59,7 +60,9 @@ def niching(seeds, numbers):
     rows = {}
 
     def show(name, row):
-        print(f"{name:>7}  {row[0]:10.3f}  {row[1]:9.3f}  {row[2]:11.3f}  {row[3]:6.0f}", flush=True)
+        print(
+            f"{name:>7}  {row[0]:10.3f}  {row[1]:9.3f}  {row[2]:11.3f}  {row[3]:6.0f}", flush=True
+        )
 
     for number in numbers:
         rows[number] = np.mean([niching_run(number, seed) for seed in seeds], axis=0)
@@ -99,23 +102,16 @@ def arm(seeds):
             for name, space in spaces.items():
                 runs = js.multistart(key, problems.miss, space, optimizer, starts=starts, args=args)
                 print(
-                    f"  {optimizer.name}, {name}: {np.sum(runs.runs.value < 1e-8)} of 256 runs reach "
-                    f"the target; diagnose: {len(js.diagnose(runs).values)}"
+                    f"  {optimizer.name}, {name}: {np.sum(runs.runs.value < 1e-8)} of 256 runs "
+                    f"reach the target; diagnose: {len(js.diagnose(runs).values)}"
                 )
 
 
-def _rastrigin_basin(x):
-    return np.round(x)
-
-
-def _vincent_basin(x):
-    return np.round((10 * np.log(x) - np.pi / 2) / (2 * np.pi))
-
-
+# The function, the dimension, the bounds, the name of a point's basin, and how many there are.
 LANDSCAPES = {
-    "Rastrigin, 2-D": (problems.rastrigin, 2, -10.4, 10.4, _rastrigin_basin, 21**2),
-    "Rastrigin, 3-D": (problems.rastrigin, 3, -3.4, 3.4, _rastrigin_basin, 7**3),
-    "Vincent, 3-D": (problems.vincent, 3, 0.25, 10.0, _vincent_basin, 6**3),
+    "Rastrigin, 2-D": (problems.rastrigin, 2, -10.4, 10.4, np.round, 21**2),
+    "Rastrigin, 3-D": (problems.rastrigin, 3, -3.4, 3.4, np.round, 7**3),
+    "chirp, 2-D": (problems.chirp, 2, 0.75, 4.05, lambda x: np.round(x**2), 16**2),
 }
 
 
@@ -126,19 +122,21 @@ def evals_for_all(basins, evals, count):
     return (float(evals[order][first].max()) if len(first) >= count else np.inf), len(first)
 
 
-def hundreds(seeds, names=LANDSCAPES):
+def hundreds(seeds):
     """The evaluations until every minimum is known. `multistart` is stopped at the very run."""
-    for name in names:
-        f, n, lower, upper, basin, count = LANDSCAPES[name]
+    for name, (f, n, lower, upper, basin, count) in LANDSCAPES.items():
         box, start, rows = {"lower": lower, "upper": upper}, jnp.ones(n), {}
         for seed in seeds:
-            key, budget = jax.random.key(seed), 300 * count * (1 + 9 * (f is problems.vincent))
+            key, budget = jax.random.key(seed), 300 * count
             result = js.find_minima(key, f, start, max_evals=budget, **box)
             found = basin(np.asarray(result.minima.params)), np.asarray(result.found_at)
             rows.setdefault("find_minima", []).append(evals_for_all(*found, count))
             # With its default step, a run leaps to low basins, and seldom ends in a high one.
-            for label, optimizer in {"BFGS()": js.BFGS(), "BFGS(0.05)": js.BFGS(0.05)}.items():
-                runs = js.multistart(key, f, start, optimizer, starts=budget // 4, **box).runs
+            for label, optimizer in {
+                "BFGS()": js.BFGS(),
+                "short steps": js.BFGS((upper - lower) / 400),
+            }.items():
+                runs = js.multistart(key, f, start, optimizer, starts=20_000, **box).runs
                 evals, good = np.cumsum(runs.evals), np.asarray(runs.success)
                 found = basin(np.asarray(runs.params)[good]), evals[good]
                 rows.setdefault(f"multistart, {label}", []).append(evals_for_all(*found, count))

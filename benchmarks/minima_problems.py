@@ -42,6 +42,6 @@ def rastrigin(x):
     return jnp.sum(x**2 + 20 * jnp.sin(jnp.pi * x) ** 2)
 
 
-def vincent(x):
-    """In [0.25, 10], six minima along each axis, whose basins differ twentyfold in width."""
-    return -jnp.mean(jnp.sin(10 * jnp.log(x)))
+def chirp(x):
+    """A minimum wherever the squares are whole numbers, so that the basins grow ever narrower."""
+    return jnp.sum(jnp.sin(jnp.pi * x**2) ** 2)

@@ -4,10 +4,17 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 
 import jaxstoch as js
 
 LOWEST = -44.326801  # Wales and Doye 1997, J. Phys. Chem. A 101, 5111: the icosahedron.
+
+
+def distances(x):
+    """Between all atoms, sorted. Moving, turning or renumbering a cluster leaves them unchanged."""
+    atoms = x.reshape(-1, 3)
+    return jnp.sort(jnp.linalg.norm(atoms[:, None] - atoms[None], axis=-1).ravel())
 
 
 def main(seed=0, quick=False):
@@ -27,6 +34,11 @@ def main(seed=0, quick=False):
     print(f"found by:      {(result.runs.value < LOWEST + 1e-3).sum()} of {count} runs")
     print(f"evaluations:   {evals:,} in {seconds:.1f} s, compilation included")
     print(f"evaluations per second: {evals / seconds:,.0f} on {jax.devices()[0].device_kind}")
+
+    minima = js.diagnose(result, identify=distances)
+    print(f"the lowest of {len(minima.values)} distinct clusters:")
+    for energy, runs in zip(minima.values[:5], minima.counts, strict=False):
+        print(f"  {energy:.4f} in {runs} of the runs")
     return result.value
 
 

@@ -13,9 +13,9 @@ from jaxstoch.core.unit_cube import UnitCube
 from jaxstoch.minima.chart import Chart
 from jaxstoch.minima.hills import Evaluate, Points, hill_between
 from jaxstoch.problem.space import Space
-import os
-T = lambda k, d: float(os.environ.get(k, d))
 
+_NEIGHBOURS = 10
+"""The most that a candidate must be lower than. More hide small basins; fewer waste tests."""
 _LOOKS = 3
 MOST_EVALS = 3 * _LOOKS
 """What it can cost to test one candidate."""
@@ -37,7 +37,10 @@ class Basins:
         """How many samples to keep. The search for neighbours slows steeply with the dimension."""
         self.drawn = 0
         self.samples = Points.empty(space.n, space.dtype)
-        self.uniform, self.tested, self.started = np.zeros((3, 0), bool)
+        self.uniform, self.started = np.zeros((2, 0), bool)
+        self.tested_at = np.zeros(0, int)
+        """How many had been drawn at a sample's last test. A test may miss a hill on a long way, so
+        it holds only until there are twice as many, and so nearer points to test against."""
         self.queue = np.zeros(0, int)
         self.lower_sample = np.zeros(0, int)
         """For each in the queue, the nearest lower sample; or itself, if none is near."""
@@ -45,8 +48,8 @@ class Basins:
         """For each in the queue, the distance to its nearest neighbour."""
 
     def sample(self, count: int, sites: Points) -> None:
-        """Evaluate new points: uniform ones, and as many around the known minima."""
-        around = self._around(sites, int(count * T("AR", .5)))
+        """Evaluate new points: uniform ones, and some around the known minima."""
+        around = self._around(sites, int(count * self._share_around()))
         with in_numpy():
             u = self.rng.random((count - len(around), self.cube.variables.size))
             x = np.vstack([self.cube.to_flat(u), around]).astype(self.space.dtype)
@@ -55,13 +58,15 @@ class Basins:
             x[0] = self.first
         self.drawn += count
         new = Points(x, self.evaluate(x))
-        every, fresh = self.samples.joined(new), np.zeros(count, bool)
+        every = self.samples.joined(new)
         # A sample that was a start must hide no other: its search may have left the basin.
-        kept = np.flatnonzero(np.append(~self.started, ~fresh) & (every.values < np.inf))
+        kept = np.flatnonzero(
+            np.append(~self.started, np.ones(count, bool)) & (every.values < np.inf)
+        )
         kept = kept[-self.capacity :]
         self.samples, self.started = every.at(kept), np.zeros(len(kept), bool)
         self.uniform = np.append(self.uniform, np.arange(count) < len(u))[kept]
-        self.tested = np.append(self.tested, fresh)[kept]
+        self.tested_at = np.append(self.tested_at, np.zeros(count, int))[kept]
         self._fill_queue(sites)
 
     def next_starts(self, count: int, sites: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -77,12 +82,18 @@ class Basins:
             asked = new & is_lower
             pairs = own.at(asked), other.at(asked)
             new[asked] = hill_between(self.evaluate, self.chart, *pairs, looks=_LOOKS)
-        self.tested[rows], self.started[rows[new]] = True, True
-        return own.x[new], self.steps(spacing[new] * T("ST", .5))
+        self.tested_at[rows], self.started[rows[new]] = self.drawn, True
+        return own.x[new], self.steps(spacing[new] / 2)
 
     def steps(self, distances: np.ndarray) -> np.ndarray:
         """The step in each coordinate that makes a move of about these distances."""
         return distances[:, None] * self.chart.unit / np.sqrt(self.space.n)
+
+    def _share_around(self) -> float:
+        """Each kind of sample gets a share by how often it lay in a new basin in the last round."""
+        kinds = ~self.uniform, self.uniform
+        around, uniform = ((self.started[own].sum() + 0.5) / (own.sum() + 1) for own in kinds)
+        return float(np.clip(around / (around + uniform), 0.1, 0.6)) if kinds[0].any() else 0.25
 
     def _around(self, sites: Points, count: int) -> np.ndarray:
         """Small basins lie where minima are close together, and low ones beside other low ones."""
@@ -98,13 +109,18 @@ class Basins:
     def _fill_queue(self, sites: Points) -> None:
         every, n = self.samples.joined(sites), self.space.n
         rank = np.argsort(np.lexsort((-np.arange(every.size), every.values)))
-        rows, close = np.flatnonzero(~self.tested), min(n + 1, 8) + 1
+        rows, close = (
+            np.flatnonzero(2 * self.tested_at <= self.drawn),
+            min(2 * n + 2, _NEIGHBOURS) + 1,
+        )
         near = self.chart.nearest(every.x[rows], every.x, close)[1]
         rows = rows[np.all(rank[near] >= rank[rows, None], axis=1)]
-        # The lowest first, in turns from both kinds, or those around minima would crowd out the rest.
+        # The lowest first, by turns from each kind, or those around minima would crowd out all.
         rows = rows[np.argsort(rank[rows])]
         uniform = self.uniform[rows]
-        rows = rows[np.argsort(np.where(uniform, uniform.cumsum(), (~uniform).cumsum()), kind="stable")]
+        rows = rows[
+            np.argsort(np.where(uniform, uniform.cumsum(), (~uniform).cumsum()), kind="stable")
+        ]
 
         self.queue, self.lower_sample, self.spacing = rows, rows, np.ones(len(rows))
         distances, near = self.chart.nearest(every.x[rows], self.samples.x, 4 * close)

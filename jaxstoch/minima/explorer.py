@@ -7,7 +7,7 @@ import numpy as np
 from jaxstoch.core.status import Status
 from jaxstoch.host.monitor import HostMonitor
 from jaxstoch.minima import basins, grouping
-from jaxstoch.minima.basins import Basins, T
+from jaxstoch.minima.basins import Basins
 from jaxstoch.minima.evaluation import Evaluator
 from jaxstoch.minima.funnels import Funnels
 from jaxstoch.minima.grouping import Minima, typical_fall
@@ -16,10 +16,12 @@ from jaxstoch.minima.local import LocalSearch
 from jaxstoch.problem.senses import signed
 from jaxstoch.run.result import Result
 
-PATIENCE = 4
+_PATIENCE = 4
 """The search counts as complete at this many times the evaluations that the last minimum took."""
-_SEARCH_SHARE = T("SS", 3)
+_SEARCH_SHARE = 3
 """A round's searches may cost this many times its samples. The rest wait for the next round."""
+_WIDE_SHARES = 1 / 16, 3
+"""The least and the most that wide searches may cost, as multiples of all else."""
 
 
 class Explorer:
@@ -44,8 +46,7 @@ class Explorer:
         self.unchecked: Result | None = None
         """The lowest run that converged, and the lowest that did not."""
         self.steps = self.failures = 0
-        self.wide_share = T("W0", .5)
-        """What the wide searches may cost, as a multiple of all else."""
+        self.wide_share = 1 / 4
         self.wide_credit = 0.0
 
     @property
@@ -60,7 +61,7 @@ class Explorer:
         return self.budget - self.evals - self.evaluate.objective.has_aux * (len(self.minima) + 1)
 
     def explore(self, use_budget: bool) -> None:
-        """Go on until the budget is spent; or, unless told to use it, until nothing new turns up."""
+        """Go on until the budget is spent or, unless told to use it, nothing new turns up."""
         n, rounds, sampling_share = self.basins.space.n, 0, 1 / 4
         least = self.local.least_evals + basins.MOST_EVALS + grouping.MOST_EVALS + 2
         while self.left > (max(least, 2 * self.local.cost) if self.local.runs else least):
@@ -73,7 +74,7 @@ class Explorer:
             self._report()
             rounds += 1
             last = max(self.found_at, default=0)
-            if not use_budget and rounds > 3 and self.evals >= PATIENCE * last:
+            if not use_budget and rounds > 3 and self.evals >= _PATIENCE * last:
                 break
 
     def _search_new_basins(self, until: float) -> None:
@@ -90,15 +91,19 @@ class Explorer:
                 break
 
     def _search_funnels(self, spent: int) -> None:
-        """Wide searches, if the objective seems rugged. They get more while they find low minima."""
+        """Wide searches, if the objective seems rugged.
+
+        They get more while they find low minima, and the more often the local searches fail.
+        """
         wide, n = self.wide, self.basins.space.n
         rugged = 4 * self.failures > self.local.runs or len(self.minima) > 4 * n + 8
         if wide is None or not rugged or not self.funnels.ends.size:
             return
-        self.wide_credit += self.wide_share * spent
+        odds = self.failures / (self.local.runs - self.failures + 1)
+        self.wide_credit += min(max(self.wide_share, odds), _WIDE_SHARES[1]) * spent
         while count := min(self._affordable(wide), max(0, int(self.wide_credit / wide.cost))):
-            if count < min(self._affordable(wide), wide.size // 4) and len(self.minima):
-                break
+            if count < min(self._affordable(wide), wide.size // 2) and len(self.minima):
+                break  # Save up for a batch that is worth its steps.
             x, distances = self.funnels.next_starts(count)
             began, known, values = self.evals, len(self.minima), self.minima.ranked()[0].values
             if not self._search(wide, x, self.basins.steps(distances)):
@@ -107,7 +112,7 @@ class Explorer:
             new = self.minima.sites.values[self.minima.labels >= known]
             low = values[min(len(values) // 4, 8)] if known else np.inf
             paid = np.any(new < low - 1e-6 * abs(low) if known else new < np.inf)
-            self.wide_share = np.clip(self.wide_share * (2 if paid else T("WD", .7)), T("WL", 1 / 8), T("WH", 3))
+            self.wide_share = np.clip(self.wide_share * (2 if paid else 0.5), *_WIDE_SHARES)
 
     def _affordable(self, search: LocalSearch) -> int:
         """How many runs to begin, so that few are cut short by the budget."""
@@ -132,11 +137,12 @@ class Explorer:
         self.failures += int(np.sum(~converged)) * (search is self.local)
         self.checked = _lowest(self.checked, runs, converged)
         self.unchecked = _lowest(self.unchecked, runs, ~converged)
-        self.funnels.add(ends)
+        self.funnels.add(ends, wide=search is self.wide)
         if converged.any():
-            self.minima.add(ends.at(converged), typical_fall(np.asarray(runs.start_value), ends.values))
+            self.minima.add(
+                ends.at(converged), typical_fall(np.asarray(runs.start_value), ends.values)
+            )
             self.found_at += [self.evals] * (len(self.minima) - len(self.found_at))
-        if T("V", 0): print("W" if search is self.wide else "L", self.evals, self.basins.drawn, count, int(runs.evals.mean()), np.bincount(runs.status), np.bincount(runs.doubt[~converged, 0]), len(self.minima), np.sort(ends.values)[:4], np.sum(self.minima.sites.values < self.minima.sites.values.min(initial=np.inf) + 1e-5), round(time.monotonic() - self.monitor.began, 1))
         self._report()
         return True
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxstoch.minima.chart import Chart
 from jaxstoch.minima.hills import Points
-from jaxstoch.minima.basins import T
 
 _CAPACITY = 2048
 
@@ -21,9 +20,13 @@ class Funnels:
         self.ends = Points.empty(chart.layout.size, chart.layout.dtype)
         self.tries = np.zeros(0)
 
-    def add(self, ends: Points) -> None:
+    def add(self, ends: Points, wide: bool) -> None:
+        """Where a `wide` search has ended, the next one is likely to end too."""
         ends = ends.at(np.isfinite(ends.values))
-        self.ends, self.tries = self.ends.joined(ends), np.append(self.tries, np.zeros(ends.size))
+        self.ends, self.tries = (
+            self.ends.joined(ends),
+            np.append(self.tries, np.full(ends.size, 2 * wide)),
+        )
 
     def next_starts(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Up to `count` starts, and how far to look around each."""
@@ -32,8 +35,9 @@ class Funnels:
         distance = self.chart.to_earlier(ends.x)
         distance[0] = distance[1:].max(initial=0) or 1
         rank = np.arange(ends.size) / ends.size
-        promise = distance * T("DK", .5)**tries * (1 - T("RK", .5) * rank)
+        promise = distance * 0.5**tries * (1 - rank / 2)
         chosen = np.argsort(-promise, kind="stable")[:count]
         tries[chosen] += 1
         self.ends, self.tries = ends, tries
-        return ends.x[chosen], distance[chosen] * T("SG", .5) * T("SR", .1) ** self.rng.random(len(chosen))
+        # How wide the ripples are is unknown: from a half to a twentieth of the way to a lower end.
+        return ends.x[chosen], distance[chosen] / 2 * 0.1 ** self.rng.random(len(chosen))

@@ -30,7 +30,14 @@ class LocalSearch:
         layout, held = start.bounds.layout, start.bounds.held
         limits: Any = {"max_evals": np.inf, "max_steps": None, "target": None}
         config = RunConfig.of(
-            optimizer, objective, None, layout, check=True, history=False, records_axes=False, **limits
+            optimizer,
+            objective,
+            None,
+            layout,
+            check=True,
+            history=False,
+            records_axes=False,
+            **limits,
         )
         self.config = config.replace(objective=prepare(objective, layout, config.batch, held=held))
         self.config = self.config.for_devices(None, stacked=True, is_watched=False)

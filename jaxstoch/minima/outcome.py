@@ -45,8 +45,8 @@ def _lowest_run(explorer: Explorer) -> Result:
         return unchecked if unchecked and unchecked.value < checked.value - margin else checked
     if unchecked is None:
         raise ValueError(
-            f"find_minima ended after {explorer.evals:,} evaluations, before its first local search. "
-            "Raise max_evals or max_seconds."
+            f"find_minima ended after {explorer.evals:,} evaluations, before its first local "
+            "search. Raise max_evals or max_seconds."
         )
     return unchecked
 

@@ -19,7 +19,7 @@ from jaxstoch.descent.lbfgs import LBFGS
 from jaxstoch.descent.levenberg_marquardt import LevenbergMarquardt
 from jaxstoch.direct.trust_region import TrustRegion
 from jaxstoch.host.monitor import HostMonitor
-from jaxstoch.minima.basins import Basins, T
+from jaxstoch.minima.basins import Basins
 from jaxstoch.minima.evaluation import CHUNK, Evaluator, check_objective
 from jaxstoch.minima.explorer import Explorer
 from jaxstoch.minima.grouping import Minima
@@ -33,8 +33,8 @@ from jaxstoch.run.runner import Start
 from jaxstoch.strategies.cmaes import CMAES
 from jaxstoch.wrappers.finite_difference import FiniteDifference
 
-_BATCH = 32
-_MOST_FOR_MODELS = int(T("TR", 5))
+_BATCH, _WIDE_BATCH = 32, 8
+_MOST_FOR_MODELS = 5
 """Beyond this many parameters, `TrustRegion` takes much longer than most objectives."""
 _MOST_FOR_MATRICES = 100
 
@@ -129,8 +129,8 @@ def _read_optimizer(optimizer: Optimizer, objective: Objective) -> Optimizer:
     read_objective(optimizer, objective)
     if optimizer.keeps_integers or optimizer.noisy:
         raise ValueError(
-            f"optimizer is {optimizer.name} with moves of your own or with noise, so no hill can be "
-            "sought between its minima. Use another, or multistart and diagnose."
+            f"optimizer is {optimizer.name} with moves of your own or with noise, so no hill "
+            "can be sought between its minima. Use another, or multistart and diagnose."
         )
     return optimizer.for_objectives(1)
 
@@ -140,8 +140,8 @@ def _searches(
 ) -> tuple[LocalSearch, LocalSearch | None]:
     """The local search, and the wide one if it is ours to choose."""
     layout = start.bounds.layout
-    n, given = layout.size, optimizer is not None or layout.discrete
-    if given:
+    n = layout.size
+    if optimizer is not None or layout.discrete:
         optimizer = optimizer or CMAES()
         return LocalSearch(optimizer, objective, start, _BATCH, optimizer.default_budget(n)), None
     newton = BFGS() if n <= _MOST_FOR_MATRICES else LBFGS()
@@ -149,11 +149,11 @@ def _searches(
         quick: Optimizer = LevenbergMarquardt() if objective.residuals else newton
         most = 1000 + 50 * n
     elif n <= _MOST_FOR_MODELS:
-        quick, most = TrustRegion(), int(T("QM", 100)) * (n + 1)
+        quick, most = TrustRegion(), 100 * (n + 1)
     else:
-        quick, most = FiniteDifference(newton), int(T("QM", 100)) * (n + 1)
+        quick, most = FiniteDifference(newton), 100 * (n + 1)
     local = LocalSearch(quick, objective, start, _BATCH, most)
     if n > _MOST_FOR_MATRICES:
         return local, None
-    wide = CMAES(population=int(T("PO", 2) * CMAES().batch(n)))
-    return local, LocalSearch(wide, objective, start, 8, int(T("WM", 2000)) * (n + 1))
+    wide = CMAES(population=2 * CMAES().batch(n))
+    return local, LocalSearch(wide, objective, start, _WIDE_BATCH, 2000 * (n + 1))

@@ -120,9 +120,13 @@ class Real(_Range):
         if not self.periodic:
             del vars(self)["periodic"]  # Checkpoints hold digests of the attributes of an object.
         elif self.log:
-            raise ValueError("periodic is not for log=True. Search the logarithm, and let f undo it.")
+            raise ValueError(
+                "periodic is not for log=True. Search the logarithm, and let f undo it."
+            )
         elif self.low == self.high:
-            raise ValueError(f"periodic needs high to be one period above low, got {self.low} twice.")
+            raise ValueError(
+                f"periodic needs high to be one period above low, got {self.low} twice."
+            )
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + ", periodic=True" * self.periodic + ")"
@@ -317,7 +321,7 @@ Domain = Real | Integer | Choice
 def wrap(x: Any, low: Any, period: Any) -> Any:
     """`x`, moved by whole periods to the one that begins at `low`. A period of 0 leaves it."""
     lib: Any = np if isinstance(x, np.ndarray | np.generic) else jnp
-    return x - period * lib.floor((x - low) / (period + (period == 0))) 
+    return x - period * lib.floor((x - low) / (period + (period == 0)))
 
 
 def domain_within(value: Any, depth: int = 5) -> Domain | None:

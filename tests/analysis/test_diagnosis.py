@@ -40,3 +40,25 @@ def test_says_when_there_is_nothing_to_read():
     assert diagnose(np.nan, 1.0).kind == "unknown"
     with pytest.raises(ValueError, match="multistart"):
         js.diagnose(js.minimize(KEY, js.functions.sphere, np.ones(2), js.CMAES()))
+
+
+@pytest.mark.slow
+def test_knows_periods_symmetries_and_valleys():
+    def f(p):  # Minima at the angles 0 and π, whatever the other parameter is.
+        return jnp.sin(p["angle"]) ** 2 + 0 * p["idle"]
+
+    params = {"angle": js.Real(-np.pi, np.pi, periodic=True), "idle": js.Real(0, 1)}
+    result = js.multistart(KEY, f, params, js.BFGS(), check=False)
+    assert len(js.diagnose(result).values) > 20
+    assert len(js.diagnose(result, identify=lambda p: jnp.cos(p["angle"])).values) == 2
+    joined = js.diagnose(result, f=f)
+    np.testing.assert_allclose(np.sort(np.abs(joined.params["angle"])), [0, np.pi], atol=1e-3)
+    np.testing.assert_array_equal(np.bincount(joined.labels), joined.counts)
+
+
+@pytest.mark.slow
+def test_refuses_several_objectives():
+    f = js.Objective(lambda x: (x[0], 1 - x[0]), objectives=2)
+    options = {"lower": 0, "upper": 1, "starts": 2, "max_steps": 1}
+    with pytest.raises(ValueError, match="several objectives"):
+        js.diagnose(js.multistart(KEY, f, np.zeros(1), js.NSGA2(), **options))
