@@ -56,7 +56,8 @@ class Explorer:
     @property
     def left(self) -> int:
         """What may still be spent. `aux` will take an evaluation of each minimum."""
-        if self.monitor.interrupted or time.monotonic() >= self.monitor.deadline:
+        late = self.local.runs and time.monotonic() >= self.monitor.deadline
+        if late or self.monitor.interrupted:
             return 0
         return self.budget - self.evals - self.evaluate.objective.has_aux * (len(self.minima) + 1)
 
@@ -69,6 +70,8 @@ class Explorer:
             count, began = max(1, min(count, int(self.left * sampling_share))), self.evals
             self.basins.sample(count, self.minima.sites)
             self._search_new_basins(self.evals + _SEARCH_SHARE * count)
+            if not self.local.runs:  # No sample was finite, and a run will say what to do.
+                self._search(self.local, self.basins.first[None], self.basins.space.step[None])
             sampling_share = min(max(count / (self.evals - began), 1 / 4), 3 / 4)
             self._search_funnels(self.evals - began)
             self._report()

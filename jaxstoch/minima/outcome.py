@@ -46,7 +46,7 @@ def _lowest_run(explorer: Explorer) -> Result:
     if unchecked is None:
         raise ValueError(
             f"find_minima ended after {explorer.evals:,} evaluations, before its first local "
-            "search. Raise max_evals or max_seconds."
+            "search. Raise max_evals."
         )
     return unchecked
 

@@ -51,6 +51,11 @@ def test_a_small_budget_is_kept_and_owned_up_to():
         find(max_evals=5)
 
 
+def test_time_that_runs_out_is_no_success():
+    result = find(max_seconds=1e-9, max_evals=10**9)
+    assert result.status == js.Status.BUDGET and len(result.minima) == 0
+
+
 def test_a_result_is_stored_and_loaded(tmp_path):
     result = find()
     js.save(tmp_path / "minima.npz", result)
