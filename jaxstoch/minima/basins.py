@@ -71,10 +71,9 @@ class Basins:
 
     def next_starts(self, count: int, sites: Points) -> tuple[np.ndarray, np.ndarray]:
         """Test `count` candidates. Returns those in new basins, and a first step for each."""
-        rows, lower, spacing = (v[:count] for v in (self.queue, self.lower_sample, self.spacing))
-        self.queue, self.lower_sample, self.spacing = (
-            v[count:] for v in (self.queue, self.lower_sample, self.spacing)
-        )
+        rows, self.queue = np.split(self.queue, [count])
+        lower, self.lower_sample = np.split(self.lower_sample, [count])
+        spacing, self.spacing = np.split(self.spacing, [count])
         own, new = self.samples.at(rows), np.ones(len(rows), bool)
         nearest = self.chart.nearest(own.x, sites.x, 2)[1]
         others = [(sites.at(column), sites.values[column] <= own.values) for column in nearest.T]

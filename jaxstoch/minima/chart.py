@@ -17,7 +17,7 @@ class Chart:
         self.low, period = layout.periods().astype(float)
         self.period = period / self.unit
 
-    def places(self, x: np.ndarray) -> np.ndarray:
+    def places(self, x: Any) -> np.ndarray:
         """The coordinates of flat points. A periodic one runs from 0 to its period."""
         x = np.array(self.layout.settled(x), float)
         for part, domain in self.layout.domains():

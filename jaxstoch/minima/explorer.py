@@ -71,7 +71,8 @@ class Explorer:
             self.basins.sample(count, self.minima.sites)
             self._search_new_basins(self.evals + _SEARCH_SHARE * count)
             if not self.local.runs:  # No sample was finite, and a run will say what to do.
-                self._search(self.local, self.basins.first[None], self.basins.space.step[None])
+                step = np.asarray(self.basins.space.step)
+                self._search(self.local, self.basins.first[None], step[None])
             sampling_share = min(max(count / (self.evals - began), 1 / 4), 3 / 4)
             self._search_funnels(self.evals - began)
             self._report()

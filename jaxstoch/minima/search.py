@@ -103,7 +103,7 @@ def find_minima(
     local, wide = _searches(optimizer, objective, Start(key, x, bounds))
 
     with in_numpy():
-        x, space = jax.device_get(bounds).around(np.asarray(x), None)  # type: ignore[arg-type]
+        x, space = jax.device_get(bounds).around(np.asarray(x), None)
     evaluate = Evaluator(prepare(objective, layout, CHUNK, held=held), layout)
     basins = Basins(np.random.default_rng(sampling.for_numpy(key)), x, space, evaluate)
     # Rounding blurs a minimum by about √eps of its size, and a flat one by more.

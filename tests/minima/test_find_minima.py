@@ -114,6 +114,15 @@ def test_hundreds_of_minima_take_one_search_each():
 
 
 @pytest.mark.slow
+def test_minima_at_kinks_are_left_to_the_wide_search():
+    def kinks(x):
+        return jnp.sum(jnp.abs(x**2 - 1))
+
+    minima = js.find_minima(KEY, kinks, jnp.zeros(2), **BOX).minima
+    assert len(minima) == 4 and minima.value.max() < 1e-5
+
+
+@pytest.mark.slow
 def test_seven_atoms_have_four_minima():
     f, box = js.functions.lennard_jones, {"lower": -1.5, "upper": 1.5}
     result = js.find_minima(KEY, f, jnp.zeros(21), js.BFGS(), identify=problems.distances, **box)
