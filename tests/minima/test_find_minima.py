@@ -107,9 +107,11 @@ def test_a_way_down_without_end_is_not_hidden_by_a_minimum():
 
 
 @pytest.mark.slow
-def test_hundreds_of_minima_take_one_search_each():
+def test_finds_hundreds_of_minima():
     box = {"lower": -3.4, "upper": 3.4}
-    result = js.find_minima(KEY, problems.rastrigin, jnp.ones(3), **box, max_evals=35_000)
+    result = js.find_minima(
+        KEY, problems.rastrigin, jnp.ones(3), js.BFGS(), **box, max_evals=35_000
+    )
     assert len(result.minima) == len(np.unique(np.round(result.minima.params), axis=0)) == 7**3
 
 
