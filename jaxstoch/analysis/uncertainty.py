@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstoch.analysis.errors import covariance
+from jaxstoch.analysis.errors import batching, covariance
+from jaxstoch.analysis.errors.covariance import Errors
 from jaxstoch.analysis.errors.expansion import Point, expand
 from jaxstoch.analysis.errors.report import Uncertainty
 from jaxstoch.core import checks, debugging
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.core.status import Status, has
 from jaxstoch.problem.constraints import NAMES, Constraints
+from jaxstoch.problem.losses import Loss
 from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.problem.space import Space
 from jaxstoch.run.derivatives.problem import Problem
@@ -94,13 +96,25 @@ def _check(objective: Objective, result: Result, absolute: bool, count: Any) -> 
             "f is stochastic, and has no one curvature. Pass a deterministic f, such as that of "
             "all the data, or one with a fixed key."
         )
+    if (objectives := max(objective.objectives, result.value.size // result.status.size)) > 1:
+        raise ValueError(
+            f"Errors are those of one fit or likelihood, and f or the run has {objectives} "
+            "objectives. Minimize the one that is a misfit."
+        )
+    if objective.rounds:
+        raise ValueError("f has rounds. Pass a function that returns one value, or residuals.")
     if objective.maximize != result.maximize and not objective.residuals:
         raise ValueError(
             f"f has maximize={objective.maximize}, and the run had maximize={result.maximize}. "
             "Pass the Objective of the run."
         )
     checks.flag("absolute", absolute)
-    checks.number("count", count.item() if isinstance(count, np.generic) else count, at_least=0)
+    if np.ndim(count):
+        raise ValueError(
+            f"count must be one number, got shape {np.shape(count)}. Pass the sum of a mask, and "
+            "for fits with different data put uncertainty under jax.vmap."
+        )
+    checks.number("count", count, at_least=0)
     if count is not None and not objective.residuals:
         raise ValueError(
             "count is for residuals, and f returns a value, which is read as a negative "
@@ -137,11 +151,18 @@ def _of_run(
     xp: Any = jnp if is_traced((x, space.size, status)) else np
     status, size = xp.asarray(status), xp.maximum(xp.abs(x), space.size)
     at = Point(x, size, value, has(status, Status.CONVERGED), has(status, *_FAILURES))
-    local = expand(problem, at, loss, count, bool(absolute))
-    if objective.residuals:
-        found = covariance.of_fit(problem, at, local, bool(absolute))
-    else:
-        step = covariance.newton(problem, at, local)
-        local = expand(problem, at._replace(x=step.x), None, None, False)
-        found = covariance.of_likelihood(problem, at, local, step)
-    return Uncertainty(x, *found, layout)
+    if not objective.residuals:
+        return Uncertainty(x, *_of_likelihood(problem, at), layout)
+    of_fit: Callable[..., Errors] = functools.partial(_of_fit, absolute=bool(absolute))
+    if xp is jnp and batching.is_small(problem, loss):
+        of_fit = batching.one_by_one(of_fit)
+    return Uncertainty(x, *of_fit(problem, at, loss, count), layout)
+
+
+def _of_fit(problem: Problem, at: Point, loss: Loss | None, count: Any, absolute: bool) -> Errors:
+    return covariance.of_fit(problem, at, expand(problem, at, loss, count, absolute), absolute)
+
+
+def _of_likelihood(problem: Problem, at: Point) -> Errors:
+    step = covariance.newton(problem, at, expand(problem, at))
+    return covariance.of_likelihood(problem, at, expand(problem, at._replace(x=step.x)), step)

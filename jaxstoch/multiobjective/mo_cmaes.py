@@ -81,10 +81,16 @@ class MOCMAES(Optimizer[MOCMAESState]):
     ) -> tuple[MOCMAESState, Array]:
         count, parents = len(draft), method.strategies
         everyone = survival.joined(Members.of(told), method.members)
-        alive = survival.by_contribution(everyone, count)[0]
+        alive = survival.by_contribution(everyone, count, space)[0]
         successes = alive[:count] & method.is_evaluated & (everyone.missed[:count] < np.inf)
+        # On a plateau every offspring survives, and the step would grow without end.
+        successes &= jnp.any(everyone.values[:count] != method.members.values, axis=1) | (
+            everyone.missed[:count] != method.members.missed
+        )
 
-        def adapt(own: Strategy, success: Array, x: Array, z: Array, wanted: Array) -> tuple[Strategy, Strategy]:
+        def adapt(
+            own: Strategy, success: Array, x: Array, z: Array, wanted: Array
+        ) -> tuple[Strategy, Strategy]:
             own = own.with_outcome(success, x, space)
             return own.inherited(z, wanted, space), own
 
@@ -92,13 +98,17 @@ class MOCMAES(Optimizer[MOCMAESState]):
         strategies = jax.tree.map(lambda *a: jnp.concatenate(a), *jax.vmap(adapt)(*given))
         survivors = order((~alive).astype(space.dtype))[:count]
         members, strategies = jax.tree.map(lambda a: a[survivors], (everyone, strategies))
-        return MOCMAESState(members, strategies, np.True_), first_of()
+        return MOCMAESState(members, strategies, jnp.bool_(True)), first_of()
 
     def reopen(self, key: Array, method: MOCMAESState, move: Move, space: Space) -> MOCMAESState:
         points = survival.moved_points(key, method.members, move, space)
-        return self.start(key, points[0], space)._replace(members=Members.unevaluated(points, space))
+        return self.start(key, points[0], space)._replace(
+            members=Members.unevaluated(points, space)
+        )
 
-    def inject(self, method: MOCMAESState, draft: Array, points: Array, count: int, space: Space) -> Array:
+    def inject(
+        self, method: MOCMAESState, draft: Array, points: Array, count: int, space: Space
+    ) -> Array:
         return draft.at[:count].set(0)
 
     def estimate(self, method: MOCMAESState, space: Space) -> Array:

@@ -33,9 +33,9 @@ class Result(Node, Generic[Runs]):
             the front whose worst objective is best, each as a share of its range there.
         plain_params: The same as a host objective gets it: Python numbers, NumPy arrays and the
             options themselves, as scikit-learn or `json` want them. Not available under a trace.
-        value: The objective there. For a stochastic objective, a fresh average. With several, a vector.
+        value: The objective there, or a vector of several. For a stochastic one, a fresh average.
         front: With several objectives, `Trials` of the feasible points that no other dominates;
-            else `None`. Under a trace and in a batch it has spare rows, and `done` marks the others.
+            else `None`. Under a trace and in a batch it has spare rows, which are not `done`.
         evals: How many points this run evaluated.
         steps: How many steps it took.
         status: Why it stopped: a `Status`, as an integer array.
@@ -157,7 +157,12 @@ class Result(Node, Generic[Runs]):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
         evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
         if evals.ndim:
-            best, middle = signed(signed(value, self.maximize).reshape(evals.size, -1).min(axis=0), self.maximize), np.median(value.reshape(evals.size, -1), axis=0)
+            best, middle = (
+                signed(
+                    signed(value, self.maximize).reshape(evals.size, -1).min(axis=0), self.maximize
+                ),
+                np.median(value.reshape(evals.size, -1), axis=0),
+            )
             lines = {
                 "runs": f"{evals.size}: {self.message}",
                 "value": f"best {_numbers(best)}, median {_numbers(middle)}",
@@ -171,7 +176,9 @@ class Result(Node, Generic[Runs]):
                 "evals": f"{evals:,} in {steps:,} steps",
             }
             if self.front is not None:
-                lines["front"] = f"{np.sum(self.front.done):,} points, of which this is a balanced one"
+                lines["front"] = (
+                    f"{np.sum(self.front.done):,} points, of which this is a balanced one"
+                )
             if self.minima is not None:
                 lines["minima"] = _listed(np.asarray(self.minima.value))
             if self.aux is not None:

@@ -20,6 +20,7 @@ from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.problem.senses import refuse_target
 from jaxstoch.run import devices, placement
+from jaxstoch.run.fronts import without_derivative
 from jaxstoch.run.result import Result
 from jaxstoch.storage.paths import local_file
 from jaxstoch.study import points, programs, stopping
@@ -78,7 +79,7 @@ def run_sweep(
             "out, or call sweep from plain Python: the trials are compiled all the same."
         )
     check_traced(problem.layout, problem.trials)
-    return placement.call_traced(lambda: solve(problem), (), problem.mesh)
+    return without_derivative(placement.call_traced(lambda: solve(problem), (), problem.mesh))
 
 
 def _read(
@@ -102,7 +103,12 @@ def _read(
     checks.number("target", target, finite=False)
     training = f if isinstance(f, Training) else None
     if training:
-        f = Objective(training.advance, has_aux=training.has_aux, maximize=training.maximize, objectives=training.objectives)
+        f = Objective(
+            training.advance,
+            has_aux=training.has_aux,
+            maximize=training.maximize,
+            objectives=training.objectives,
+        )
     given = as_objective(f, args)
     refuse_target(target, given.objectives)
     setup = Setup.of(key, space, optimizer, given.objectives)
@@ -132,7 +138,9 @@ def _read(
     setup = setup._replace(
         bounds=bounds,
         first=points.read_first(first, layout, x),
-        known=_with_constraints(read_known(known, layout, x, given.objectives), constraints, limits, layout),
+        known=_with_constraints(
+            read_known(known, layout, x, given.objectives), constraints, limits, layout
+        ),
         maximize=maximize,
         stochastic=given.stochastic,
         shared_key=given.shared_key,

@@ -89,7 +89,7 @@ class Uncertainty(Node):
         layout, flaws = self.layout, np.ravel(self.flaw)
         discrete, logs = layout.mask(Integer, Choice), layout.logarithmic()
         x, errors = (
-            np.asarray(a, float).reshape(-1, layout.size) for a in (self.x, self.flat_errors)
+            np.array(a, float).reshape(-1, layout.size) for a in (self.x, self.flat_errors)
         )
         x[:, logs] = np.exp(x[:, logs])
         shown, single = np.flatnonzero(~discrete), not self.flaw.ndim
@@ -99,8 +99,9 @@ class Uncertainty(Node):
             if single:
                 row = _row(x[0, i], errors[0, i], bool(flaws[0]))
             else:
-                kept = (np.median(a[finite, i]) if finite.any() else np.nan for a in (x, errors))
-                row = *_row(*kept, True)[:2], f"none in {np.sum(~finite):,}" * (not finite.all())
+                kept = [np.median(a[finite, i]) if finite.any() else np.nan for a in (x, errors)]
+                note = "" if finite.all() else f"none in {np.sum(~finite):,}"
+                row = *_row(kept[0], kept[1], True)[:2], note
             cells.append((layout.name_of(i), *row))
         name, value, error = (max(len(row[k]) for row in cells) for k in range(3))
         lines = [f"{a:<{name}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in cells]
@@ -126,8 +127,10 @@ def _row(value: float, error: float, flawed: bool) -> tuple[str, str, str]:
     digits = 6
     if 0 < error < np.inf and 0 < abs(value) < np.inf:
         digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    note = "not determined" if error == np.inf else "on a bound" * (np.isnan(error) and not flawed)
-    return f"{value:.{min(max(digits, 3), 16)}g}", f"{error:.2g}", note
+    note = "not determined" if error == np.inf else ""
+    if math.isnan(error) and not flawed:
+        note = "on a bound"
+    return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip("."), f"{error:#.2g}".rstrip("."), note
 
 
 def _for_leaf(leaf: Leaf, errors: Array) -> Array:

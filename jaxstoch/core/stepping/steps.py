@@ -54,7 +54,9 @@ def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) 
     zero, inf = xp.zeros((), xp.int32), xp.full((), np.inf, space.dtype)
     archive = None
     if space.objectives > 1:
-        archive = Archive.empty(optimizer.batch(space.n), x, space.objectives, bool(space.constraints))
+        archive = Archive.empty(
+            optimizer.batch(space.n), x, space.objectives, bool(space.constraints)
+        )
     return State(
         x=x,
         best_x=x,
@@ -103,11 +105,9 @@ def propose_for(
     mesh: Mesh | None = None,
 ) -> tuple[Any, Any]:
     """`propose`. If `objective` takes the candidates in parts, they are drawn so where possible."""
-    batch, size = optimizer.current_stage(method, space).batch(space.n), objective.chunk_size
-    in_parts = not objective.host and (mesh is not None or (size or batch) < batch)
-    if in_parts and (population := optimizer.cast(space.dtype).seeded(key, method, space)):
-        population = population.replace(chunk_size=size, mesh=mesh)
-        return population, population
+    population = None if objective.host else optimizer.cast(space.dtype).seeded(key, method, space)
+    if population and (parts := population.in_parts(objective.chunk_size, mesh, objective.batched)):
+        return parts, parts
     return propose(optimizer, key, method, space)
 
 
@@ -144,7 +144,10 @@ def init(
     objectives: int,
 ) -> State[Method]:
     known = functools.partial(
-        begin, constraints=constraints, least_squares=optimizer.needs_residuals, objectives=objectives
+        begin,
+        constraints=constraints,
+        least_squares=optimizer.needs_residuals,
+        objectives=objectives,
     )
     return with_finite_slopes(known)(optimizer, key, x, bounds)
 
