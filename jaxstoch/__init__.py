@@ -20,6 +20,7 @@ from jaxstoch.descent import (
     LevenbergMarquardt,
     Newton,
     NoisyDescent,
+    ProximalGradient,
 )
 from jaxstoch.direct import (
     MADS,
@@ -108,6 +109,7 @@ __all__ = [
     "PGPE",
     "ParticleSwarm",
     "Powell",
+    "ProximalGradient",
     "QuasiRandomSearch",
     "RandomSearch",
     "Real",

@@ -15,6 +15,7 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.state import State
 from jaxstoch.core.stepping import versions
 from jaxstoch.core.stepping.call_arguments import for_objective, read_objective, read_start
+from jaxstoch.descent.proximal_gradient import ProximalGradient
 from jaxstoch.host import auxiliary, memory
 from jaxstoch.host.checkpoint import Checkpoint, earlier_rule
 from jaxstoch.host.deadlocks import safe_mesh
@@ -22,9 +23,9 @@ from jaxstoch.host.driver import Driver
 from jaxstoch.host.monitor import HostMonitor
 from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.constraints import Constraints, require_sizes
-from jaxstoch.problem.objective import Objective, prepare
+from jaxstoch.problem.objective import Objective, as_objective, prepare
 from jaxstoch.problem.senses import refuse_target
-from jaxstoch.restarts.defaults import default_optimizer
+from jaxstoch.restarts.defaults import default_optimizer, suits_proximal_steps
 from jaxstoch.run import devices, placement
 from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
@@ -53,6 +54,7 @@ def minimize(
     max_evals: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     target: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
     check: bool = True,
     history: bool = False,
     mesh: Mesh | None = None,
@@ -73,7 +75,7 @@ def minimize(
             such as an Equinox or Flax NNX model. Or a `State` of this optimizer, which is
             warm-started, and keeps its bounds unless new ones are given.
         optimizer: Such as `CMAES()`. `None` means `Auto()`, with its runs ordered to suit the
-            call and the device.
+            call and the device; or `ProximalGradient()`, for an objective with `l1` or a `penalty`.
         args: Further arguments of `f`. New values do not recompile.
         lower: A number, a pytree like `params` or a prefix of it. `f` sees no point below it.
         upper: Likewise. ±inf leaves a side open, and `lower == upper` fixes a coordinate.
@@ -83,6 +85,8 @@ def minimize(
         max_evals: A hard cap on evaluations.
         max_steps: A cap on steps.
         target: Stop at a value this good.
+        tolerance: Succeed once each parameter is judged to be within this share of its size of the
+            minimum. `None` works to the precision of the floats.
         check: Examine a claim of convergence before reporting `CONVERGED`. With `False` the status
             is the optimizer's own verdict, which may be wrong, and the first call compiles sooner.
         history: Record the steps in `Result.history`.
@@ -122,6 +126,7 @@ def multistart(
     max_evals: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
     target: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
     check: bool = True,
     history: bool = False,
     mesh: Mesh | None = None,
@@ -246,11 +251,13 @@ def _run(
     checks.size("chunk_size", chunk_size)
     monitor = HostMonitor(progress, callback, max_seconds)
     on_host = isinstance(f, Objective) and f.host
+    if optimizer is None and equality is None and inequality is None:
+        if not isinstance(params, Result) and suits_proximal_steps(as_objective(f, args), params):
+            optimizer = ProximalGradient()
     if optimizer is None:
         unlimited = rest["max_evals"] is None and rest["max_steps"] is None
         optimizer = default_optimizer(stacked, unlimited and not on_host and not xla.on_cpu())
     check_optimizer("optimizer", optimizer)
-    optimizer = versions.current(optimizer)
     objective = read_objective(optimizer, f, args)
     optimizer, monitor.maximize = optimizer.for_objectives(objective.objectives), objective.maximize
     refuse_target(rest["target"], objective.objectives)
@@ -266,6 +273,7 @@ def _run(
     else:
         x, bounds = earlier.x, Bounds.within(earlier.space, lower, upper, scale)
     bounds.check_integers()
+    optimizer = versions.current(optimizer.for_layout(bounds.layout, bounds.held))
     constraints = Constraints.of((equality, inequality), objective, x, bounds.layout, bounds.held)
     if earlier is not None:
         require_sizes(constraints.sizes if constraints else None, earlier.space.constraints)

@@ -1,5 +1,7 @@
 """What an optimizer needs and does. The run layer reads these, never its class."""
 
+from typing import Any
+
 
 class Declarations:
     """An algorithm overrides those that apply to it, as properties or as class attributes."""
@@ -12,6 +14,28 @@ class Declarations:
     @property
     def needs_residuals(self) -> bool:
         """Whether `update` reads `told.residuals`. Its state must not depend on their number."""
+        return False
+
+    @property
+    def proximal(self) -> bool:
+        """Whether `update` reads `told.penalty`. Such a method examines its own claim of
+        convergence where there is a penalty or a `projection`, as the check would be misled.
+        """
+        return False
+
+    @property
+    def projection(self) -> Any:
+        """The map onto a set that all its points lie in; after `for_layout`, one of flat points."""
+        return None
+
+    @property
+    def heeds_tolerance(self) -> bool:
+        """Whether `update` reads `told.tolerance`. If not, the run judges when that is met."""
+        return False
+
+    @property
+    def keeps_curvature(self) -> bool:
+        """Whether it has exact gradients at its iterate, and room for a `Curvature`."""
         return False
 
     @property

@@ -1,6 +1,6 @@
 """A batch of evaluated points, and which of two points is the better."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,10 @@ from jax import Array
 
 from jaxstoch.core.arrays import xlax, xp
 from jaxstoch.core.xla import no_inline
+
+if TYPE_CHECKING:
+    from jaxstoch.core.tolerance import Tolerance
+    from jaxstoch.problem.penalties import Penalty
 
 
 class Evaluations(NamedTuple):
@@ -30,6 +34,10 @@ class Evaluations(NamedTuple):
     """True if the derivatives are finite differences, and so no better than the values."""
     objectives: Array | None = None
     """With several, a column for each. A point that has failed has inf in all."""
+    penalty: "Penalty | None" = None
+    """For a `proximal` method: the part of `values` that `grads` leave out."""
+    tolerance: "Tolerance | None" = None
+    """For a method that `heeds_tolerance`, if the user gave one."""
 
     @property
     def columns(self) -> Array:

@@ -32,15 +32,19 @@ from jaxstoch.core.stepping.tell_arguments import (
     read_residuals,
     read_told,
 )
+from jaxstoch.core.tolerance import Curvature
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.core.xla import committed_device, under_trace
 from jaxstoch.problem import host
+from jaxstoch.problem.bounds import Bounds
 from jaxstoch.problem.constraints import (
     Constraints,
     call_on_host,
     count_constraints,
     require_sizes,
 )
+from jaxstoch.problem.held import Held
+from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective, prepare, prepared
 from jaxstoch.problem.space import Space
 
@@ -95,7 +99,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
         sizes = count_constraints((equality, inequality), x, bounds.layout, bounds.held)
         if device := committed_device(params):
             x = jax.device_put(x, device)
-        this = versions.current(self).constrained(sizes, objectives)
+        this = versions.current(self.for_layout(bounds.layout, bounds.held))
+        this = this.constrained(sizes, objectives)
         state = steps.init(this, key, x, bounds, sizes, objectives)
         return with_held(state, bounds.held)
 
@@ -213,7 +218,12 @@ class Optimizer(Node, Declarations, Generic[Method]):
 
     @debugging.unchecked
     def warm_start(
-        self, state: State[Method], move: Callable[[PyTree], PyTree] | None = None
+        self,
+        state: State[Method],
+        move: Callable[[PyTree], PyTree] | None = None,
+        *,
+        lower: PyTree = None,
+        upper: PyTree = None,
     ) -> State[Method]:
         """Go on from `state` with a problem that has changed.
 
@@ -224,6 +234,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
         Args:
             state: Any state of this optimizer, such as `Result.state`.
             move: A function from params to params, which moves the estimate and every kept point.
+            lower: New bounds, as in `init`. `None` keeps the old ones, and −inf lifts them.
+            upper: Likewise. The estimate and the kept points are clipped after `move`.
 
         Examples:
             >>> key, opt = jax.random.key(0), js.CMAES()
@@ -235,7 +247,12 @@ class Optimizer(Node, Declarations, Generic[Method]):
         """
         this, space = self._ready_for(state), state.space
         moves = read_move(move, space.layout, space.held)
-        return with_held(warm_starts.warm_start(this, with_held(state, ()), moves), space.held)
+        bounds = None
+        if lower is not None or upper is not None:
+            bounds = Bounds.within(space.replace(held=()), lower, upper, None)
+            warm_starts.check_order(bounds)
+        reopened = warm_starts.warm_start(this, with_held(state, ()), moves, bounds)
+        return with_held(reopened, space.held)
 
     def constrained(self, sizes: tuple[int, int] | None, objectives: int = 1) -> "Optimizer":
         """This optimizer, made to heed that many equalities, inequalities and objectives."""
@@ -243,6 +260,11 @@ class Optimizer(Node, Declarations, Generic[Method]):
             return self.for_objectives(objectives)
         if sizes is None or self.handles_constraints:
             return self
+        if self.projection is not None:
+            raise ValueError(
+                f"{self.name} with project takes no equality or inequality. Describe the whole set "
+                "by constraints and use SQP, or let project meet them too."
+            )
         # Imported here, because the wrapper is itself a subclass of this class.
         from jaxstoch.wrappers.lagrangian import Lagrangian
 
@@ -257,14 +279,21 @@ class Optimizer(Node, Declarations, Generic[Method]):
             )
         return self
 
+    def for_layout(self, layout: Layout, held: Held) -> "Optimizer":
+        """This optimizer, with any function of `params` among its settings traced as it is now."""
+        return self
+
     def _ready_for(self, state: State[Method]) -> "Optimizer":
         check_state(self, state)
         space = state.space
-        return versions.current(self).constrained(space.constraints, space.objectives)
+        this = versions.current(self.for_layout(space.layout, space.held))
+        return this.constrained(space.constraints, space.objectives)
 
     def _batch_of(self, state: State[Method]) -> int:
         space = state.space
-        return self.for_objectives(space.objectives).current_stage(state.method, space).batch(space.n)
+        return (
+            self.for_objectives(space.objectives).current_stage(state.method, space).batch(space.n)
+        )
 
     def _expecting(self, state: State[Method], objectives: int) -> State[Method]:
         """`state`, for that many objectives. One that has taken no step can still be made anew."""
@@ -361,6 +390,18 @@ class Optimizer(Node, Declarations, Generic[Method]):
         A run returns it in place of a best point that is lower only by rounding.
         """
         return None
+
+    def distance(self, method: Method, space: Space) -> Array:
+        """How far the estimate may still be from the minimum, for `tolerance`; inf if unknown."""
+        return 4 * self.spread(method, space)
+
+    def curvature(self, method: Method) -> Curvature:
+        """What `with_curvature` stored, if the method `keeps_curvature` and has not stepped since."""
+        raise NotImplementedError
+
+    def with_curvature(self, method: Method, curvature: Curvature) -> Method:
+        """The state, in the same form, with what a warm start needs to know of the Hessian."""
+        raise NotImplementedError
 
     def is_certified(self, method: Method) -> Array | bool:
         """Whether exact derivatives have shown the best point to be a strict minimum.

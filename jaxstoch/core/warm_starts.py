@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core import sampling
+from jaxstoch.core.pytree import is_traced
 from jaxstoch.core.state import Method, State
+from jaxstoch.core.status import Status, first_of
 from jaxstoch.core.stepping import steps
 from jaxstoch.core.stepping.step_derivatives import with_finite_slopes
 from jaxstoch.problem.bounds import Bounds
@@ -26,13 +29,36 @@ Move = Callable[[Array], Array]
 @jax.jit
 @with_finite_slopes
 def warm_start(
-    optimizer: Optimizer[Method], state: State[Method], move: Move | None
+    optimizer: Optimizer[Method], state: State[Method], move: Move | None, bounds: Bounds | None
 ) -> State[Method]:
     # The user gives no key. One from the state differs from run to run, and from tick to tick.
     value = lax.stop_gradient(state.best_value).astype(jnp.float32)
     words = jnp.stack([lax.bitcast_convert_type(value, jnp.uint32), state.evals.astype(jnp.uint32)])
     space = _with_sigma(optimizer, state).replace(budget=jnp.int32(MAX_COUNT))
-    return _reopened(optimizer, sampling.from_words(words), state, space, move or (lambda x: x))
+    if bounds is not None:
+        box = bounds.around(state.x, None)[1]
+        boxed = space.boxed & jnp.isfinite(box.upper - box.lower)
+        sides = {"lower": box.lower, "upper": box.upper, "boxed": boxed, "bounded": True}
+        space = space.replace(horizon=jnp.maximum(space.horizon, box.horizon), **sides)
+    new = _reopened(optimizer, sampling.from_words(words), state, space, move or (lambda x: x))
+    if bounds is not None:
+        new = new.replace(status=first_of((~bounds.is_valid(new.x, None), Status.STALLED)))
+    if optimizer.keeps_curvature and state.method is not None:
+        curvature = optimizer.curvature(state.method)
+        new = new.replace(method=optimizer.with_curvature(new.method, curvature))
+    return new
+
+
+def check_order(bounds: Bounds) -> None:
+    """Refuse a new bound that lies beyond the other one, which is an old one."""
+    if is_traced((bounds.lower, bounds.upper)):
+        return
+    lower, upper = np.asarray(bounds.lower), np.asarray(bounds.upper)
+    if len(wrong := np.flatnonzero(lower > upper)):
+        raise ValueError(
+            f"lower must not exceed upper; give both anew. Got {lower[wrong[0]]:g} and "
+            f"{upper[wrong[0]]:g} for {bounds.layout.name_of(wrong[0])}."
+        )
 
 
 def for_objectives(optimizer: Optimizer[Method], state: State[Method], count: int) -> State[Method]:
@@ -40,7 +66,10 @@ def for_objectives(optimizer: Optimizer[Method], state: State[Method], count: in
     # The user's key lives on only in what was drawn from it.
     drawn = (leaf for leaf in jax.tree.leaves(state.method) if leaf.size)
     word = sum(jnp.sum(lax.bitcast_convert_type(a.astype(jnp.float32), jnp.uint32)) for a in drawn)
-    key, space = sampling.from_words(jnp.full(2, word, jnp.uint32)), state.space.replace(objectives=count)
+    key, space = (
+        sampling.from_words(jnp.full(2, word, jnp.uint32)),
+        state.space.replace(objectives=count),
+    )
     optimizer = optimizer.cast(space.dtype)
     anew = steps.fresh(optimizer, state.x, optimizer.start(key, state.x, space), space)
     return anew.replace(status=state.status, asked=state.asked)

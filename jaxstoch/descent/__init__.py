@@ -7,6 +7,7 @@ from jaxstoch.descent.lbfgs import LBFGS
 from jaxstoch.descent.levenberg_marquardt import LevenbergMarquardt
 from jaxstoch.descent.newton import Newton
 from jaxstoch.descent.noisy import NoisyDescent
+from jaxstoch.descent.proximal_gradient import ProximalGradient
 from jaxstoch.descent.sgd import SGD
 from jaxstoch.descent.sqp import SQP
 
@@ -20,4 +21,5 @@ __all__ = [
     "LevenbergMarquardt",
     "Newton",
     "NoisyDescent",
+    "ProximalGradient",
 ]

@@ -1,10 +1,11 @@
 """The hooks that all line-search methods have in common."""
 
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from jax import Array
 
 from jaxstoch.core.optimizer import Optimizer
+from jaxstoch.core.tolerance import Curvature
 from jaxstoch.descent import lines
 from jaxstoch.problem.space import Space
 
@@ -12,6 +13,8 @@ from jaxstoch.problem.space import Space
 class _HasLine(Protocol):
     @property
     def line(self) -> lines.DescentState: ...
+
+    def _replace(self, *, line: Any) -> Self: ...
 
 
 Method = TypeVar("Method", bound=_HasLine)
@@ -21,7 +24,7 @@ class LineSearchMethod(Optimizer[Method]):
     """A gradient method whose state has a `line`. A subclass supplies `start` and `update`."""
 
     derivatives = 1
-    asks_start = asks_estimate = True
+    keeps_curvature = asks_start = asks_estimate = True
 
     def batch(self, n: int) -> int:
         return 1
@@ -37,3 +40,9 @@ class LineSearchMethod(Optimizer[Method]):
 
     def spread(self, method: Method, space: Space) -> Array:
         return lines.spread(method.line)
+
+    def curvature(self, method: Method) -> Curvature:
+        return lines.curvature_in(method.line)
+
+    def with_curvature(self, method: Method, curvature: Curvature) -> Method:
+        return method._replace(line=lines.with_curvature(method.line, curvature))

@@ -21,6 +21,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import sums
 from jaxstoch.core.pytree import branch, select, when
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.tolerance import Curvature
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import stationarity, wolfe
 from jaxstoch.problem.space import Space
@@ -123,6 +124,21 @@ def jump(line: DescentState, step: Array) -> DescentState:
         phase=jnp.full_like(line.phase, _JUMP),
         probe_value=jnp.full_like(line.probe_value, np.inf),
     )
+
+
+def with_curvature(line: DescentState, curvature: Curvature) -> DescentState:
+    """A jump of length zero, whose direction is free to hold `curvature`, if that is known.
+
+    So a state has one form with and without a tolerance, as loops and files need.
+    """
+    held = jump(line, curvature.response)._replace(min_length=curvature.flattest)
+    held = held._replace(search=held.search._replace(length=jnp.zeros_like(line.search.length)))
+    return select((curvature.flattest > 0) & jnp.all(jnp.isfinite(curvature.response)), held, line)
+
+
+def curvature_in(line: DescentState) -> Curvature:
+    holds = (line.phase == _JUMP) & (line.search.length == 0)
+    return select(holds, Curvature(line.direction, line.min_length), Curvature.unknown(line.x))
 
 
 def has_ended(before: DescentState, after: DescentState) -> Array:

@@ -16,7 +16,7 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.problem import host
 from jaxstoch.problem.layout import Layout
-from jaxstoch.problem.objective import Objective, TracedObjective, noise_keys
+from jaxstoch.problem.objective import Objective, TracedObjective, noise_keys, without_penalty
 from jaxstoch.problem.residuals import condensed, gradients, sum_of_squares
 from jaxstoch.problem.returns import require_rows
 from jaxstoch.problem.senses import value_shape
@@ -32,10 +32,12 @@ def evaluate(
     derivatives: int = 0,
     due: ArrayLike = True,
     residuals: bool = False,
+    proximal: bool = False,
 ) -> Evaluations:
     """Evaluate flat points, with as many orders of derivatives as asked for, and `residuals`.
 
-    `objective` is from `prepare`. If it is a host objective, it is called only where `due`.
+    `objective` is from `prepare`. If it is a host objective, it is called only where `due`. For
+    a `proximal` method the derivatives are those of its smooth part.
     """
     if objective.host:
         count = len(points)
@@ -60,6 +62,11 @@ def evaluate(
     if isinstance(points, SeededPopulation):
         values = points.map(lambda *part: evaluate_with(*part, layout, 0).values, objective, keys)
         return Evaluations(points, values)
+    assert isinstance(objective, TracedObjective)
+    if proximal and (added := objective.added):
+        told = evaluate_with(without_penalty(objective), points, keys, layout, derivatives)
+        with debugging.users_code():
+            return told._replace(values=told.values + jax.vmap(added)(points), penalty=added)
     return evaluate_with(objective, points, keys, layout, derivatives, residuals)
 
 
@@ -74,7 +81,8 @@ def evaluate_with(
     """`evaluate` for a traceable objective, given its `noise_keys`."""
     assert isinstance(objective, TracedObjective)
 
-    guarded = derivatives > 0 and needs_guard(objective.traced)
+    g = objective.added and objective.added.g
+    guarded = derivatives > 0 and any(needs_guard(fn.traced) for fn in (objective, g) if fn)
 
     def batch(part: tuple[Array, Array | None]) -> Evaluations:
         x, keys = part
@@ -127,7 +135,10 @@ def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any
         keys = keys[0]
     inputs = objective.args, objective.options, objective.held, objective.robust
     values, *rest = objective.traced(x, keys, *inputs)
-    return objective.signed(values), *rest
+    values = objective.signed(values)
+    if added := objective.added:
+        values += jax.vmap(added)(x) if x.ndim == 2 else added(x)
+    return values, *rest
 
 
 def _in_chunks(fn: Callable[[PyTree], PyTree], whole: PyTree, size: int) -> PyTree:

@@ -18,8 +18,11 @@ from jaxstoch.problem.objective import (
     arguments,
     held_by,
     host_parts,
+    host_penalty,
     noise_keys,
+    penalty_of,
 )
+from jaxstoch.problem.penalties import as_scalar
 from jaxstoch.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.problem.returns import as_values, require_rows, split_aux
 from jaxstoch.problem.senses import value_shape
@@ -40,6 +43,8 @@ class Call(NamedTuple):
     shape: tuple[int, ...]
     """That of the value to expect."""
     judge: executors.Judge | None = None
+    penalties: np.ndarray | None = None
+    """What is to be added to the value of each candidate."""
 
 
 class Answer(NamedTuple):
@@ -56,13 +61,29 @@ def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layou
     candidates, keys = [*map(np.asarray, candidates)], None if keys is None else np.asarray(keys)
     count, args = len(candidates[0]), arguments(objective)
     size = (objective.chunk_size or count) if objective.batched else 1
-    calls = []
+    calls, penalties = [], _penalties(objective, candidates, layout)
     for first in range(0, count, size):
         rows = slice(first, first + size) if objective.batched else first
         key = () if keys is None else (keys[first if objective.shared_key else rows],)
         shape = (min(size, count - first),) if objective.batched else ()
-        calls.append(Call((_rows(objective, candidates, layout, rows, shape), *key, *args), shape))
+        given = _rows(objective, candidates, layout, rows, shape), *key, *args
+        own = None if penalties is None else penalties[first : first + size]
+        calls.append(Call(given, shape, penalties=own))
     return calls
+
+
+def _penalties(objective: Objective, candidates: list[Any], layout: Layout) -> np.ndarray | None:
+    """They are cheap, and so computed here and not by the executor."""
+    if not objective.is_penalized:
+        return None
+    found = np.zeros(len(candidates[0]))
+    if added := penalty_of(objective):
+        found += added.l1(candidates, np)
+    if g := host_penalty(objective):
+        points = (_rows(objective, candidates, layout, i, ()) for i in range(len(found)))
+        with debugging.users_code():
+            found += [float(as_scalar(g(params))) for params in points]
+    return found
 
 
 def submit(objective: Objective, call: Call) -> Any:
@@ -94,12 +115,18 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
         value, rows = sum_of_squares(rows), np.atleast_2d(rows)
     if not objective.batched:
         values = as_values(value, (), dtype, objective.objectives)[None]
-        return Answer(objective.signed(values), [aux], attempt, rows)
+        return Answer(_minimized(objective, values, call), [aux], attempt, rows)
     value = np.asarray(value) if isinstance(value, list) else value
     values = as_values(value, call.shape, dtype, objective.objectives)
     require_rows(aux, len(values))
     each = [jax.tree.map(operator.itemgetter(i), aux) for i in range(len(values))]
-    return Answer(objective.signed(values), each, attempt, rows)
+    return Answer(_minimized(objective, values, call), each, attempt, rows)
+
+
+def _minimized(objective: Objective, values: np.ndarray, call: Call) -> np.ndarray:
+    values = objective.signed(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values if call.penalties is None else (values + call.penalties).astype(values.dtype)
 
 
 def _plan(objective: Objective, call: Call) -> executors.Plan:

@@ -17,6 +17,7 @@ from jaxstoch.problem.equivalence import Identity, by_value
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.losses import Loss, check_loss
+from jaxstoch.problem.penalties import Pair, Penalty, read_pair
 from jaxstoch.problem.residuals import as_residuals, sum_of_squares
 from jaxstoch.problem.returns import as_values, explaining_trace_errors, split_aux
 from jaxstoch.problem.static_arguments import Constant, restore, traceable, untouched
@@ -55,6 +56,10 @@ class Objective(Node):
         loss: For residuals with outliers: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy, or
             a function ρ of a vector. A residual r then adds C²ρ(r²/C²) to the value.
         loss_scale: C, the size from which a residual counts as an outlier. `None` means 1.
+        l1: Adds Σ weight·|x| to the value, or with `maximize` subtracts it. The weights are a number,
+            a pytree like `params` or a prefix of it.
+        penalty: `(g, prox)`, which likewise adds a convex `g(params)`. `prox(params, step)` returns
+            the p that minimizes step·g(p) + ‖p − params‖² / 2.
 
     Examples:
         >>> def simulate(x, goal):  # Plain Python, which JAX need not trace.
@@ -82,6 +87,8 @@ class Objective(Node):
     objectives: int = static(1)
     loss: str | Callable[[Any], Any] | None = static(None)
     loss_scale: Scalar | None = None
+    l1: PyTree = None
+    penalty: Pair | None = static(None)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -97,10 +104,18 @@ class Objective(Node):
         checks.size("chunk_size", self.chunk_size)
         checks.size("rounds", self.rounds)
         check_loss(self.loss, self.loss_scale, self.residuals)
+        object.__setattr__(self, "penalty", read_pair(self.penalty))
+        if self.is_penalized and (self.objectives > 1 or self.rounds):
+            raise ValueError(
+                "l1 and penalty are for one final value, not for several objectives or rounds. Add "
+                "the term in f, to the value that it belongs to."
+            )
         if self.maximize and self.residuals:
             raise ValueError("maximize is not for residuals, whose sum of squares is to be small.")
         if self.objectives > 1 and self.residuals:
-            raise ValueError("objectives is not for residuals. Return each sum of squares yourself.")
+            raise ValueError(
+                "objectives is not for residuals. Return each sum of squares yourself."
+            )
         if self.rounds and (not self.host or self.batched or self.residuals):
             raise ValueError(
                 "rounds needs host=True, and a generator of one value for one point. For a JAX "
@@ -134,12 +149,27 @@ class Objective(Node):
         """The loss, unless the squares count as they are."""
         return Loss.of(self.loss, self.loss_scale)
 
+    @property
+    def is_penalized(self) -> bool:
+        return self.l1 is not None or self.penalty is not None
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the squares of the residuals are the whole value."""
+        return self.residuals and not self.is_penalized
+
 
 class PreparedObjective(Objective):
     """What `prepare` returns."""
 
     held: Held = ()
     """The held arrays of `params`."""
+    added: Penalty | None = None
+    """In place of `l1`, and of a `penalty` that JAX traces."""
+
+    @property
+    def is_penalized(self) -> bool:
+        return self.added is not None or self.penalty is not None
 
 
 class TracedObjective(PreparedObjective):
@@ -195,7 +225,7 @@ def prepare(
         held: The held arrays of `params`.
     """
     if objective.host:
-        return for_host(objective, held)
+        return for_host(objective, held, Penalty.of(objective.l1, None, layout, held))
     args, options = traceable(objective.args), as_constants(layout, choices)
     rest = args, options, held, objective.robust
     shape = (min(batch, objective.chunk_size or batch),) if objective.batched else ()
@@ -209,9 +239,11 @@ def prepare(
     how: Any = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
     how += (objective.objectives,)
     capture = tracing.current(objective.fn, _call, how, rest, example)
-    inputs = {"args": args, "options": options, "held": held}
+    inputs = {"args": args, "options": options, "held": held, "penalty": None}
+    inputs["added"] = Penalty.of(objective.l1, objective.penalty, layout, held)
     ready = _copy(objective, TracedObjective, fn=None, traced=capture.function, **inputs)
-    if given is not None and not (args or held or objective.loss) and capture.snapshot.complete:
+    plain = not (args or held or objective.loss or objective.is_penalized)
+    if given is not None and plain and capture.snapshot.complete:
         _latest[:] = [(given, layout, xla.trace_context(), capture, ready)]
     return ready
 
@@ -260,7 +292,7 @@ def as_constants(layout: Layout, choices: Choices) -> dict[int, Any]:
     return {i: Constant(by_value(o)) for i, o in options.items()}
 
 
-def for_host(objective: Objective, held: Held) -> Objective:
+def for_host(objective: Objective, held: Held, added: Penalty | None = None) -> Objective:
     """`prepare` for a host objective, which will get its `args` as they are."""
     if not xla.under_trace():
         box: Any = _HostOnly
@@ -269,13 +301,15 @@ def for_host(objective: Objective, held: Held) -> Objective:
         # The compiled program holds a callback, and with it these very objects.
         box, args = Identity, untouched(objective.args)
     fn, executor = box(objective.fn), box(objective.executor)
-    return _copy(objective, PreparedObjective, fn=fn, executor=executor, args=args, held=held)
+    parts = {"args": args, "held": held, "added": added}
+    parts["penalty"] = objective.penalty and box(objective.penalty[0])
+    return _copy(objective, PreparedObjective, fn=fn, executor=executor, **parts)
 
 
 def _copy(objective: Objective, cls: type[Objective], **changes: Any) -> Objective:
     """`replace`, without the checks of what a user may give."""
     copy = object.__new__(cls)
-    vars(copy).update(vars(objective), loss=by_value(objective.loss), **changes)
+    vars(copy).update(vars(objective), loss=by_value(objective.loss), l1=None, **changes)
     return copy
 
 
@@ -290,6 +324,24 @@ def held_by(objective: Objective) -> Held:
     """The held arrays of `params`, from the result of `prepare`."""
     assert isinstance(objective, PreparedObjective)
     return objective.held
+
+
+def penalty_of(objective: Objective) -> Penalty | None:
+    """What is added to the value, from the result of `prepare`; but for `host_penalty`."""
+    assert isinstance(objective, PreparedObjective)
+    return objective.added
+
+
+def without_penalty(objective: Objective) -> Objective:
+    """The smooth part of a traced objective, from the result of `prepare`."""
+    smooth = object.__new__(type(objective))
+    vars(smooth).update(vars(objective), added=None)
+    return smooth
+
+
+def host_penalty(objective: Objective) -> Callable[..., Any] | None:
+    """The `g` of a host objective's penalty, from the result of `prepare`."""
+    return getattr(objective.penalty, "value", None)
 
 
 def host_parts(objective: Objective) -> tuple[Callable[..., Any], Any]:

@@ -1,11 +1,22 @@
 """What `optimizer=None` means: `Auto`, with its runs ordered to suit the call.
 
-The variants have the stages and the state of `Auto`, and go by its name.
+The variants have the stages and the state of `Auto`, and go by its name. An objective with a
+penalty gets `ProximalGradient` instead, if that can solve it.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstoch.core.pytree import PyTree
+from jaxstoch.core.state import State
+from jaxstoch.descent.proximal_gradient import ProximalGradient
+from jaxstoch.problem.evaluate import evaluate_with
+from jaxstoch.problem.layout import Layout
+from jaxstoch.problem.objective import Objective, prepare, without_penalty
+from jaxstoch.problem.penalties import is_linear
 from jaxstoch.problem.space import Space
 from jaxstoch.restarts import portfolio
 from jaxstoch.restarts.auto import AXES, Auto, Records, has_ample_budget
@@ -50,6 +61,30 @@ def default_optimizer(stacked: bool, batches_are_free: bool) -> Auto:
     if stacked:
         return AutoInBatches()
     return AutoOnAccelerators() if batches_are_free else Auto()
+
+
+def suits_proximal_steps(objective: Objective, params: PyTree) -> bool:
+    """Whether the default is `ProximalGradient`, for a call with no constraints."""
+    if not objective.is_penalized or objective.host or objective.stochastic:
+        return False
+    if isinstance(params, State):
+        return params.owner == ProximalGradient().name
+    layout, _, held = Layout.read(params)
+    if not is_linear(layout):
+        return False
+    smooth = without_penalty(prepare(objective, layout, 1, held=held))
+    try:
+        _gradient.eval_shape(smooth, layout)
+    except (TypeError, ValueError, NotImplementedError):  # As for a callback.
+        return False
+    return True
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _gradient(objective: Objective, layout: Layout) -> Array | None:
+    return evaluate_with(
+        objective, jnp.zeros((1, layout.size), layout.dtype), None, layout, 1
+    ).grads
 
 
 def _affords_large_population(space: Space) -> Array:

@@ -107,6 +107,9 @@ class QuasiNewton(Optimizer[QuasiNewtonState]):
     def spread(self, method: QuasiNewtonState, space: Space) -> Array:
         return jnp.abs(method.line.trial * method.line.direction)
 
+    def distance(self, method: QuasiNewtonState, space: Space) -> Array:
+        return jnp.full((), np.inf, space.dtype)
+
 
 def _offset(method: QuasiNewtonState, axis: Array, space: Space) -> Array:
     """How far to go along `axis` for a difference."""

@@ -96,7 +96,7 @@ class RestartSchedule(Optimizer[RestartState]):
     derivatives. With constraints, each is wrapped in an augmented Lagrangian.
     """
 
-    restarts = handles_constraints = True
+    restarts = heeds_tolerance = handles_constraints = True
 
     def stages(self, space: Space) -> Sequence[Optimizer]:
         """The optimizers that runs can use. Each compiles once."""
@@ -184,6 +184,13 @@ class RestartSchedule(Optimizer[RestartState]):
         optimizer, run_space = self._current(method, space)
         inner, verdict = optimizer.update(method.inner, draft, told, run_space)
         before, x = method.current, space.clip(optimizer.estimate(inner, run_space))
+        if told.tolerance and space.constraints is None:
+            # Runs must end near enough to each other to be known for one minimum.
+            distance = optimizer.distance(inner, run_space)
+            near = told.tolerance.covers(distance, x, space) & jnp.all(distance < method.step / 400)
+            verdict = first_of(
+                (near & has(verdict, Status.RUNNING), Status.CONVERGED), (True, verdict)
+            )
         best_x, value, violation = best_of(told)
         if space.noisy:
             value = smoothed_median(before.value, told.values, len(told.values) / 50)

@@ -12,7 +12,7 @@ from jaxstoch.core.pytree import select, when
 from jaxstoch.core.state import State, record
 from jaxstoch.core.status import Doubt, Status, first_of, has
 from jaxstoch.problem.space import Space
-from jaxstoch.run import limits, restarting
+from jaxstoch.run import approach, limits, restarting
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.state import EvaluationPhase, Run
 from jaxstoch.wrappers.check import kinks, probing
@@ -64,7 +64,8 @@ def _claim(config: RunConfig, run: Run) -> Claim:
     optimizer, stochastic = config.optimizer, config.objective.stochastic
     has_gradient = optimizer.derivatives > 0
     exact = has_gradient and optimizer.handles_constraints and not stochastic
-    return Claim(run.state, run.start_value, has_gradient, exact, stochastic, optimizer.smooth)
+    kind = has_gradient, exact, stochastic, optimizer.smooth
+    return Claim(run.state, run.start_value, *kind, approach.wanted(config, run))
 
 
 def _key(run: Run) -> Array:
@@ -74,6 +75,8 @@ def _key(run: Run) -> Array:
 
 def _tell_probe(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
     run = run.replace(state=record(run.state, told))
+    if approach.uses_slopes(config):
+        run = approach.after_probe(run, told, probing.is_on_line(run.workspace))
     claim, state = _claim(config, run), run.state
     work = probing.tell(run.workspace, draft, told, claim)
     doubt, coordinate = probing.finding(work, state.space)
@@ -128,7 +131,11 @@ def _found(config: RunConfig, run: Run, doubt: Array, coordinate: Array, center:
         doubt = first_of((~has(doubt, Doubt.KINK), doubt))
     x = jnp.where(has(doubt, Doubt.WAY_DOWN), center.lowest_x, center.x)
     found = Verification(doubt, coordinate, x, center.value, run.verification.resumptions)
-    return run.replace(verification=found)
+    run = run.replace(verification=found)
+    if config.tolerance is None:
+        return run
+    undecided = has(doubt, Doubt.UNEXAMINED) | _awaits_kink_search(config, run)
+    return approach.after_finding(config, run, undecided)
 
 
 def _must_resume(config: RunConfig, run: Run) -> Array:

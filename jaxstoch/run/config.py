@@ -51,6 +51,7 @@ class RunConfig(Node):
     """Whether all the runs under a `vmap` are known to be on one CPU device."""
     stride: int = static(1)
     """The steps that a batch of runs takes between two tests of its loop."""
+    tolerance: Array | None = None
 
     @classmethod
     def of(
@@ -63,6 +64,7 @@ class RunConfig(Node):
         max_evals: Any,
         max_steps: Any,
         target: Any,
+        tolerance: Any,
         check: bool,
         history: bool,
         records_axes: bool,
@@ -82,12 +84,15 @@ class RunConfig(Node):
             target = xp.asarray(np.nan if target is None else target, layout.dtype)
         limits = _count(max_evals), _count(max_steps), np.bool_(limited), target
         noisy = objective.stochastic or optimizer.noisy
-        outline = Space.outline(layout, noisy, sizes, objective.residuals)
+        outline = Space.outline(layout, noisy, sizes, objective.is_least_squares)
         batch = optimizer.stages(outline)[optimizer.first_stage(outline)].batch(layout.size)
         # With the user's own `transition`, only that knows which points are neighbours.
         check = check and not optimizer.keeps_integers and objective.objectives == 1
+        has_set = objective.is_penalized or optimizer.projection is not None
+        check = check and not (optimizer.proximal and has_set)
         options = check, history, records_axes, batch
         config = cls(optimizer, objective, constraints, *limits, *options)  # type: ignore[arg-type]
+        config = config.replace(tolerance=_read_tolerance(tolerance, objective, layout))
         least = batch + config.evaluates_start + config.evaluates_estimate
         if max_evals is not None and not is_traced(max_evals) and max_evals < least:
             raise ValueError(
@@ -101,7 +106,7 @@ class RunConfig(Node):
         if not self.schedule or is_traced((self.max_evals, self.max_steps)):
             return self
         sizes = self.constraints.sizes if self.constraints else None
-        outline = Space.outline(layout, self.noisy, sizes, self.objective.residuals)
+        outline = Space.outline(layout, self.noisy, sizes, self.objective.is_least_squares)
         outline = outline.replace(
             budget=int(_budget(np, self.max_evals, self.max_steps, self.batch))
         )
@@ -128,7 +133,8 @@ class RunConfig(Node):
         return all(program.is_pure for program in self._programs())
 
     def _programs(self) -> list[Program]:
-        parts = jax.tree.leaves((self.objective, self.constraints), is_leaf=_is_function)
+        functions = self.objective, self.constraints, self.optimizer.projection
+        parts = jax.tree.leaves(functions, is_leaf=_is_function)
         return [part.program for part in parts if _is_function(part)]
 
     @property
@@ -169,6 +175,25 @@ class RunConfig(Node):
     def budget(self) -> Array:
         """About how many evaluations both limits allow."""
         return _budget(jnp, self.max_evals, self.max_steps, self.batch)
+
+
+def _read_tolerance(tolerance: Any, objective: Objective, layout: Layout) -> Any:
+    if tolerance is None:
+        return None
+    checks.number("tolerance", tolerance, above=0, below=1)
+    if objective.objectives > 1:
+        raise ValueError(
+            "tolerance is a distance from one minimum, and several objectives have a front. Limit "
+            "the run by max_evals."
+        )
+    if is_traced(tolerance):
+        return tolerance.astype(layout.dtype)
+    if tolerance < (eps := np.finfo(layout.dtype).eps):
+        raise ValueError(
+            f"tolerance must be at least {eps:.2g}, the precision of {layout.dtype}; got "
+            f"{float(tolerance):g}. Leave it out to work to that precision, or use float64."
+        )
+    return np.asarray(tolerance, layout.dtype)
 
 
 def _is_function(node: Any) -> bool:

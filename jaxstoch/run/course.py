@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxstoch.core import xla
 from jaxstoch.core.status import first_of
 from jaxstoch.problem.space import Space
-from jaxstoch.run import checking, loop, restarting
+from jaxstoch.run import approach, checking, loop, restarting
 from jaxstoch.run.checking import PROBE, SEARCH_KINK
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.estimate import FINAL
@@ -43,6 +43,7 @@ def tasks(config: RunConfig, space: Space) -> list[Task]:
             found.append(Task(waits, STEP, functools.partial(restarting.enter, stage=stage), stage))
     if config.check:
         phases = [PROBE, SEARCH_KINK] if checking.searches_kinks(config, space) else [PROBE]
+        phases = [approach.COMPARE, *phases] if approach.uses_slopes(config) else phases
         found += [Task(phase.is_due, phase) for phase in phases]
         found.append(Task(checking.can_resume, None, checking.resume))
     return found

@@ -9,7 +9,7 @@ from jax import Array
 from jaxstoch.core.evaluations import infeasibility
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.status import Doubt, Status, first_of, has
-from jaxstoch.run import checking, estimate, history, noise, restarting
+from jaxstoch.run import approach, checking, estimate, history, noise, restarting
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.result import Result
 from jaxstoch.run.state import Run
@@ -43,7 +43,7 @@ def conclude(config: RunConfig, run: Run, interrupted: Array) -> Result:
         x=x,
         value=value,
         status=status,
-        state=state,
+        state=approach.for_warm_start(config, run),
         start_x=run.start_x,
         start_value=run.start_value,
         doubt=doubt,

@@ -28,6 +28,8 @@ class Run(Node):
     verification: Any
     workspace: Any = None
     """What the phase under way keeps between its evaluations, if it is not `STEP`."""
+    approach: Any = None
+    """With a `tolerance`, how near the run is judged to be."""
 
     def key_for(self, number: Array | int) -> Array:
         """The key of a step. Negative numbers serve the other phases."""

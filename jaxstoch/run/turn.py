@@ -12,9 +12,10 @@ from jaxstoch.core.state import State, record
 from jaxstoch.core.status import Status, has
 from jaxstoch.core.stepping import steps
 from jaxstoch.problem.bounds import Bounds
+from jaxstoch.problem.evaluate import evaluate
 from jaxstoch.problem.objective import held_by
 from jaxstoch.problem.projection import projected
-from jaxstoch.run import checking, history, limits, noise, restarting
+from jaxstoch.run import approach, checking, history, limits, noise, restarting
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.devices import evaluate_across
 from jaxstoch.run.state import EvaluationPhase, Run
@@ -27,7 +28,7 @@ def new_run(
     init_key, loop_key = sampling.split(key)
     sizes = config.constraints.sizes if config.constraints else None
     known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
-    known["least_squares"] = config.objective.residuals
+    known["least_squares"] = config.objective.is_least_squares
     known["objectives"] = config.objective.objectives
     state = steps.begin(config.optimizer, init_key, x, bounds, **known)
     if earlier is not None:
@@ -40,6 +41,7 @@ def new_run(
         start_value=state.best_value,
         level=state.best_value if config.noisy else None,
         verification=checking.begin(state),
+        approach=approach.begin(config, state, earlier),
     )
 
 
@@ -51,7 +53,11 @@ def perform(phase: EvaluationPhase, config: RunConfig, run: Run, due: Array) -> 
         due &= phase.is_due(config, run)  # Under `vmap`, a loop goes on for runs that have ended.
     residuals = phase.is_step and steps.needs_residuals(config.optimizer, run.state)
     mesh, derivatives = config.mesh if phase.is_step else None, phase.derivatives(config)
-    told = evaluate_across(mesh, config.objective, key, points, layout, derivatives, due, residuals)
+    needs = layout, derivatives, due, residuals
+    if phase.is_step and config.optimizer.proximal:  # Its one point needs no mesh.
+        told = evaluate(config.objective, key, points, *needs, proximal=True)
+    else:
+        told = evaluate_across(mesh, config.objective, key, points, *needs)
     if config.objective.host:
         # JAX drops a callback whose value is unused. This keeps every call that is counted.
         skipped = ~due & (told.values.ravel()[0] == 0)
@@ -94,6 +100,8 @@ def _ask_step(config: RunConfig, run: Run) -> tuple[Array, Array, Any]:
 
 
 def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: Array) -> Run:
+    if config.optimizer.heeds_tolerance:
+        told = told._replace(tolerance=approach.sought(config, run))
     state = steps.update(config.optimizer, run.state, draft, told)
     if config.check:
         certified = config.optimizer.is_certified(state.method)
@@ -101,11 +109,12 @@ def _tell_step(config: RunConfig, run: Run, draft: Any, told: Evaluations, due: 
     if not config.evaluates_start:
         first = run.state.steps == 0
         run = run.replace(start_value=jnp.where(first, told.values[0], run.start_value))
-    return run.replace(
+    run = run.replace(
         state=state,
         history=history.record(config, run.history, state, told, due),
         level=noise.track_level(run.level, told),
     )
+    return approach.after_step(config, run, told)
 
 
 START = EvaluationPhase(_start_is_due, _ask_start, _tell_start, repeats=lambda config: False)

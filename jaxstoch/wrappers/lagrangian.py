@@ -15,10 +15,11 @@ from jaxstoch.core.evaluations import Duals, Evaluations, tolerances
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.pytree import select
 from jaxstoch.core.status import Status, first_of, has
+from jaxstoch.core.tolerance import accuracy
 from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper
 from jaxstoch.problem.space import Space
-from jaxstoch.wrappers.check.significance import accuracy, near_zero
+from jaxstoch.wrappers.check.significance import near_zero
 
 _PROBES = 8
 """Points around the start that measure how much the objective and each constraint vary."""
@@ -161,6 +162,10 @@ class Lagrangian(Wrapper[LagrangianState]):
 
     def spread(self, method: LagrangianState, space: Space) -> Array:
         return self.inner.spread(method.round.inner, space.replace(step=method.round.step))
+
+    def distance(self, method: LagrangianState, space: Space) -> Array:
+        """Unknown: a round may have all but ended, with multipliers that are far off."""
+        return jnp.full((), np.inf, space.dtype)
 
     def covariance_factor(self, method: LagrangianState, space: Space) -> Array | None:
         now = method.round

@@ -13,6 +13,7 @@ TRAITS = {
         accuracy=1e-3,
         linear_memory=False,
     ),
+    "ProximalGradient": Traits(accuracy=1e-3),
     "SGD": Traits(accuracy=1e-3),
     "NoisyDescent": Traits(accuracy=1e-3),
     "FiniteDifference": Traits(

@@ -10,18 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.pytree import Node, PyTree, is_traced
+from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.state import State
-from jaxstoch.problem import tracing
 from jaxstoch.problem.bounds import Bounds, warn
 from jaxstoch.problem.domains import Choice, Integer
+from jaxstoch.problem.flat_maps import FlatMap
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.leaves import type_of
 from jaxstoch.problem.objective import Objective, as_objective
-from jaxstoch.problem.returns import explaining_trace_errors
 from jaxstoch.problem.space import Space
-from jaxstoch.problem.tracing import TracedFunction
 
 if TYPE_CHECKING:
     from jaxstoch.core.optimizer import Optimizer
@@ -80,6 +78,11 @@ def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> 
     objective = as_objective(f, args)
     if optimizer.needs_residuals:
         require_residuals(optimizer, objective)
+    if objective.host and optimizer.proximal:
+        raise ValueError(
+            f"f is a host objective, which has no gradient for {optimizer.name}. Write it with "
+            "jax.numpy, or leave the optimizer out."
+        )
     if objective.host and optimizer.derivatives:
         raise ValueError(
             f"f is a host objective, which has no gradient for {optimizer.name}. Write it with "
@@ -89,6 +92,11 @@ def read_objective(optimizer: Optimizer, f: Any, args: tuple[Any, ...] = ()) -> 
 
 
 def require_residuals(optimizer: Optimizer, objective: Objective) -> None:
+    if objective.residuals and objective.is_penalized:
+        raise ValueError(
+            f"f has l1 or a penalty, and {optimizer.name} takes only a sum of squares. Use "
+            "ProximalGradient, or leave the optimizer out."
+        )
     if not objective.residuals:
         raise ValueError(
             f"f has no residuals, which {optimizer.name} needs. Return them in place of their sum "
@@ -131,27 +139,10 @@ def read_injected(points: PyTree, batch: int, space: Space) -> Array:
     return rows
 
 
-class _Move(Node):
-    traced: TracedFunction
-    held: Held
-
-    def __call__(self, x: Array) -> Array:
-        return self.traced(x, self.held)
-
-
 def read_move(move: Any, layout: Layout, held: Held = ()) -> Callable[[Array], Array] | None:
     """The `move` of a warm start as it is now, as a function of one flat point."""
     if move is None:
         return None
     if not callable(move):
         raise TypeError(f"move must be a function from params to params, got {move!r}.")
-    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    capture = tracing.current(move, _move_flat, (layout,), held, lambda: (point, held))
-    return _Move(capture.function, held)
-
-
-def _move_flat(move: Callable[[PyTree], PyTree], how: tuple[Layout], x: Array, held: Held) -> Array:
-    (layout,) = how
-    with explaining_trace_errors("move", layout, "start anew from the moved point"):
-        moved = move(layout.decode(x, held))
-    return layout.encode(moved, "the result of move")
+    return FlatMap.of(move, "move", layout, held)

@@ -54,7 +54,9 @@ def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) 
     zero, inf = xp.zeros((), xp.int32), xp.full((), np.inf, space.dtype)
     archive = None
     if space.objectives > 1:
-        archive = Archive.empty(optimizer.batch(space.n), x, space.objectives, bool(space.constraints))
+        archive = Archive.empty(
+            optimizer.batch(space.n), x, space.objectives, bool(space.constraints)
+        )
     return State(
         x=x,
         best_x=x,
@@ -144,7 +146,10 @@ def init(
     objectives: int,
 ) -> State[Method]:
     known = functools.partial(
-        begin, constraints=constraints, least_squares=optimizer.needs_residuals, objectives=objectives
+        begin,
+        constraints=constraints,
+        least_squares=optimizer.needs_residuals,
+        objectives=objectives,
     )
     return with_finite_slopes(known)(optimizer, key, x, bounds)
 
@@ -164,7 +169,8 @@ def step(
     points, draft = propose_for(objective, optimizer, key, state.method, state.space)
     points = projected(points, constraints, state.space)
     layout, residuals = state.space.layout, needs_residuals(optimizer, state)
-    told = evaluate(objective, key, points, layout, optimizer.derivatives, residuals=residuals)
+    needs = {"residuals": residuals, "proximal": optimizer.proximal}
+    told = evaluate(objective, key, points, layout, optimizer.derivatives, **needs)
     if constraints:
         told = constraints.add_to(told, layout)
     return update(optimizer, state, draft, told).replace(space=None)

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxstoch.core.evaluations import Duals, Evaluations, beats
 from jaxstoch.core.state import State, tie_margin
+from jaxstoch.core.tolerance import Tolerance, accuracy
 from jaxstoch.problem.space import Space
-from jaxstoch.wrappers.check.significance import Thresholds, accuracy, length_to, near_zero
+from jaxstoch.wrappers.check.significance import Thresholds, length_to, near_zero
 from jaxstoch.wrappers.lagrangian import merits
 
 
@@ -24,6 +25,7 @@ class Claim(NamedTuple):
     stochastic: bool
     follows_slopes: bool
     """Whether the run returns its estimate, where that ties with the best point."""
+    tolerance: Tolerance | None = None
 
     @property
     def space(self) -> Space:
@@ -44,11 +46,15 @@ class Center(NamedTuple):
     lowest_x: Array
     """Where the run is to go on from, if a way down is found."""
     lowest: Array
+    allowed: Array | None = None
+    """With a tolerance, the move of each coordinate that does not count, whatever it gains."""
 
     @classmethod
-    def at(cls, x: Array, duals: Duals | None, space: Space) -> "Center":
-        inf = jnp.full((), np.inf, x.dtype)
-        return cls(x, inf, duals, jnp.zeros_like(inf), inf, near_zero(x, space), x, inf)
+    def at(cls, x: Array, duals: Duals | None, claim: Claim) -> "Center":
+        inf, space = jnp.full((), np.inf, x.dtype), claim.space
+        # Half, as the errors along several lines add up.
+        allowed = claim.tolerance and claim.tolerance.allowed(x, space) / 2
+        return cls(x, inf, duals, jnp.zeros_like(inf), inf, near_zero(x, space), x, inf, allowed)
 
     def merits(self, told: Evaluations, space: Space) -> Evaluations:
         return told if self.duals is None else merits(self.duals, told, space)
@@ -59,6 +65,9 @@ class Center(NamedTuple):
 
     def thresholds(self, direction: Array, space: Space) -> Thresholds:
         shortest = length_to(8 * space.eps * jnp.abs(self.x), direction)
+        if self.allowed is not None:
+            short = length_to(self.allowed + self.negligible, direction)
+            return Thresholds(self.noise, jnp.full_like(short, np.inf), shortest, short)
         short = length_to(accuracy(space) * jnp.abs(self.x) + self.negligible, direction)
         return Thresholds(self.noise, self.large_gain, shortest, short)
 

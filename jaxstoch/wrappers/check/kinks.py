@@ -42,7 +42,7 @@ def batch(n: int) -> int:
 def begin(key: Array, x: Array, value: Array, duals: Duals | None, claim: Claim) -> KinkSearch:
     space = claim.space
     noise = noise_level(value, jnp.abs(value), space)
-    center = Center.at(x, duals, space).evaluated(value, claim)._replace(noise=noise)
+    center = Center.at(x, duals, claim).evaluated(value, claim)._replace(noise=noise)
     return KinkSearch(center, _SEARCH.start(key, x, _space(x, space)), jnp.bool_(False))
 
 

@@ -70,7 +70,7 @@ class Line(NamedTuple):
 
 def begin(claim: Claim, duals: Duals | None) -> Probing:
     state, no, none = claim.state, jnp.bool_(False), jnp.int32(-1)
-    center = Center.at(state.x, duals, state.space)
+    center = Center.at(state.x, duals, claim)
     grad = jnp.zeros_like(state.x) if claim.has_gradient else None
     zero = center.noise
     return Probing(
@@ -178,6 +178,11 @@ def tell(work: Probing, laid: Line, told: Evaluations, claim: Claim) -> Probing:
         on_line &= ~crosses
         work = work._replace(directions=when(crosses, lambda d: d.crossed(rise), work.directions))
     return when(on_line, lambda work: _probed(work, laid, merit, claim), work)
+
+
+def is_on_line(work: Probing) -> Array:
+    """Whether the next probe is one along a direction."""
+    return work.stage == _LINES
 
 
 def finding(work: Probing, space: Space) -> tuple[Array, Array]:

@@ -26,11 +26,6 @@ class Thresholds(NamedTuple):
         return (gain > self.noise) & (large | (length > self.short))
 
 
-def accuracy(space: Space) -> float:
-    """The relative error within which a minimum counts as located."""
-    return space.eps**0.4
-
-
 def near_zero(x: Array, space: Space) -> Array:
     """For coordinates so far below their size that they may stand for zero, that limit; else 0.
 

@@ -1,0 +1,1 @@
+"""The parts of `ProximalGradient`: its `fista` steps, their `metric`, and its `return_test`."""

@@ -1,0 +1,84 @@
+"""Whether a point at which steps have halted is a minimum.
+
+Short steps prove nothing: they are short in a flat valley, at a saddle and at a kink too. So the
+search is displaced from that point, the anchor, in every coordinate. From a strict minimum it finds
+its way back, and the time that takes tells the least curvature. If it comes to rest elsewhere with
+the same value, the minimum is not unique. Otherwise the anchor was none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.linalg import maxima, row_of, sums
+from jaxstoch.core.tolerance import irregular
+from jaxstoch.descent.proximal import fista as steps
+from jaxstoch.descent.proximal.fista import Fista, Point, Progress
+from jaxstoch.problem.proximal import ProximalMap
+from jaxstoch.problem.space import Space
+
+MOST_TRIES = 8
+_DISPLACEMENT = 8
+"""In multiples of the allowed error."""
+
+
+class Anchor(NamedTuple):
+    point: Point
+    allowed: Array
+    """The error of each coordinate that counts as none."""
+    rested: Array
+    """Whether the steps had halted at the limit of precision."""
+    slope: Array
+    """How far a step of length 1 moves it, as a share of `allowed`; −1 if no test is under way."""
+    smooth: Array
+    """Whether the gradient is small beside its change nearby, and one of the two is not zero."""
+
+    @classmethod
+    def at(cls, point: Point, allowed: Array, rested: Array) -> "Anchor":
+        return cls(point, allowed, rested, jnp.full_like(point.value, -1), jnp.bool_(False))
+
+    @property
+    def is_set(self) -> Array:
+        return self.slope >= 0
+
+    def dropped(self) -> "Anchor":
+        return self._replace(slope=jnp.full_like(self.slope, -1))
+
+    def is_refuted(self, fista: Fista) -> Array:
+        """Whether its slope would carry it too far, in a valley as flat as the return shows."""
+        return self.slope * fista.reach > 2
+
+
+def displacement(x: Array, allowed: Array, tries: Array, space: Space) -> Array:
+    """Another for each try, and away from a bound."""
+    move = _DISPLACEMENT * allowed * row_of(irregular(space, 4), tries % 4)
+    return jnp.where((x + move < space.lower) | (x + move > space.upper), -move, move)
+
+
+def begin(
+    anchor: Anchor, fista: Fista, new: Point, prox: ProximalMap
+) -> tuple[Anchor, Fista, Progress]:
+    """At the displaced point. Rounding may have shortened the steps, so their length is set anew."""
+    (x, _, grad), unit = anchor.point, fista.unit
+    moved, changed, sloped = maxima(
+        jnp.abs(new.x - x) / unit, jnp.abs(new.grad - grad) * unit, jnp.abs(grad)
+    )
+    length = jnp.where((moved > 0) & (moved / changed < np.inf), moved / changed, fista.length)
+    miss = jnp.abs(steps.forward_backward(x, grad, length, unit, prox) - x)
+    miss = jnp.max(jnp.where(miss == 0, 0, jnp.nan_to_num(miss / anchor.allowed, nan=np.inf)))
+    smooth = (miss <= 0.25) & ((changed > 0) | (sloped > 0))
+    return anchor._replace(slope=miss / length, smooth=smooth), *steps.begin(new, unit, length)
+
+
+def passes(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> Array:
+    """Whether the search has now shown the anchor to be a minimum."""
+    (x, value, grad), here = anchor.point, fista.point
+    apart, terms, extent = sums(
+        ((here.x - x) / anchor.allowed) ** 2, jnp.abs(grad * x), (x / fista.unit) ** 2
+    )
+    noise = 8 * space.eps * (jnp.abs(value) + terms) + (8 * space.eps) ** 2 * extent / fista.length
+    returned, ties = apart <= 0.25, jnp.abs(here.value - value) <= noise
+    at_rest = rests & anchor.rested & anchor.smooth & (returned | ties)
+    return anchor.is_set & (value < np.inf) & ((returned & ~anchor.is_refuted(fista)) | at_rest)
