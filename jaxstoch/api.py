@@ -31,7 +31,7 @@ from jaxstoch.run.batch.runner import BatchRunner
 from jaxstoch.run.batch.starts import read_starts
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.derivatives.solve import solve_differentiably
-from jaxstoch.run.earlier import read_earlier
+from jaxstoch.run.earlier import read_earlier, refuse_result
 from jaxstoch.run.result import Result, as_returned
 from jaxstoch.run.runner import Runner, Start, solve
 from jaxstoch.study.call import run_sweep
@@ -249,11 +249,12 @@ def _run(
 ) -> Result:
     checks.key(key)
     checks.size("chunk_size", chunk_size)
+    refuse_result(params)
     monitor = HostMonitor(progress, callback, max_seconds)
     on_host = isinstance(f, Objective) and f.host
-    if optimizer is None and equality is None and inequality is None:
-        if not isinstance(params, Result) and suits_proximal_steps(as_objective(f, args), params):
-            optimizer = ProximalGradient()
+    is_open = optimizer is None and equality is None and inequality is None
+    if is_open and suits_proximal_steps(as_objective(f, args), params):
+        optimizer = ProximalGradient()
     if optimizer is None:
         unlimited = rest["max_evals"] is None and rest["max_steps"] is None
         optimizer = default_optimizer(stacked, unlimited and not on_host and not xla.on_cpu())

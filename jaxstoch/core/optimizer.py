@@ -396,7 +396,7 @@ class Optimizer(Node, Declarations, Generic[Method]):
         return 4 * self.spread(method, space)
 
     def curvature(self, method: Method) -> Curvature:
-        """What `with_curvature` stored, if the method `keeps_curvature` and has not stepped since."""
+        """What `with_curvature` stored, until the next step. Only if it `keeps_curvature`."""
         raise NotImplementedError
 
     def with_curvature(self, method: Method, curvature: Curvature) -> Method:

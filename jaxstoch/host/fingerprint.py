@@ -12,7 +12,7 @@ from jaxstoch.host.deadlocks import in_turn
 from jaxstoch.problem.constraints import Constraints, HostConstraint, TracedConstraint
 from jaxstoch.problem.domains import Choice, Integer, Real
 from jaxstoch.problem.evaluate import evaluate
-from jaxstoch.problem.objective import Objective, arguments, host_parts
+from jaxstoch.problem.objective import Objective, arguments, host_parts, host_penalty, penalty_of
 from jaxstoch.run.config import RunConfig
 from jaxstoch.run.runner import Runner, Start
 from jaxstoch.storage import inputs
@@ -24,6 +24,7 @@ from jaxstoch.storage.fingerprint import (
     loss_of,
     name_of,
     settings_of,
+    terms_of,
 )
 from jaxstoch.storage.trees import Stored
 
@@ -59,6 +60,7 @@ def inputs_of(config: RunConfig, start: Start) -> dict[str, inputs.Input]:
     objective, constraints = config.objective, config.constraints
     functions = [host_parts(objective)[0], *host_functions(constraints)] if objective.host else []
     functions += loss_functions(objective) if objective.host else []
+    functions += [g] if (g := host_penalty(objective)) else []
     return inputs.read(arguments(objective), functions, start.bounds.layout, not objective.host)
 
 
@@ -87,7 +89,10 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         "kind of objective": flags_of(objective, "host", "stochastic", "shared_key")
         + f", maximize={objective.maximize}" * bool(objective.maximize)
         + f", objectives={objective.objectives}" * (objective.objectives > 1)
-        + loss_of(objective),
+        + loss_of(objective)
+        + _terms(objective)
+        + ", project" * (config.optimizer.projection is not None)
+        + ("" if config.tolerance is None else f", tolerance={config.tolerance:.6g}"),
         "residuals": str(objective.residuals),
         "key": digest_of(jax.random.key_data(start.key)),
         "start": digest_of((start.x, start.points, start.earlier)),
@@ -101,6 +106,13 @@ def _describe(runner: Runner, start: Start) -> dict[str, str]:
         # Too costly to probe, and perhaps not repeatable.
         identity["objective"] = name_of(host_parts(objective)[0])
     return identity
+
+
+def _terms(objective: Objective) -> str:
+    """The probe vouches for the `g` of a traced objective."""
+    added, g = penalty_of(objective), host_penalty(objective)
+    name = name_of(g) if g else "traced" if added and added.g else None
+    return terms_of(added and added.weights, name)
 
 
 def _traced_constraints(config: RunConfig) -> list[TracedConstraint]:
@@ -125,7 +137,11 @@ def _probe(config: RunConfig, start: Start) -> Array:
     )
     if config.objective.host:
         return jnp.hstack([jax.vmap(each)(points) for each in _traced_constraints(config)])
+    if projection := config.optimizer.projection:
+        points = jax.vmap(projection)(jnp.concatenate([points, x[None] + 100 * near]))
     told = evaluate(config.objective, key, points, space.layout)
     if config.constraints:
         told = config.constraints.add_to(told, space.layout)
-    return jnp.concatenate([told.values.reshape(len(points), -1), *(told.constraints or ())], axis=1)
+    return jnp.concatenate(
+        [told.values.reshape(len(points), -1), *(told.constraints or ())], axis=1
+    )

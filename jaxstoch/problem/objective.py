@@ -56,8 +56,8 @@ class Objective(Node):
         loss: For residuals with outliers: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy, or
             a function ρ of a vector. A residual r then adds C²ρ(r²/C²) to the value.
         loss_scale: C, the size from which a residual counts as an outlier. `None` means 1.
-        l1: Adds Σ weight·|x| to the value, or with `maximize` subtracts it. The weights are a number,
-            a pytree like `params` or a prefix of it.
+        l1: Adds Σ weight·|x| to the value, or with `maximize` subtracts it. The weights are a
+            number, a pytree like `params` or a prefix of it.
         penalty: `(g, prox)`, which likewise adds a convex `g(params)`. `prox(params, step)` returns
             the p that minimizes step·g(p) + ‖p − params‖² / 2.
 

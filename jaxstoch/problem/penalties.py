@@ -50,9 +50,7 @@ def as_scalar(returned: Any) -> Any:
     """Check what the `g` of a penalty returned."""
     is_number = isinstance(returned, Array | np.ndarray | np.number | int | float)
     if not is_number or np.shape(returned) or np.iscomplexobj(returned):
-        raise ValueError(
-            f"g of penalty must return a real scalar, got {returned!r}. Reduce it, say with jnp.sum."
-        )
+        raise ValueError(f"g of penalty must return a real scalar, got {returned!r}. Sum it.")
     return returned
 
 

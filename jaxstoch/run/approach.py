@@ -30,7 +30,7 @@ _STRICTER = 0.03
 """The factor on the tolerance after a claim was refuted."""
 _MOST_SETBACKS = 2
 _FADING = 0.7
-"""The weight of a flatness for each step since it was seen. Far away it may have been quite other."""
+"""The weight of a flatness for each step since it was seen. It may belong to a far place."""
 
 
 class Slopes(NamedTuple):

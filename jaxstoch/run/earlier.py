@@ -8,10 +8,13 @@ from jaxstoch.core.stepping.call_arguments import check_state
 from jaxstoch.run.result import Result
 
 
-def read_earlier(optimizer: Optimizer, params: Any, stacked: bool, objectives: int) -> State | None:
-    """`params`, if that is a state to warm-start."""
+def refuse_result(params: Any) -> None:
     if isinstance(params, Result):
         raise TypeError("params is a Result. Pass its params, or its state for a warm start.")
+
+
+def read_earlier(optimizer: Optimizer, params: Any, stacked: bool, objectives: int) -> State | None:
+    """`params`, if that is a state to warm-start."""
     if not isinstance(params, State):
         return None
     if stacked:

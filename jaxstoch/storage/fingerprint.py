@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import PyTree
+from jaxstoch.problem.flat_maps import FlatMap
 
 
 def first_difference(identity: dict[str, str], stored: dict[str, str]) -> str | None:
@@ -37,6 +38,12 @@ def loss_of(objective: Any) -> str:
     return f", loss={name}, loss_scale={float(loss.scale):.6g}"
 
 
+def terms_of(weights: Any, g: Any) -> str:
+    """To follow `flags_of`. Empty if there is none, as in files from before there were any."""
+    l1 = "" if weights is None else f", l1={digest_of(weights)[:9]}"
+    return l1 + ("" if g is None else f", penalty={g}")
+
+
 def name_of(fn: Any) -> str:
     """What a function is called in any process."""
     try:
@@ -55,6 +62,8 @@ def settings_of(optimizer: Optimizer) -> dict[str, str]:
         value = getattr(optimizer, field.name)
         if isinstance(value, Optimizer):
             found |= settings_of(value)
+        elif isinstance(value, FlatMap):
+            continue  # The probe of a fingerprint applies it.
         elif value is None or isinstance(value, int | float | str):
             found[f"{field.name} of {owner}"] = str(value)
         else:

@@ -60,7 +60,7 @@ def displacement(x: Array, allowed: Array, tries: Array, space: Space) -> Array:
 def begin(
     anchor: Anchor, fista: Fista, new: Point, prox: ProximalMap
 ) -> tuple[Anchor, Fista, Progress]:
-    """At the displaced point. Rounding may have shortened the steps, so their length is set anew."""
+    """At the displaced point. Rounding may have shortened the steps, so they get a new length."""
     (x, _, grad), unit = anchor.point, fista.unit
     moved, changed, sloped = maxima(
         jnp.abs(new.x - x) / unit, jnp.abs(new.grad - grad) * unit, jnp.abs(grad)

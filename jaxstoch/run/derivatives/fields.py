@@ -2,7 +2,7 @@
 
 | field | derivative |
 |---|---|
-| `params`, `multipliers` | that of the optimality conditions |
+| `params`, `multipliers` | that of the optimality conditions, or of a `fixed_point` |
 | `value` | that of the envelope theorem |
 | `aux` | by the chain rule through `params` |
 | `violation` | zero |
@@ -14,6 +14,7 @@ All but the bounds have NaN if the run failed.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from jax import Array, lax
 from jaxstoch.core.pytree import PyTree
 from jaxstoch.core.status import Status, has
 from jaxstoch.problem.constraints import NAMES
-from jaxstoch.run.derivatives import implicit
+from jaxstoch.run.derivatives import fixed_point, implicit
 from jaxstoch.run.derivatives.analysis import analyze
 from jaxstoch.run.derivatives.problem import Problem
 from jaxstoch.run.derivatives.tangents import (
@@ -71,23 +72,15 @@ def _solution(problem: Problem, run: Result, varied: tuple[int, ...]) -> dict[st
     """The fields of one run that the optimality conditions decide."""
     state, space = run.state, run.state.space
     size = jnp.maximum(jnp.maximum(space.size, space.step), jnp.abs(run.x))
-    guess = jnp.zeros(sum(problem.sizes), run.x.dtype)
-    if run.multipliers is not None:
-        guess = jnp.concatenate([jnp.ravel(run.multipliers[name]) for name in NAMES])
-    converged = has(run.status, Status.CONVERGED)
-    conditions, z, system, holds = analyze(stopped(problem), run.x, size, guess, converged)
+    examine = _by_fixed_point if problem.is_proximal else _by_conditions
+    holds, solution = examine(stopped(problem), run, size)
     failed = ~(holds & has(run.status, Status.CONVERGED, Status.TARGET, Status.BUDGET))
 
     # The slopes of `f` may be NaN in a failed run. Even times zero, they would reach the other
     # runs through the inputs that all share.
     leaves = jax.tree.leaves(problem)
     own = with_leaves(problem, {index: stopped_where(failed, leaves[index]) for index in varied})
-    conditions = conditions.replace(problem=own)
-    z = implicit.root(conditions, z, system)
-    value, z = implicit.envelope(conditions, z), implicit.where_determined(z, system)
-    x, multipliers = conditions.point(z), None
-    if problem.constraints and run.multipliers is not None:
-        multipliers = problem.constraints.by_kind(conditions.multipliers(z))
+    x, value, multipliers = solution(own)
 
     estimate_lost, best_lost = (
         failed | ~space.is_same_point(run.x, other) for other in (state.x, state.best_x)
@@ -110,6 +103,40 @@ def _solution(problem: Problem, run: Result, varied: tuple[int, ...]) -> dict[st
         "best_value": follow(state.best_value, value, best_lost),
         "best_violation": follow(state.best_violation, state.best_violation, best_lost),
     }
+
+
+Solution = Callable[[Problem], tuple[Array, Array, Any]]
+"""The point, the value and the multipliers, with their derivatives in a problem."""
+
+
+def _by_conditions(constant: Problem, run: Result, size: Array) -> tuple[Array, Solution]:
+    """Whether the Karush-Kuhn-Tucker conditions hold, and what follows from them."""
+    guess = jnp.zeros(sum(constant.sizes), run.x.dtype)
+    if run.multipliers is not None:
+        guess = jnp.concatenate([jnp.ravel(run.multipliers[name]) for name in NAMES])
+    found = analyze(constant, run.x, size, guess, has(run.status, Status.CONVERGED))
+
+    def solution(problem: Problem) -> tuple[Array, Array, Any]:
+        conditions, system = found.conditions.replace(problem=problem), found.system
+        z = implicit.root(conditions, found.z, system)
+        value, z = implicit.envelope(conditions, z), implicit.where_determined(z, system)
+        x, multipliers = conditions.point(z), None
+        if problem.constraints and run.multipliers is not None:
+            multipliers = problem.constraints.by_kind(conditions.multipliers(z))
+        return x, value, multipliers
+
+    return found.holds, solution
+
+
+def _by_fixed_point(constant: Problem, run: Result, size: Array) -> tuple[Array, Solution]:
+    found, holds = fixed_point.FixedPoint.at(constant, run.x, size)
+
+    def solution(problem: Problem) -> tuple[Array, Array, Any]:
+        conditions = found.replace(problem=problem)
+        x = fixed_point.root(conditions, run.x)
+        return fixed_point.where_determined(x, found), fixed_point.envelope(conditions, x), None
+
+    return holds, solution
 
 
 def _completed(problem: Problem, result: Result, found: dict[str, Any]) -> Result:

@@ -28,7 +28,7 @@ def root(conditions: Conditions, z: Array, system: System) -> Array:
 @functools.partial(root.defjvp, symbolic_zeros=True)
 def _root_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     conditions, z, system = primals[0], root(*primals), primals[2]
-    push = _slope(Conditions.residual, conditions, z, tangents[0])
+    push = slope(Conditions.residual, conditions, z, tangents[0])
     product = conditions.expand(z).hessian_times
     return z, -lax.custom_linear_solve(product, push, lambda _, b: system.solve(b), symmetric=True)
 
@@ -62,15 +62,13 @@ def _envelope_rule(
     primals: tuple[Conditions, Array], tangents: tuple[Any, Any]
 ) -> tuple[Array, Array]:
     conditions, z = primals
-    return envelope(conditions, z), _slope(Conditions.lagrangian, conditions, z, tangents[0])
+    return envelope(conditions, z), slope(Conditions.lagrangian, conditions, z, tangents[0])
 
 
-def _slope(
-    fn: Callable[[Conditions, Array], Array], conditions: Conditions, z: Array, tangents: Any
-) -> Array:
-    """How `fn` changes with the problem, while `z` stays."""
+def slope(fn: Callable[[Any, Array], Array], conditions: Any, z: Array, tangents: Any) -> Array:
+    """How `fn` changes with the `problem` of `conditions`, while `z` stays."""
 
-    def call(inputs: tuple[Conditions, Array]) -> Array:
+    def call(inputs: tuple[Any, Array]) -> Array:
         return fn(*inputs)
 
     either = call if conditions.problem.forward else functools.partial(by_reverse_mode, call)

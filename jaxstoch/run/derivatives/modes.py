@@ -72,10 +72,10 @@ def _by_reverse_mode(fn: Function, primals: tuple[Any], tangents: tuple[Any]) ->
     def both(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         return pull_back(pair[1]), jax.vjp(pull_back, zeros)[1](pair[0])[0]
 
-    return results, _apply_symmetric(both, (moves, _zeros_from(moves, results)))[1]
+    return results, apply_symmetric(both, (moves, _zeros_from(moves, results)))[1]
 
 
-def _apply_symmetric(product: Function, v: PyTree) -> PyTree:
+def apply_symmetric(product: Function, v: PyTree) -> PyTree:
     """Sv for a symmetric S, such that JAX transposes it without looking into `product`.
 
     Of JAX's public functions only a linear solve does so. The inverse of [[0, I], [I, −S]] is

@@ -13,14 +13,22 @@ from jaxstoch.core.pytree import Node, PyTree, static
 from jaxstoch.problem.constraints import Constraints
 from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.evaluate import evaluate_with, values_and_aux
+from jaxstoch.problem.flat_maps import FlatMap
 from jaxstoch.problem.layout import Layout
 from jaxstoch.problem.objective import Objective
+from jaxstoch.problem.penalties import is_linear
 from jaxstoch.run.derivatives import modes
 from jaxstoch.run.derivatives.tangents import Leaves, inexact_leaves, restricted, total, with_leaves
 from jaxstoch.run.runner import Runner, Start
 
 _ROWS = 32
 """Rows of a Jacobian or a Hessian that are computed together. Each takes a gradient's memory."""
+_FIRST_ORDER = (
+    "The derivative of a solution needs second derivatives of f, and JAX can take only the first. "
+    "If f calls diffrax, pass diffeqsolve adjoint=diffrax.ForwardMode(), which is also the fastest "
+    "for a few parameters, or adjoint=diffrax.DirectAdjoint(). Otherwise, keep any while_loop out "
+    "of the rules of a custom_vjp."
+)
 
 
 class Problem(Node):
@@ -37,14 +45,22 @@ class Problem(Node):
     forward: bool = static(True)
     """Whether JAX can differentiate the functions in forward mode."""
     reverse: bool = static(True)
+    projection: FlatMap | None = None
 
     @classmethod
     def of(cls, runner: Runner, start: Start) -> "Problem":
         config, bounds = runner.config, start.bounds
         objective = config.objective
         batch = min(config.batch, objective.chunk_size or config.batch) if objective.batched else 1
+        projection = config.optimizer.projection
         box = bounds.lower, bounds.upper, bounds.layout, bounds.bounded
-        return cls(objective, config.constraints, *box, batch)
+        return cls(objective, config.constraints, *box, batch, projection=projection)
+
+    @property
+    def is_proximal(self) -> bool:
+        """Whether the solution is differentiated as the fixed point of a proximal step."""
+        has_map = self.objective.is_penalized or self.projection is not None
+        return has_map and self.constraints is None and is_linear(self.layout)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -74,6 +90,8 @@ class Problem(Node):
 
         fn = jax.jit(fn)
         if not modes.works(forward_mode, fn, inputs):
+            if not modes.works(lambda fn: jax.grad(_of_gradient(fn)), fn, inputs):
+                raise TypeError(_FIRST_ORDER)
             return self.replace(forward=False)
         return self.replace(reverse=modes.works(jax.grad, fn, inputs))
 
@@ -94,7 +112,7 @@ class Problem(Node):
 
     def residuals(self, x: Array) -> Array:
         """Empty, unless the objective is a sum of squares."""
-        return self._reversible(_residuals, x) if self.objective.residuals else x[:0]
+        return self._reversible(_residuals, x) if self.objective.is_least_squares else x[:0]
 
     def lagrangian(self, x: Array, multipliers: Array, residuals: Array | None = None) -> Array:
         """L = f + λ·c. Any `residuals` are unknowns of their own, as in `Conditions`."""
@@ -140,6 +158,16 @@ def _constraint_values(inputs: tuple[Problem, Array]) -> Array:
 def _copies(problem: Problem, x: Array) -> Array:
     # JAX may ask for a derivative long after the call, when `f` cannot be traced for another shape.
     return jnp.broadcast_to(x, (problem.batch, len(x)))
+
+
+def _of_gradient(fn: modes.Function) -> modes.Function:
+    """A scalar whose gradient needs the second derivatives of `fn`."""
+
+    def summed(inputs: Leaves) -> Array:
+        slopes = jax.tree.leaves(jax.grad(fn)(inputs))
+        return total(slopes, slopes[-1].dtype)
+
+    return summed
 
 
 def _batch(leaf: Array) -> Array:

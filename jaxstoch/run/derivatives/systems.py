@@ -161,17 +161,20 @@ class MatrixFreeSystem(System):
         if rough:
             x += cg(reduced, along(left), tol=1e-3, maxiter=4 * n)[0]
         else:
-            x += _in_stages(reduced, along(left), self.eps ** np.array([0.37, 0.7]))
+            x += in_stages(reduced, along(left), self.eps ** np.array([0.37, 0.7]))[0]
         if not count:
             return x
         multipliers = times(self.gram_inverse, times(self.jacobian, b[:n] - hessian(x)))
         return jnp.concatenate([x, multipliers])
 
 
-def _in_stages(product: Callable[[Array], Array], b: Array, tolerances: np.ndarray) -> Array:
-    """Conjugate gradients to each tolerance in turn, for a `b` of about 1. Returns the best.
+def in_stages(
+    product: Callable[[Array], Array], b: Array, tolerances: np.ndarray
+) -> tuple[Array, Array]:
+    """Conjugate gradients to each tolerance in turn, for a `b` of about 1.
 
-    On a nearly singular matrix they can reach a good solution, and lose it in seeking a better.
+    On a nearly singular matrix they can reach a good solution, and lose it in seeking a better. So
+    this returns the best, with the length of its residual.
     """
 
     def stage(best: tuple[Array, Array], tolerance: Array) -> tuple[tuple[Array, Array], None]:
@@ -180,7 +183,7 @@ def _in_stages(product: Callable[[Array], Array], b: Array, tolerances: np.ndarr
         return select(error < best[1], (v, error), best), None
 
     first: tuple[Array, Array] = jnp.zeros_like(b), jnp.linalg.norm(b)
-    return jax.lax.scan(stage, first, jnp.asarray(tolerances, b.dtype))[0][0]
+    return jax.lax.scan(stage, first, jnp.asarray(tolerances, b.dtype))[0]
 
 
 def generic(like: Array) -> Array:

@@ -19,7 +19,14 @@ from jaxstoch.problem.objective import prepare
 from jaxstoch.problem.tracing import TracedFunction
 from jaxstoch.storage import inputs
 from jaxstoch.storage.files import File
-from jaxstoch.storage.fingerprint import digest_of, first_difference, flags_of, loss_of, name_of
+from jaxstoch.storage.fingerprint import (
+    digest_of,
+    first_difference,
+    flags_of,
+    loss_of,
+    name_of,
+    terms_of,
+)
 from jaxstoch.study.parameters import Parameters
 from jaxstoch.study.problem import Problem
 from jaxstoch.study.programs import static_leaves
@@ -33,7 +40,8 @@ def fingerprint(problem: Problem) -> Fingerprint:
     identity = {
         "number of constraints": str(problem.setup.inequalities),
         "kind of objective": flags_of(given, "stochastic", "shared_key", "has_aux")
-        + loss_of(given),
+        + loss_of(given)
+        + terms_of(given.l1, given.penalty and name_of(given.penalty[0])),
         "objective": name_of(given.fn),
         "args": digest_of(given.args),
     }
@@ -49,7 +57,7 @@ def _inputs(problem: Problem) -> dict[str, inputs.Input]:
     """The data that no trace has seen. With static choices, nothing is traced in advance."""
     given, race = problem.given, problem.halving
     functions = [given.fn, race and race.training.init, *host_functions(problem.constraints)]
-    functions += loss_functions(given)
+    functions += [*loss_functions(given), *(given.penalty or ())[:1]]
     traced = not given.host and not static_leaves(problem.layout)
     return inputs.read(given.args, functions, problem.layout, traced, options=False)
 
