@@ -51,14 +51,18 @@ class Wrapper(Optimizer[Method]):
         return self.inner.keeps_integers
 
 
-def check_inner(inner: Optimizer, example: str) -> None:
-    """Require an optimizer that a wrapper can hold: one whose state keeps one form."""
-    check_optimizer("inner", inner)
+def refuse_projection(inner: Optimizer) -> None:
     if inner.projection is not None:
         raise ValueError(
             f"inner cannot be {inner.name} with project, as points outside its set would be "
             "evaluated. Use it alone, or describe the set by bounds and constraints."
         )
+
+
+def check_inner(inner: Optimizer, example: str) -> None:
+    """Require an optimizer that a wrapper can hold: one whose state keeps one form."""
+    check_optimizer("inner", inner)
+    refuse_projection(inner)
     if inner.restarts:
         raise ValueError(
             f"inner cannot be {inner.name}, which restarts. Restarts go outermost, and once, as in "

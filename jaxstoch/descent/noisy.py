@@ -13,7 +13,7 @@ from jaxstoch.core.optimizer import Optimizer, check_optimizer
 from jaxstoch.core.pytree import PyTree, Scalar, select, static
 from jaxstoch.core.status import first_of
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.core.wrapper import Wrapper, refuse_projection
 from jaxstoch.descent import lines
 from jaxstoch.descent.bfgs import BFGS
 from jaxstoch.descent.conjugate import ConjugateGradient
@@ -63,6 +63,7 @@ class NoisyDescent(Wrapper[NoisyDescentState]):
 
     def check(self) -> None:
         check_optimizer("inner", self.inner)
+        refuse_projection(self.inner)
         if not isinstance(self.inner, _METHODS):
             raise ValueError(
                 f"inner must be one of {', '.join(method.__name__ for method in _METHODS)}, got "

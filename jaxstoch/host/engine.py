@@ -13,7 +13,7 @@ from jaxstoch.core import xla
 from jaxstoch.core.xla import Effort
 from jaxstoch.host import cores, deadlocks
 from jaxstoch.host.deadlocks import in_turn
-from jaxstoch.run import course, devices, loop, restarting
+from jaxstoch.run import approach, course, devices, loop, restarting
 from jaxstoch.run.batch.collecting import slim
 from jaxstoch.run.checking import PROBE
 from jaxstoch.run.result import Result
@@ -74,6 +74,8 @@ class Engine:
         """The results. The algorithm's own state, which is large and unchanged, is not copied."""
         effort = self._effort_once(self.runner.config.evaluates_estimate)
         result = in_turn(_close[effort], self.runner, runs, np.bool_(interrupted))
+        if result.state.method is not None:  # It has gained what a warm start needs.
+            return result
         method = jax.tree.map(jnp.asarray, runs.state.method)
         return result.replace(state=result.state.replace(method=method))
 
@@ -203,4 +205,9 @@ def _workspace(runner: Runner, phase: EvaluationPhase, runs: Run) -> Any:
 
 _needs = xla.at_each_effort(lambda runner, runs: runner.map(course.need, runs))
 _progress = xla.at_each_effort(lambda runner, runs: runner.progress(runs))
-_close = xla.at_each_effort(lambda runner, *args: slim(runner.close(*args)))
+
+
+@xla.at_each_effort
+def _close(runner: Runner, runs: Run, interrupted: Array) -> Result:
+    result = runner.close(runs, interrupted)
+    return result if approach.uses_slopes(runner.config) else slim(result)

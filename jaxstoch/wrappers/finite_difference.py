@@ -14,7 +14,7 @@ from jaxstoch.core.optimizer import check_optimizer
 from jaxstoch.core.pytree import PyTree, select, static
 from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.warm_starts import Move
-from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.core.wrapper import Wrapper, refuse_projection
 from jaxstoch.descent import lines
 from jaxstoch.problem.space import Space
 
@@ -67,6 +67,7 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
 
     def check(self) -> None:
         check_optimizer("inner", self.inner)
+        refuse_projection(self.inner)
         checks.flag("central", self.central)
         if not self.inner.derivatives:
             raise ValueError(

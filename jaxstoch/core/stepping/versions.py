@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from jaxstoch.core.pytree import Node
 from jaxstoch.core.xla import under_trace
+from jaxstoch.problem.flat_maps import FlatMap
 from jaxstoch.problem.snapshot import Snapshot
 
 T = TypeVar("T")
@@ -47,6 +48,8 @@ def current(optimizer: T) -> T:
 
 
 def _with_versions(setting: Any) -> Any:
+    if isinstance(setting, FlatMap):  # It was traced for this call.
+        return setting
     if _is_tuple_of_functions(setting):
         return tuple.__new__(type(setting), map(_with_versions, setting[:]))
     if callable(setting) and not isinstance(setting, type):
