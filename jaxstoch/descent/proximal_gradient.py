@@ -179,7 +179,7 @@ def _at(
     """The state whose first evaluation is at `x`."""
     point = Point(x, jnp.full((), np.inf, space.dtype), jnp.zeros_like(x))
     steps, progress = fista.begin(point, unit, length)
-    anchor, start = Anchor.at(point, unit, jnp.bool_(False)), jnp.int32(_START)
+    anchor, start = Anchor.at(point, unit, jnp.bool_(False), jnp.bool_(False)), jnp.int32(_START)
     steps, tries = steps._replace(length=length), jnp.int32(0)
     return ProximalGradientState(
         steps, progress, Survey.begin(space), anchor, x, start, tries, flattest
@@ -258,7 +258,7 @@ def _plan(
         near = tolerance.covers(2 * jnp.maximum(reach, 1) * jnp.abs(trial - y), x, space)
         doubted = anchor.is_refuted(steps) & ~anchor.rested
         halts |= near & (~anchor.is_set | doubted) & (method.tries < MOST_TRIES // 2)
-    passes = stepping & return_test.passes(anchor, steps, rests, space)
+    passes, level = (stepping & each for each in return_test.judge(anchor, steps, rests, space))
     surveys = (method.phase == _SURVEY) | (stepping & method.survey.is_due(rests))
     surveys &= prox.is_separable and space.n > 1
     method = method._replace(progress=progress, trial=trial)
@@ -277,12 +277,14 @@ def _plan(
         # From a start that is not finite, ever further.
         length = jnp.where(method.phase == _START, 0, steps.length)
         further = jnp.where(method.phase == _START, 2.0 ** method.tries.astype(x.dtype), 1)
-        move = return_test.displacement(x, further * allowed, method.tries, space)
+        # What is left of the slope at an early halt lies mostly along the flattest directions.
+        downhill = jnp.where(stepping & ~rests, lax.stop_gradient(trial - y), 0)
+        move = return_test.displacement(x, further * allowed, downhill, method.tries, space)
         point = fista.forward_backward(x + move, steps.point.grad, length, steps.unit, prox)
         moved = method._replace(
             trial=jnp.where(jnp.isnan(point), x, point),
             phase=jnp.where(method.phase == _START, method.phase, _DISPLACED),
-            anchor=Anchor.at(steps.point, allowed, rests),
+            anchor=Anchor.at(steps.point, allowed, rests, level),
             tries=jnp.minimum(method.tries + 1, MOST_TRIES),
             flattest=jnp.where(anchor.is_set & ~rests, steps.reach / 2, method.flattest),
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstoch.core.linalg import maxima, row_of, sums
+from jaxstoch.core.linalg import maxima, sums
 from jaxstoch.core.tolerance import irregular
 from jaxstoch.descent.proximal import fista as steps
 from jaxstoch.descent.proximal.fista import Fista, Point, Progress
@@ -20,8 +20,8 @@ from jaxstoch.problem.proximal import ProximalMap
 from jaxstoch.problem.space import Space
 
 MOST_TRIES = 8
-_DISPLACEMENT = 8
-"""In multiples of the allowed error."""
+_DISPLACEMENT, _NEAR = 16, 0.25
+"""In multiples of the allowed error. A flat direction escapes notice with about their ratio."""
 
 
 class Anchor(NamedTuple):
@@ -34,10 +34,14 @@ class Anchor(NamedTuple):
     """How far a step of length 1 moves it, as a share of `allowed`; −1 if no test is under way."""
     smooth: Array
     """Whether the gradient is small beside its change nearby, and one of the two is not zero."""
+    is_second: Array
+    """Whether a search from the other side has already found no lower point."""
 
     @classmethod
-    def at(cls, point: Point, allowed: Array, rested: Array) -> "Anchor":
-        return cls(point, allowed, rested, jnp.full_like(point.value, -1), jnp.bool_(False))
+    def at(cls, point: Point, allowed: Array, rested: Array, is_second: Array) -> "Anchor":
+        return cls(
+            point, allowed, rested, jnp.full_like(point.value, -1), jnp.bool_(False), is_second
+        )
 
     @property
     def is_set(self) -> Array:
@@ -51,9 +55,12 @@ class Anchor(NamedTuple):
         return self.slope * fista.reach > 2
 
 
-def displacement(x: Array, allowed: Array, tries: Array, space: Space) -> Array:
-    """Another for each try, and away from a bound."""
-    move = _DISPLACEMENT * allowed * row_of(irregular(space, 4), tries % 4)
+def displacement(x: Array, allowed: Array, downhill: Array, tries: Array, space: Space) -> Array:
+    """The way of `downhill` where that is not zero, else to alternate sides; and off a bound."""
+    move = _DISPLACEMENT * allowed * irregular(space, 1)[0]
+    move = jnp.where(
+        downhill != 0, jnp.copysign(move, downhill), jnp.where(tries % 2 > 0, -move, move)
+    )
     return jnp.where((x + move < space.lower) | (x + move > space.upper), -move, move)
 
 
@@ -69,16 +76,26 @@ def begin(
     miss = jnp.abs(steps.forward_backward(x, grad, length, unit, prox) - x)
     miss = jnp.max(jnp.where(miss == 0, 0, jnp.nan_to_num(miss / anchor.allowed, nan=np.inf)))
     smooth = (miss <= 0.25) & ((changed > 0) | (sloped > 0))
+    # A step may have been lost in rounding, unless the map has taken back the whole displacement.
+    lost = float(np.finfo(x.dtype).eps) * jnp.max(jnp.abs(x) / anchor.allowed)
+    miss = jnp.maximum(miss, jnp.where(moved > 0, lost, 0))
     return anchor._replace(slope=miss / length, smooth=smooth), *steps.begin(new, unit, length)
 
 
-def passes(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> Array:
-    """Whether the search has now shown the anchor to be a minimum."""
+def judge(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> tuple[Array, Array]:
+    """Whether the search has now shown the anchor to be a minimum; or has at least found none lower.
+
+    The second proves it only if it holds from both sides. Steps that rounding has ended at the
+    edge of a flat valley's floor end there again when they come from further up.
+    """
     (x, value, grad), here = anchor.point, fista.point
     apart, terms, extent = sums(
         ((here.x - x) / anchor.allowed) ** 2, jnp.abs(grad * x), (x / fista.unit) ** 2
     )
-    noise = 8 * space.eps * (jnp.abs(value) + terms) + (8 * space.eps) ** 2 * extent / fista.length
-    returned, ties = apart <= 0.25, jnp.abs(here.value - value) <= noise
-    at_rest = rests & anchor.rested & anchor.smooth & (returned | ties)
-    return anchor.is_set & (value < np.inf) & ((returned & ~anchor.is_refuted(fista)) | at_rest)
+    noise = 8 * space.eps * (jnp.abs(value) + jnp.minimum(terms, 16 * jnp.abs(value)))
+    exact = (8 * space.eps) ** 2 * extent / fista.length  # All that is left of a perfect fit.
+    ties = (jnp.abs(here.value - value) <= noise) | (jnp.abs(here.value) + jnp.abs(value) <= exact)
+    tested, returned = anchor.is_set & (value < np.inf), apart <= _NEAR**2
+    level = rests & anchor.rested & anchor.smooth & ((apart <= 1) | ties)
+    passes = (returned & ~anchor.is_refuted(fista)) | (level & anchor.is_second)
+    return tested & passes, tested & level
