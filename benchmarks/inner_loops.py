@@ -250,8 +250,9 @@ def lassos():
         return solver.run(jnp.zeros(50), 0.1, *data).params
 
     for name, (features, y, axis) in cases.items():
+        data = jax.device_put((features, y))
 
-        def batched(solve, data=(jnp.asarray(features), jnp.asarray(y)), axis=axis):
+        def batched(solve, data=data, axis=axis):
             program = timing.Program(jax.vmap(solve, (None, axis, 0)), 1e-3, *data)
             return lambda tolerance: program.compiled(tolerance, *data), program.compile_seconds
 

@@ -44,14 +44,14 @@ class Tolerance(NamedTuple):
 class Curvature(NamedTuple):
     """What the check has seen of the Hessian at a minimum, in the units of `Space.size`."""
 
-    response: Array
-    """Its product with a fixed vector."""
+    responses: Array
+    """Its products with two fixed vectors, as rows."""
     flattest: Array
     """The inverse of its least eigenvalue; 0 if nothing is known."""
 
     @classmethod
     def unknown(cls, x: Array) -> "Curvature":
-        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
+        return cls(jnp.zeros((2, len(x)), x.dtype), jnp.zeros((), x.dtype))
 
 
 def accuracy(space: Space) -> float:

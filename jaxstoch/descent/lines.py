@@ -127,18 +127,20 @@ def jump(line: DescentState, step: Array) -> DescentState:
 
 
 def with_curvature(line: DescentState, curvature: Curvature) -> DescentState:
-    """A jump of length zero, whose direction is free to hold `curvature`, if that is known.
+    """A jump of length zero, whose direction and gradient are free to hold a known `curvature`.
 
     So a state has one form with and without a tolerance, as loops and files need.
     """
-    held = jump(line, curvature.response)._replace(min_length=curvature.flattest)
+    (first, second), flattest = curvature
+    held = jump(line, first)._replace(grad=second, min_length=flattest)
     held = held._replace(search=held.search._replace(length=jnp.zeros_like(line.search.length)))
-    return select((curvature.flattest > 0) & jnp.all(jnp.isfinite(curvature.response)), held, line)
+    return select((flattest > 0) & jnp.all(jnp.isfinite(curvature.responses)), held, line)
 
 
 def curvature_in(line: DescentState) -> Curvature:
     holds = (line.phase == _JUMP) & (line.search.length == 0)
-    return select(holds, Curvature(line.direction, line.min_length), Curvature.unknown(line.x))
+    held = Curvature(jnp.stack([line.direction, line.grad]), line.min_length)
+    return select(holds, held, Curvature.unknown(line.x))
 
 
 def has_ended(before: DescentState, after: DescentState) -> Array:

@@ -3,9 +3,9 @@
 Such an early claim is examined like any other. A method with gradients makes it when its slope
 would not carry it far even in the flattest direction seen. Any other goes by its own `distance`.
 
-The check finds that direction with a probe for every parameter. A warm start need not: one probe
-shows whether the Hessian is still that which was examined, as one product with a random vector
-shows two matrices to be equal (Freivalds 1977).
+The check finds that direction with a probe for every parameter. A warm start need not: two probes
+show whether the Hessian is still that which was examined, as products with random vectors show
+two matrices to be equal (Freivalds 1977).
 """
 
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from jax import Array
 
 from jaxstoch.core.evaluations import Evaluations, infeasibility
 from jaxstoch.core.linalg import norm, sums
-from jaxstoch.core.pytree import select
 from jaxstoch.core.state import State, record
 from jaxstoch.core.status import Doubt, Status, first_of, has
 from jaxstoch.core.tolerance import Curvature, Tolerance, irregular
@@ -29,6 +28,8 @@ from jaxstoch.run.state import EvaluationPhase, Run
 _STRICTER = 0.03
 """The factor on the tolerance after a claim was refuted."""
 _MOST_SETBACKS = 2
+_MOST_DRIFT = 0.15
+"""A direction that has turned flat escapes both probes with a chance of about half its square."""
 _FADING = 0.7
 """The weight of a flatness for each step since it was seen. It may belong to a far place."""
 
@@ -131,7 +132,7 @@ def after_step(config: RunConfig, run: Run, told: Evaluations) -> Run:
 
 def _comparison_is_due(config: RunConfig, run: Run) -> Array:
     claims = has(run.state.status, Status.CONVERGED) & has(run.verification.doubt, Doubt.UNEXAMINED)
-    return claims & ~run.approach.slopes.compared & limits.allow_probes(config, run, 1)
+    return claims & ~run.approach.slopes.compared & limits.allow_probes(config, run, 2)
 
 
 def _ask_comparison(config: RunConfig, run: Run) -> tuple[Array, Array, Array]:
@@ -139,9 +140,9 @@ def _ask_comparison(config: RunConfig, run: Run) -> tuple[Array, Array, Array]:
     extent = jnp.max(jnp.abs(slopes.x) / space.size)
     length = space.eps ** (1 / 3) * jnp.where(extent > space.eps**0.5, extent, 1)
     free = inactive_mask(slopes.x, slopes.grad, space)
-    move = jnp.where(free, length * irregular(space, 1)[0] * space.size, 0)
-    move = jnp.where(space.clip(slopes.x + move) == slopes.x + move, move, -move)
-    return run.key_for(-(2**30)), space.clip(slopes.x + move)[None], length
+    x, moves = slopes.x[None], length * irregular(space, 2) * jnp.where(free, space.size, 0)[None]
+    moves = jnp.where(space.clip(x + moves) == x + moves, moves, -moves)
+    return run.key_for(-(2**30)), space.clip(x + moves), length
 
 
 def _tell_comparison(
@@ -149,16 +150,17 @@ def _tell_comparison(
 ) -> Run:
     slopes, space, tolerance = run.approach.slopes, run.state.space, wanted(config, run)
     assert told.grads is not None
-    moved = told.points[0] != slopes.x
-    response = jnp.where(moved, (told.grads[0] - slopes.grad) * space.size / length, 0)
-    examined = slopes.examined
-    # The Hessian has changed by less than half of its least eigenvalue.
-    same = (examined.flattest * norm(response - examined.response) <= 0.5) & (examined.flattest > 0)
-    proven = same & slopes.is_within(tolerance, space) & (told.values[0] < np.inf)
-    # Otherwise the check is to measure the flatness anew.
-    zero = jnp.zeros_like(length)
-    anew = slopes._replace(flattest=zero, examined=Curvature(response, zero))
-    slopes = select(proven, slopes, anew)._replace(compared=jnp.bool_(True))
+    changes = (told.grads - slopes.grad[None]) * (space.size / length)[None]
+    responses, examined = jnp.where(told.points != slopes.x[None], changes, 0), slopes.examined
+    # How much the Hessian has changed, as a share of its least eigenvalue.
+    drift = examined.flattest * norm((responses - examined.responses).ravel())
+    same = (drift <= _MOST_DRIFT) & (examined.flattest > 0) & jnp.all(told.values < np.inf)
+    proven = same & slopes.is_within(tolerance, space)
+    # Small changes add up, until the check has to measure the flatness anew.
+    flattest = jnp.where(proven, examined.flattest * (1 + drift), 0)
+    slopes = slopes._replace(
+        flattest=flattest, examined=Curvature(responses, flattest), compared=jnp.bool_(True)
+    )
     doubt = first_of((proven, Doubt.NONE), (True, Doubt.UNEXAMINED))
     return run.replace(
         state=record(run.state, told),

@@ -83,7 +83,7 @@ def begin(
 
 
 def judge(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> tuple[Array, Array]:
-    """Whether the search has now shown the anchor to be a minimum; or has at least found none lower.
+    """Whether the search has shown the anchor to be a minimum; and whether it found none lower.
 
     The second proves it only if it holds from both sides. Steps that rounding has ended at the
     edge of a flat valley's floor end there again when they come from further up.
