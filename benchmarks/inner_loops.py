@@ -9,6 +9,8 @@ trace, compile and run once, from empty caches.
 """
 
 import argparse
+import bisect
+import functools
 import warnings
 
 import jax
@@ -21,7 +23,7 @@ from benchmarks import timing
 
 jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
-TOLERANCES = 10 ** -np.arange(1, 12, 0.5)
+TOLERANCES = 10 ** -np.arange(1, 9, 0.5)
 
 
 def error(found, exact):
@@ -30,10 +32,9 @@ def error(found, exact):
 
 def loosest(solve, exact, accuracy):
     """The tolerance for `solve`, and its error there."""
-    for tolerance in TOLERANCES:
-        if (missed := error(solve(tolerance), exact)) <= accuracy:
-            break
-    return tolerance, missed
+    missed = functools.cache(lambda tolerance: error(solve(tolerance), exact))
+    found = bisect.bisect(TOLERANCES[:-1], False, key=lambda t: missed(t) <= accuracy)
+    return TOLERANCES[found], missed(TOLERANCES[found])
 
 
 def compiled(fn):
@@ -48,7 +49,7 @@ def compare(title, sides, exact, accuracy):
     found = [loosest(solve, exact, accuracy) for solve, _ in sides.values()]
     pairs = zip(sides.values(), found, strict=True)
     calls = [lambda solve=solve, t=t: solve(t) for (solve, _), (t, _) in pairs]
-    times = timing.alternate(calls, rounds=3)
+    times = timing.alternate(calls, rounds=2)
     for (name, (_, first)), (t, missed), later in zip(sides.items(), found, times, strict=True):
         timing.row(
             name, f"{t:.0e}", f"{missed:.0e}", f"{first + later:.2f} s", f"{later * 1e3:.1f} ms"
@@ -231,7 +232,7 @@ def lassos():
     import jaxopt
 
     rng = np.random.default_rng(0)
-    own = [regression(rng, 100, 50) for _ in range(1000)]
+    own = [regression(rng, 100, 20) for _ in range(1000)]
     features, y = map(np.stack, zip(*own, strict=True))
     targets = rng.normal(size=(1000, 8)) @ features[0, :, :8].T + 0.3 * rng.normal(size=y.shape)
     cases = {
@@ -241,13 +242,13 @@ def lassos():
 
     def ours(tolerance, *data):
         f = js.Objective(misfit, data, l1=0.1)
-        return js.minimize(KEY, f, jnp.zeros(50), tolerance=tolerance).params
+        return js.minimize(KEY, f, jnp.zeros(20), tolerance=tolerance).params
 
     def by_jaxopt(tolerance, *data):
         solver = jaxopt.ProximalGradient(
             misfit, jaxopt.prox.prox_lasso, tol=tolerance, maxiter=10**4
         )
-        return solver.run(jnp.zeros(50), 0.1, *data).params
+        return solver.run(jnp.zeros(20), 0.1, *data).params
 
     for name, (features, y, axis) in cases.items():
         data = jax.device_put((features, y))
@@ -257,12 +258,12 @@ def lassos():
             return lambda tolerance: program.compiled(tolerance, *data), program.compile_seconds
 
         def by_sklearn(tolerance, features=features, y=y):
-            each = zip(np.broadcast_to(features, (1000, 100, 50)), y, strict=True)
+            each = zip(np.broadcast_to(features, (1000, 100, 20)), y, strict=True)
             return np.stack([elastic_net(0.1, tol=tolerance).fit(*data).coef_ for data in each])
 
         sides = {"jaxstoch": batched(ours), "JAXopt": batched(by_jaxopt)}
         sides["a loop of scikit-learn"] = by_sklearn, 0
-        compare(f"1,000 lassos of 100 × 50 with {name}", sides, by_sklearn(1e-13), 1e-4)
+        compare(f"1,000 lassos of 100 × 20 with {name}", sides, by_sklearn(1e-13), 1e-4)
 
 
 # Fits of an ODE.

@@ -28,6 +28,9 @@ from jaxstoch.problem.space import Space
 # What the next evaluation is for.
 _START, _STEP, _DISPLACED, _SURVEY = range(4)
 
+_LOOSEST = 1e-3
+"""A looser tolerance costs more evaluations than it saves, in return tests that fail."""
+
 
 class ProximalGradientState(NamedTuple):
     fista: Fista
@@ -254,8 +257,9 @@ def _plan(
     progress, rests = fista.watch(method.progress, steps, trial, counts, space)
     halts = rests
     if tolerance is not None:
-        reach = jnp.maximum(method.flattest, steps.reach / 4) / steps.length
-        near = tolerance.covers(2 * jnp.maximum(reach, 1) * jnp.abs(trial - y), x, space)
+        tolerance = tolerance._replace(share=jnp.minimum(tolerance.share, _LOOSEST))
+        reach = jnp.maximum(method.flattest, steps.flattest) / steps.length
+        near = tolerance.covers(2 * reach * jnp.abs(trial - y), x, space)
         doubted = anchor.is_refuted(steps) & ~anchor.rested
         halts |= near & (~anchor.is_set | doubted) & (method.tries < MOST_TRIES // 2)
     passes, level = (stepping & each for each in return_test.judge(anchor, steps, rests, space))
@@ -264,7 +268,7 @@ def _plan(
     method = method._replace(progress=progress, trial=trial)
 
     def converge() -> tuple[ProximalGradientState, Array]:
-        done = _at(anchor.point.x, steps.unit, steps.length, steps.reach / 2, space)
+        done = _at(anchor.point.x, steps.unit, steps.length, steps.flattest, space)
         done = done._replace(fista=done.fista._replace(point=anchor.point))
         return done, first_of((True, Status.CONVERGED))
 
@@ -286,7 +290,7 @@ def _plan(
             phase=jnp.where(method.phase == _START, method.phase, _DISPLACED),
             anchor=Anchor.at(steps.point, allowed, rests, level),
             tries=jnp.minimum(method.tries + 1, MOST_TRIES),
-            flattest=jnp.where(anchor.is_set & ~rests, steps.reach / 2, method.flattest),
+            flattest=jnp.where(anchor.is_set & ~rests, steps.flattest, method.flattest),
         )
         return moved, first_of((method.tries >= MOST_TRIES, Status.STALLED))
 

@@ -51,6 +51,11 @@ class Fista(NamedTuple):
         age = self.age.astype(self.length.dtype)
         return age / (age + 1.5)
 
+    @property
+    def flattest(self) -> Array:
+        """The inverse of the least curvature, if the error has fallen about e⁴-fold."""
+        return self.reach / 4
+
     def ahead(self) -> tuple[Array, Array]:
         """y, and the gradient to expect there."""
         beta = self.momentum
@@ -76,7 +81,7 @@ def begin(point: Point, unit: Array, length: Array) -> tuple[Fista, Progress]:
     steepest = jnp.max(jnp.abs(point.grad * unit))
     length = jnp.where(length > 0, length, 1 / jnp.where(steepest > 0, steepest, 1))
     zeros, zero, none = jnp.zeros_like(point.x), jnp.zeros_like(length), jnp.int32(0)
-    fista = Fista(point, zeros, zeros, unit, length, zero + _FIRST_GROWTH, none, zero, 2 * length)
+    fista = Fista(point, zeros, zeros, unit, length, zero + _FIRST_GROWTH, none, zero, 4 * length)
     return fista, Progress(point.value, zero + np.inf, none, none, zero)
 
 

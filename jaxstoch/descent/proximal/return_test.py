@@ -52,7 +52,7 @@ class Anchor(NamedTuple):
 
     def is_refuted(self, fista: Fista) -> Array:
         """Whether its slope would carry it too far, in a valley as flat as the return shows."""
-        return self.slope * fista.reach > 2
+        return self.slope * fista.flattest > 1
 
 
 def displacement(x: Array, allowed: Array, downhill: Array, tries: Array, space: Space) -> Array:
