@@ -395,7 +395,7 @@ class Optimizer(Node, Declarations, Generic[Method]):
         """How far the estimate may still be from the minimum, for `tolerance`; inf if unknown."""
         return 4 * self.spread(method, space)
 
-    def curvature(self, method: Method) -> Curvature:
+    def kept_curvature(self, method: Method) -> Curvature:
         """What `with_curvature` stored, until the next step. Only if it `keeps_curvature`."""
         raise NotImplementedError
 

@@ -44,7 +44,7 @@ def warm_start(
     if bounds is not None:
         new = new.replace(status=first_of((~bounds.is_valid(new.x, None), Status.STALLED)))
     if optimizer.keeps_curvature and state.method is not None:
-        curvature = optimizer.curvature(state.method)
+        curvature = optimizer.kept_curvature(state.method)
         new = new.replace(method=optimizer.with_curvature(new.method, curvature))
     return new
 

@@ -41,7 +41,7 @@ class LineSearchMethod(Optimizer[Method]):
     def spread(self, method: Method, space: Space) -> Array:
         return lines.spread(method.line)
 
-    def curvature(self, method: Method) -> Curvature:
+    def kept_curvature(self, method: Method) -> Curvature:
         return lines.curvature_in(method.line)
 
     def with_curvature(self, method: Method, curvature: Curvature) -> Method:

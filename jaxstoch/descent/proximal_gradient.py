@@ -1,5 +1,6 @@
 """The accelerated proximal gradient method, for sparse and projected solutions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -126,8 +127,9 @@ class ProximalGradient(Optimizer[ProximalGradientState]):
             x, jnp.where(excused, 0, value), told.grads[0], space
         )
         tell = _started, _stepped, _displaced, _surveyed if prox.is_separable else _started
-        told_as = [lambda f=f: f(method, Point(x, value, grad), usable, prox, space) for f in tell]
-        return _plan(*_in_phase(method.phase, told_as), prox, told.tolerance, space)
+        given = method, Point(x, value, grad), usable, prox, space
+        method, counts = _in_phase(method.phase, [functools.partial(f, *given) for f in tell])
+        return _plan(method, counts, prox, told.tolerance, space)
 
     def estimate(self, method: ProximalGradientState, space: Space) -> Array:
         return self.iterate(method)[0]
@@ -234,8 +236,8 @@ def _surveyed(
         old = method.fista
         unit = jnp.minimum(old.unit * factors, float(np.finfo(space.dtype).max) ** 0.5 / 16)
         steps, progress = fista.begin(old.point, unit, old.length)
-        fresh = {"anchor": method.anchor.dropped(), "flattest": jnp.zeros_like(old.length)}
-        return method._replace(fista=steps, progress=progress, **fresh)
+        anchor, unknown = method.anchor.dropped(), jnp.zeros_like(old.length)
+        return method._replace(fista=steps, progress=progress, anchor=anchor, flattest=unknown)
 
     phase = first_of((survey.probes > 0, _SURVEY), (True, _STEP))
     return when(uneven, rescaled, method._replace(survey=survey, phase=phase)), jnp.bool_(False)

@@ -239,7 +239,7 @@ def prepare(
     how: Any = layout, shape, key_shape, objective.has_aux, objective.residuals, choices
     how += (objective.objectives,)
     capture = tracing.current(objective.fn, _call, how, rest, example)
-    inputs = {"args": args, "options": options, "held": held, "penalty": None}
+    inputs: dict[str, Any] = {"args": args, "options": options, "held": held, "penalty": None}
     inputs["added"] = Penalty.of(objective.l1, objective.penalty, layout, held)
     ready = _copy(objective, TracedObjective, fn=None, traced=capture.function, **inputs)
     plain = not (args or held or objective.loss or objective.is_penalized)

@@ -58,7 +58,7 @@ class Penalty(Node):
     """Σ weight·|x| + g(x)."""
 
     layout: Layout = static()
-    weights: Array | None
+    weights: Array | None = None
     g: FlatMap | None = None
     prox: FlatMap | None = None
     """That of `g`, if the layout `is_linear`."""

@@ -77,7 +77,7 @@ def begin(config: RunConfig, state: State, earlier: State | None) -> Approach | 
     if uses_slopes(config):
         examined = Curvature.unknown(state.x)
         if earlier is not None and earlier.method is not None:
-            examined = config.optimizer.curvature(earlier.method)
+            examined = config.optimizer.kept_curvature(earlier.method)
         slopes = Slopes(state.x, jnp.zeros_like(state.x), examined.flattest, examined, no)
     return Approach(no, jnp.int32(0), slopes)
 

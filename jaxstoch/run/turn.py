@@ -27,7 +27,7 @@ def new_run(
     """A run that has evaluated nothing."""
     init_key, loop_key = sampling.split(key)
     sizes = config.constraints.sizes if config.constraints else None
-    known = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
+    known: dict[str, Any] = {"noisy": config.noisy, "constraints": sizes, "budget": config.budget}
     known["least_squares"] = config.objective.is_least_squares
     known["objectives"] = config.objective.objectives
     state = steps.begin(config.optimizer, init_key, x, bounds, **known)

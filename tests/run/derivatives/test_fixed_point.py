@@ -26,8 +26,7 @@ def solve(kind, y, weight, **options):
     if kind == "bounded":
         options |= {"lower": -3 * weight, "upper": 0.5}
     if kind == "simplex":
-        lenient = jax.numpy_dtype_promotion("standard")(projection_simplex)
-        opt = js.ProximalGradient(lambda w: lenient(w, 10 * weight))
+        opt = js.ProximalGradient(lambda w: projection_simplex(w, 10 * weight))
     if kind == "ball":
         opt = js.ProximalGradient(lambda w: projection_l2_ball(w, 10 * weight))
     return js.minimize(KEY, js.Objective(f, **terms), jnp.zeros((6, 2)), opt, **options)
@@ -55,11 +54,13 @@ def test_the_gradient_is_that_of_differences(kind, x64):
         return jnp.sum(mix * result.params) + result.value
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1)))
-    in_y, in_weight = both(Y, 0.1)[1]
-    for direction in [(rng.normal(size=30), 0.0), (0.0, 1.0)]:
-        expected = central(lambda *at: both(*at)[0], Y, 0.1, direction)
-        found = np.sum(in_y * direction[0]) + in_weight * direction[1]
-        np.testing.assert_allclose(found, expected, 1e-6)
+    # optax's projection mixes integers with floats.
+    with jax.numpy_dtype_promotion("standard" if kind == "simplex" else "strict"):
+        in_y, in_weight = both(Y, 0.1)[1]
+        for direction in [(rng.normal(size=30), 0.0), (0.0, 1.0)]:
+            expected = central(lambda *at: both(*at)[0], Y, 0.1, direction)
+            found = np.sum(in_y * direction[0]) + in_weight * direction[1]
+            np.testing.assert_allclose(found, expected, 1e-6)
 
 
 @pytest.mark.slow
