@@ -137,7 +137,7 @@ def _call(objective: TracedObjective, x: Array, keys: Array | None) -> tuple[Any
     values, *rest = objective.traced(x, keys, *inputs)
     values = objective.signed(values)
     if added := objective.added:
-        values += jax.vmap(added)(x) if x.ndim == 2 else added(x)
+        values += jax.vmap(added)(x) if objective.batched else added(x)
     return values, *rest
 
 

@@ -64,10 +64,10 @@ class RunConfig(Node):
         max_evals: Any,
         max_steps: Any,
         target: Any,
-        tolerance: Any,
         check: bool,
         history: bool,
         records_axes: bool,
+        tolerance: Any = None,
     ) -> "RunConfig":
         checks.flag("check", check)
         checks.flag("history", history)
