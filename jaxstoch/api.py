@@ -1,5 +1,6 @@
 """`minimize`, `multistart` and `sweep`."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -282,7 +283,8 @@ def _run(
     config = RunConfig.of(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
     )
-    prepared = prepare(objective, bounds.layout, config.batch, held=bounds.held)
+    with xla.plain_products() if config.is_inner_loop else contextlib.nullcontext():
+        prepared = prepare(objective, bounds.layout, config.batch, held=bounds.held)
     config = auxiliary.reserve(config.replace(objective=prepared), stacked)
     given = {"progress": progress or None, "callback": callback}
     given |= {"checkpoint": checkpoint, "max_seconds": max_seconds}

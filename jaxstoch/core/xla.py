@@ -147,6 +147,16 @@ dozens of kernels a step takes five times as long as their arithmetic. JAX 0.10 
 but then aborts the process on some programs."""
 
 
+def plain_products() -> contextlib.AbstractContextManager[Any]:
+    """On a CPU, leaves products at the default precision, which there is the full one.
+
+    On JAX 0.12 a small matrix times a vector takes five times as long at the highest.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    plain = on_cpu() and not chosen
+    return jax.default_matmul_precision("default") if plain else contextlib.nullcontext()
+
+
 def in_separate_kernels(x: Array) -> Array:
     """`x`, by way of a sort, which keeps XLA from making one kernel of the loop around it.
 

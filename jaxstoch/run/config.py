@@ -128,6 +128,11 @@ class RunConfig(Node):
         return not self.objective.host and points * work <= _CHEAP
 
     @property
+    def is_inner_loop(self) -> bool:
+        """Whether the call is of a kind that is made thousands of times, on small matrices."""
+        return self.tolerance is not None or self.optimizer.proximal
+
+    @property
     def is_pure(self) -> bool:
         """Whether the user's functions can stand inside a custom batching rule."""
         return all(program.is_pure for program in self._programs())
