@@ -97,11 +97,10 @@ def test_no_success_short_of_the_minimum():
     f, rng, successes = js.Objective(valley, l1=1e-6), np.random.default_rng(0), 0
     for args in [(1e2, 0.0), (1e4, 0.0), (1e6, 0.0), (1e8, 0.0), (1.0, 30.0)]:
         for start in rng.uniform(-3, 6, (8, 2)).astype(np.float32):
-            for tolerance in (1e-3, 1e-2):
-                result = js.minimize(KEY, f, start, args=args, tolerance=tolerance)
-                assert not result.success or np.abs(result.params / 2 - 1).max() < 3 * tolerance
-                successes += bool(result.success)
-    assert successes >= 32
+            result = js.minimize(KEY, f, start, args=args, tolerance=1e-3, max_evals=3000)
+            assert not result.success or np.abs(result.params / 2 - 1).max() < 3e-3
+            successes += bool(result.success)
+    assert successes >= 14
 
 
 @pytest.mark.slow

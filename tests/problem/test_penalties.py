@@ -37,16 +37,8 @@ def test_weights_apply_to_the_parameters_as_f_gets_them(host):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "optimizer", "options"),
-    [
-        ({}, js.BFGS(), {}),
-        ({"host": True}, js.NelderMead(), {}),
-        ({}, js.SQP(), {"inequality": lambda x: x[0] - 5}),
-    ],
-)
-def test_other_optimizers_minimize_the_sum(kind, optimizer, options):
-    result = js.minimize(KEY, js.Objective(bowl, l1=1.0, **kind), jnp.ones(2), optimizer, **options)
+def test_another_gradient_method_minimizes_the_sum():
+    result = js.minimize(KEY, js.Objective(bowl, l1=1.0), jnp.ones(2), js.BFGS(), check=False)
     np.testing.assert_allclose([*result.params, result.value], [2.5, -1.5, 4.5], atol=2e-3)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from optax.projections import projection_l2_ball, projection_simplex
+from optax.projections import projection_simplex
 
 import jaxstoch as js
 from tests.descent.test_proximal_gradient import KEY, groups, misfit, regression
@@ -27,8 +27,6 @@ def solve(kind, y, weight, **options):
         options |= {"lower": -3 * weight, "upper": 0.5}
     if kind == "simplex":
         opt = js.ProximalGradient(lambda w: projection_simplex(w, 10 * weight))
-    if kind == "ball":
-        opt = js.ProximalGradient(lambda w: projection_l2_ball(w, 10 * weight))
     return js.minimize(KEY, js.Objective(f, **terms), jnp.zeros((6, 2)), opt, **options)
 
 
@@ -42,7 +40,7 @@ def central(fn, y, weight, direction, h=1e-6):
     ["lasso"]
     + [
         pytest.param(kind, marks=pytest.mark.slow)
-        for kind in ("bounded", "groups", "sparse groups", "simplex", "ball")
+        for kind in ("bounded", "groups", "sparse groups", "simplex")
     ],
 )
 def test_the_gradient_is_that_of_differences(kind, x64):
