@@ -131,6 +131,11 @@ def test_a_group_lasso_alone_and_within_bounds():
     goal = np.random.default_rng(0).normal(size=(8, 3)).astype(np.float32)
     f = js.Objective(distance, (goal,), penalty=groups(1.2))
     assert_solves(js.minimize(KEY, f, jnp.zeros((8, 3))), groups(1.2)[1](goal, 1))
+    for seed in range(30):  # A group that barely survives has the rounding of a far larger one.
+        small = np.random.default_rng(seed).normal(size=(8, 3)).astype(np.float32)
+        small *= 1.22 / np.linalg.norm(small, axis=1).max()
+        result = js.minimize(KEY, f.replace(args=(small,)), jnp.zeros((8, 3)), max_evals=100)
+        assert_solves(result, groups(1.2)[1](small, 1))
     # Clipping after the map would give another point.
     expected = groups(1.2)[1](np.maximum(goal, 1e-9), 1)
     result = js.minimize(KEY, f, jnp.zeros((8, 3)), lower=0)

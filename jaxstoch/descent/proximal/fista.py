@@ -71,7 +71,7 @@ class Progress(NamedTuple):
     idle: Array
     """The steps since either fell."""
     longest: Array
-    """The greatest `Fista.age`."""
+    """The greatest `Fista.age` of a step above rounding. Below, steps may go round for ever."""
     farthest: Array
     """The largest coordinate so far, in its unit."""
 
@@ -83,6 +83,11 @@ def begin(point: Point, unit: Array, length: Array) -> tuple[Fista, Progress]:
     zeros, zero, none = jnp.zeros_like(point.x), jnp.zeros_like(length), jnp.int32(0)
     fista = Fista(point, zeros, zeros, unit, length, zero + _FIRST_GROWTH, none, zero, 4 * length)
     return fista, Progress(point.value, zero + np.inf, none, none, zero)
+
+
+def is_loose(x: Array, space: Space) -> Array:
+    """The coordinates that no bound holds, nor a penalty at zero."""
+    return (x != 0) & (space.lower < x) & (x < space.upper)
 
 
 def forward_backward(x: Array, grad: Array, length: Array, unit: Array, prox: ProximalMap) -> Array:
@@ -127,10 +132,15 @@ def watch(
     progress: Progress, fista: Fista, trial: Array, counts: Array, space: Space
 ) -> tuple[Progress, Array]:
     """Given the next point: the progress, and whether the steps have come to rest."""
-    x, value, _ = fista.point
-    residual, step, extent = maxima(
-        *(jnp.abs(v) / fista.unit for v in (trial - fista.ahead()[0], trial - x, x))
+    (x, value, grad), unit = fista.point, fista.unit
+    # The proximal map rounds as the point that it is given does, which may be far larger.
+    given = jnp.abs(x) + jnp.where(
+        is_loose(x, space), fista.length * unit * unit * jnp.abs(grad), 0
     )
+    residual, step, extent = maxima(
+        *(jnp.abs(v) / unit for v in (trial - fista.ahead()[0], trial - x, given))
+    )
+    resolved = step > 16 * space.eps * extent
     slope, farthest = residual / fista.length, jnp.maximum(progress.farthest, extent)
     falls = slope < 0.7 * progress.smallest
     idle = progress.idle + counts.astype(jnp.int32)
@@ -138,7 +148,7 @@ def watch(
         lowest=jnp.minimum(value, progress.lowest),
         smallest=jnp.where(falls, slope, progress.smallest),
         idle=jnp.where(falls | (value < progress.lowest), 0, idle),
-        longest=jnp.maximum(progress.longest, fista.age),
+        longest=jnp.maximum(progress.longest, jnp.where(resolved, fista.age, 0)),
         farthest=farthest,
     )
     lost = jnp.maximum(step, residual) <= space.eps * extent + space.eps**1.5 * farthest

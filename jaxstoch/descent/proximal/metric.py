@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxstoch.core.linalg import row_of
 from jaxstoch.core.tolerance import irregular
-from jaxstoch.descent.proximal.fista import Fista, Point
+from jaxstoch.descent.proximal.fista import Fista, Point, is_loose
 from jaxstoch.problem.space import Space
 
 _PROBES, _MOST_SWEEPS, _FIRST_INTERVAL = 4, 24, 32
@@ -43,7 +43,7 @@ class Survey(NamedTuple):
 
     def probe(self, fista: Fista, space: Space) -> Array:
         x, signs = fista.point.x, row_of(irregular(space, _PROBES), self.probes)
-        return x + jnp.where(_moves(x, space), _distance(fista, space) * signs * fista.unit, 0)
+        return x + jnp.where(is_loose(x, space), _distance(fista, space) * signs * fista.unit, 0)
 
     def advance(
         self, fista: Fista, new: Point, usable: Array, space: Space
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
         """After a probe: the survey, whether the units are to change, and the factors for them."""
         x, _, grad = fista.point
         change = jnp.maximum(jnp.abs(new.grad - grad), space.eps * jnp.abs(grad)) * fista.unit
-        rows = jnp.maximum(self.rows, jnp.where(usable & _moves(x, space), change, 0))
+        rows = jnp.maximum(self.rows, jnp.where(usable & is_loose(x, space), change, 0))
         seen, top = (rows > 0) & (rows < np.inf), jnp.max(rows)
         shares = jnp.where(seen, rows / top, 1)
         over = self.probes + 1 >= _PROBES
@@ -67,11 +67,6 @@ class Survey(NamedTuple):
         return survey, uneven, jnp.maximum(shares, 1e-6) ** -0.5
 
 
-def _moves(x: Array, space: Space) -> Array:
-    """Not those that a bound holds, or l1 at zero."""
-    return (x != 0) & (space.lower < x) & (x < space.upper)
-
-
 def _distance(fista: Fista, space: Space) -> Array:
     x = fista.point.x
-    return space.eps**0.25 * jnp.max(jnp.where(_moves(x, space), jnp.abs(x) / fista.unit, 0))
+    return space.eps**0.25 * jnp.max(jnp.where(is_loose(x, space), jnp.abs(x) / fista.unit, 0))
