@@ -20,6 +20,7 @@ from jaxstoch.descent import (
     LevenbergMarquardt,
     Newton,
     NoisyDescent,
+    ProximalGradient,
 )
 from jaxstoch.direct import (
     MADS,
@@ -109,6 +110,7 @@ __all__ = [
     "PGPE",
     "ParticleSwarm",
     "Powell",
+    "ProximalGradient",
     "QuasiRandomSearch",
     "RandomSearch",
     "Real",

@@ -167,7 +167,8 @@ def step(
     points, draft = propose_for(objective, optimizer, key, state.method, state.space)
     points = projected(points, constraints, state.space)
     layout, residuals = state.space.layout, needs_residuals(optimizer, state)
-    told = evaluate(objective, key, points, layout, optimizer.derivatives, residuals=residuals)
+    needs = {"residuals": residuals, "proximal": optimizer.proximal}
+    told = evaluate(objective, key, points, layout, optimizer.derivatives, **needs)
     if constraints:
         told = constraints.add_to(told, layout)
     return update(optimizer, state, draft, told).replace(space=None)

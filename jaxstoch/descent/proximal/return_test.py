@@ -1,0 +1,101 @@
+"""Whether a point at which steps have halted is a minimum.
+
+Short steps prove nothing: they are short in a flat valley, at a saddle and at a kink too. So the
+search is displaced from that point, the anchor, in every coordinate. From a strict minimum it finds
+its way back, and the time that takes tells the least curvature. If it comes to rest elsewhere with
+the same value, the minimum is not unique. Otherwise the anchor was none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstoch.core.linalg import maxima, sums
+from jaxstoch.core.tolerance import irregular
+from jaxstoch.descent.proximal import fista as steps
+from jaxstoch.descent.proximal.fista import Fista, Point, Progress
+from jaxstoch.problem.proximal import ProximalMap
+from jaxstoch.problem.space import Space
+
+MOST_TRIES = 8
+_DISPLACEMENT, _NEAR = 16, 0.25
+"""In multiples of the allowed error. A flat direction escapes notice with about their ratio."""
+
+
+class Anchor(NamedTuple):
+    point: Point
+    allowed: Array
+    """The error of each coordinate that counts as none."""
+    rested: Array
+    """Whether the steps had halted at the limit of precision."""
+    slope: Array
+    """How far a step of length 1 moves it, as a share of `allowed`; −1 if no test is under way."""
+    smooth: Array
+    """Whether the gradient is small beside its change nearby, and one of the two is not zero."""
+    is_second: Array
+    """Whether a search from the other side has already found no lower point."""
+
+    @classmethod
+    def at(cls, point: Point, allowed: Array, rested: Array, is_second: Array) -> "Anchor":
+        return cls(
+            point, allowed, rested, jnp.full_like(point.value, -1), jnp.bool_(False), is_second
+        )
+
+    @property
+    def is_set(self) -> Array:
+        return self.slope >= 0
+
+    def dropped(self) -> "Anchor":
+        return self._replace(slope=jnp.full_like(self.slope, -1))
+
+    def is_refuted(self, fista: Fista) -> Array:
+        """Whether its slope would carry it too far, in a valley as flat as the return shows."""
+        return self.slope * fista.flattest > 1
+
+
+def displacement(x: Array, allowed: Array, downhill: Array, tries: Array, space: Space) -> Array:
+    """The way of `downhill` where that is not zero, else to alternate sides; and off a bound."""
+    move = _DISPLACEMENT * allowed * irregular(space, 1)[0]
+    move = jnp.where(
+        downhill != 0, jnp.copysign(move, downhill), jnp.where(tries % 2 > 0, -move, move)
+    )
+    return jnp.where((x + move < space.lower) | (x + move > space.upper), -move, move)
+
+
+def begin(
+    anchor: Anchor, fista: Fista, new: Point, prox: ProximalMap
+) -> tuple[Anchor, Fista, Progress]:
+    """At the displaced point. Rounding may have shortened the steps, so they get a new length."""
+    (x, _, grad), unit = anchor.point, fista.unit
+    moved, changed, sloped = maxima(
+        jnp.abs(new.x - x) / unit, jnp.abs(new.grad - grad) * unit, jnp.abs(grad)
+    )
+    length = jnp.where((moved > 0) & (moved / changed < np.inf), moved / changed, fista.length)
+    miss = jnp.abs(steps.forward_backward(x, grad, length, unit, prox) - x)
+    miss = jnp.max(jnp.where(miss == 0, 0, jnp.nan_to_num(miss / anchor.allowed, nan=np.inf)))
+    smooth = (miss <= 0.25) & ((changed > 0) | (sloped > 0))
+    # A step may have been lost in rounding, unless the map has taken back the whole displacement.
+    lost = float(np.finfo(x.dtype).eps) * jnp.max(jnp.abs(x) / anchor.allowed)
+    miss = jnp.maximum(miss, jnp.where(moved > 0, lost, 0))
+    return anchor._replace(slope=miss / length, smooth=smooth), *steps.begin(new, unit, length)
+
+
+def judge(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> tuple[Array, Array]:
+    """Whether the search has shown the anchor to be a minimum; and whether it found none lower.
+
+    The second proves it only if it holds from both sides. Steps that rounding has ended at the
+    edge of a flat valley's floor end there again when they come from further up.
+    """
+    (x, value, grad), here = anchor.point, fista.point
+    apart, terms, extent = sums(
+        ((here.x - x) / anchor.allowed) ** 2, jnp.abs(grad * x), (x / fista.unit) ** 2
+    )
+    noise = 8 * space.eps * (jnp.abs(value) + jnp.minimum(terms, 16 * jnp.abs(value)))
+    exact = (8 * space.eps) ** 2 * extent / fista.length  # All that is left of a perfect fit.
+    ties = (jnp.abs(here.value - value) <= noise) | (jnp.abs(here.value) + jnp.abs(value) <= exact)
+    tested, returned = anchor.is_set & (value < np.inf), apart <= _NEAR**2
+    level = rests & anchor.rested & anchor.smooth & ((apart <= 1) | ties)
+    passes = (returned & ~anchor.is_refuted(fista)) | (level & anchor.is_second)
+    return tested & passes, tested & level
