@@ -12,6 +12,7 @@ EXPECTED = {
     "pixel_fits": lambda covered: abs(covered - 0.68) < 0.04,
     "predictive_control": lambda tilt: tilt < 10,
     "learned_regularization": lambda ratio: ratio < 0.5,
+    "learned_lasso": lambda ratio: ratio < 0.85,
     "cartpole": lambda steps: steps > 475,
     "acrobot": lambda steps: steps < 150,
     "rosenbrock_comparison": lambda worst: worst <= 1e-10,

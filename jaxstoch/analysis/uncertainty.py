@@ -101,6 +101,11 @@ def _check(objective: Objective, result: Result, absolute: bool, count: Any) -> 
             f"Errors are those of one fit or likelihood, and f or the run has {objectives} "
             "objectives. Minimize the one that is a misfit."
         )
+    if objective.is_penalized:
+        raise ValueError(
+            "f has l1 or penalty, which bias the parameters, so they have no standard errors. Fit "
+            "again without it, with the parameters that it set to zero held by Fixed."
+        )
     if objective.rounds:
         raise ValueError("f has rounds. Pass a function that returns one value, or residuals.")
     if objective.maximize != result.maximize and not objective.residuals:

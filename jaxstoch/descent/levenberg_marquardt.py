@@ -11,6 +11,7 @@ from jaxstoch.core.linalg import apply, combine, norm
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import branch
 from jaxstoch.core.status import Status, first_of
+from jaxstoch.core.tolerance import Tolerance
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.descent import damping, gauss_newton, stationarity
 from jaxstoch.descent.gauss_newton import Model, Secant
@@ -72,7 +73,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
     """
 
     derivatives = 1
-    needs_residuals = asks_start = asks_estimate = True
+    needs_residuals = heeds_tolerance = asks_start = asks_estimate = True
 
     def batch(self, n: int) -> int:
         return 1
@@ -105,6 +106,8 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
         stepped, rounding = phase == _STEP, old.rounding(len(residuals), space)
         landed = stepped & _lands(old.x, new.x, space)
         lower = new.value < old.value - jnp.where(stepped, 0, rounding)
+        if told.tolerance is not None:  # Short of the minimum, any probe may gain a little.
+            lower &= phase != _CURVATURE
         # A parameter with no effect may have one beside the point, as a and k have in a·sin(kt)
         # beside zero. Only the model there can show the way off such a saddle.
         wakes = (phase == _STATIONARITY) & (old.value < method.halted_at - rounding)
@@ -131,7 +134,8 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
             halted_at=jnp.where(phase == _STATIONARITY, old.value, method.halted_at),
             certifiable=method.certifiable & (new.usable | ~(told.values[0] < old.value)),
         )
-        following, status = _plan(following, secant, new, moves, lost, len(residuals), space)
+        step = secant, new, moves, lost, len(residuals)
+        following, status = _plan(following, *step, told.tolerance, space)
         return branch(
             (phase >= _STATIONARITY) & ~moves,
             lambda: _after_failure(method, following, new, secant, rounding, status, space),
@@ -221,6 +225,7 @@ def _plan(
     moved: Array,
     lost: Array,
     m: int,
+    tolerance: Tolerance | None,
     space: Space,
 ) -> tuple[LevenbergMarquardtState, Array]:
     """Choose the next point. `lost` says that the last step's gain was lost in rounding."""
@@ -234,6 +239,9 @@ def _plan(
     gainless = gain <= jnp.maximum(noise, 4 * space.eps * model.value)
     # Beside large residuals, rounding may hide the gain of a long step.
     gainless &= jnp.all(jnp.abs(point - x) <= 4 * space.eps**0.5 * (jnp.abs(x) + space.size))
+    if tolerance is not None:
+        # The certificate bounds the error by twice the step to the model's minimum.
+        gainless |= undamped & tolerance.covers(2 * jnp.abs(point - x), x, space)
     negligible = gainless | jnp.all(jnp.abs(point - x) <= stationarity.resolution(x, space))
     probed = (method.phase == _CURVATURE) & ~moved
     halts = (negligible & ~_lands(x, point, space)) | lost | probed

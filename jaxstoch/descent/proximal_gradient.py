@@ -173,7 +173,7 @@ class _Projected(ProximalGradient):
 def _require_linear(name: str, layout: Layout) -> None:
     if not is_linear(layout):
         raise ValueError(
-            f"With {name}, ProximalGradient takes no Real with log=True or with a when. Give a "
+            f"With {name}, ProximalGradient takes no Real with log, periodic or when. Give a "
             "plain one, or use CMAES."
         )
 

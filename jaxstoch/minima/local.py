@@ -28,7 +28,7 @@ class LocalSearch:
         self, optimizer: Optimizer, objective: Objective, start: Start, size: int, most_evals: int
     ) -> None:
         layout, held = start.bounds.layout, start.bounds.held
-        limits: Any = {"max_evals": np.inf, "max_steps": None, "target": None}
+        limits: Any = {"max_evals": np.inf, "max_steps": None, "target": None, "tolerance": None}
         config = RunConfig.of(
             optimizer,
             objective,

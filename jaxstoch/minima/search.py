@@ -132,7 +132,12 @@ def _read_optimizer(optimizer: Optimizer, objective: Objective) -> Optimizer:
             f"optimizer is {optimizer.name} with moves of your own or with noise, so no hill "
             "can be sought between its minima. Use another, or multistart and diagnose."
         )
-    return optimizer.for_objectives(1)
+    if optimizer.proximal:
+        raise ValueError(
+            f"optimizer is {optimizer.name}, which seeks the one minimum of a convex problem. "
+            "Leave it out, and a penalty counts as part of the value."
+        )
+    return optimizer
 
 
 def _searches(
@@ -146,7 +151,7 @@ def _searches(
         return LocalSearch(optimizer, objective, start, _BATCH, optimizer.default_budget(n)), None
     newton = BFGS() if n <= _MOST_FOR_MATRICES else LBFGS()
     if not objective.host:
-        quick: Optimizer = LevenbergMarquardt() if objective.residuals else newton
+        quick: Optimizer = LevenbergMarquardt() if objective.is_least_squares else newton
         most = 1000 + 50 * n
     elif n <= _MOST_FOR_MODELS:
         quick, most = TrustRegion(), 100 * (n + 1)

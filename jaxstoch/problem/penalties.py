@@ -36,7 +36,8 @@ def read_pair(penalty: Any) -> Pair | None:
 
 def is_linear(layout: Layout) -> bool:
     """Whether the flat coordinates are the parameters themselves, as a proximal map needs."""
-    return not (layout.discrete or layout.conditions or layout.logarithmic().any())
+    bent = layout.periodic or layout.logarithmic().any()
+    return not (layout.discrete or layout.conditions or bent)
 
 
 def _to_scalar(fn: Any, how: tuple[Layout, str], x: Array, held: Held) -> Array:
@@ -79,10 +80,12 @@ class Penalty(Node):
     def has_prox(self) -> bool:
         return is_linear(self.layout)
 
-    def __call__(self, x: Array) -> Array:
-        terms = [] if self.g is None else [self.g(x)]
+    def __call__(self, x: Array | list[Array]) -> Array:
+        """A list holds the leaves of the point."""
+        layout = self.layout
+        terms = [] if self.g is None else [self.g(layout.join(x, ()) if isinstance(x, list) else x)]
         if self.weights is not None:
-            terms.append(self.l1(self.layout.numeric(x), jnp).astype(x.dtype))
+            terms.append(self.l1(x if isinstance(x, list) else layout.numeric(x), jnp))
         return sum(terms[1:], terms[0])
 
     def l1(self, leaves: list[Any], xp: Any) -> Any:

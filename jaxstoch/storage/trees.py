@@ -57,7 +57,7 @@ def restore(stored: Any, like: PyTree, where: str = "state") -> PyTree:
     wanted, structure = opened
     if isinstance(like, Node) or hasattr(like, "_fields"):
         # A field that only a newer feature fills is `None` in older files, which do not name it.
-        unused = {name: store(None) for name, child in wanted.items() if child is None}
+        unused = {name: store(None) for name, own in wanted.items() if own is None or own is ...}
         stored = dataclasses.replace(stored, children=unused | stored.children)
     if wanted.keys() != stored.children.keys():
         raise MismatchError(f"{where} holds {found}, not {sorted(wanted) or None}")
@@ -103,9 +103,10 @@ def _build(kind: str, children: dict[str, Any]) -> Any:
 
 def _fits(cls: Any, children: dict[str, Any]) -> bool:
     """Whether a named tuple has these fields, and after them only optional ones."""
-    fields = getattr(cls, "_fields", ())
+    if (fields := getattr(cls, "_fields", None)) is None:
+        return False
     optional = all(cls._field_defaults.get(name, 0) is None for name in fields[len(children) :])
-    return bool(fields) and fields[: len(children)] == tuple(children) and optional
+    return fields[: len(children)] == tuple(children) and optional
 
 
 def _subclasses(cls: type[tuple[Any, ...]]) -> Iterator[Any]:

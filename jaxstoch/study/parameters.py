@@ -70,7 +70,7 @@ class Parameters:
         return Parameters(layout, Parameters(layout).flat(self._named(self.start)).x)
 
     def _named(self, x: Any) -> Named:
-        x, found = np.asarray(x, float), dict[str, Any]()
+        x, found = self.layout.wrapped(np.asarray(x, float)), dict[str, Any]()
         for name, leaf, labels in zip(self.names, self.layout.leaves, self.labels, strict=True):
             part, domain = x[leaf.part], leaf.domain
             if isinstance(domain, Choice):

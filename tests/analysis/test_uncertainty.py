@@ -180,6 +180,7 @@ def test_a_noisy_host_objective_has_no_errors():
         (js.Objective(lambda p: p[:2], objectives=2), {}, "2 objectives"),
         (js.Objective(lambda p: iter(p), host=True, rounds=3), {}, "rounds"),
         (lambda p: p @ p, {"count": 3}, "count is for residuals"),
+        (LINEAR.replace(l1=1.0), {}, "l1 or penalty"),
         (LINEAR, {"count": -1}, "count must be"),
         (LINEAR, {"count": T > 0}, "count must be one number"),
         (LINEAR, {"absolute": 0.1}, "absolute"),

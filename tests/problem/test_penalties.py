@@ -26,6 +26,14 @@ def test_the_terms_count_against_the_value(host, kind):
     np.testing.assert_allclose(state.best_value, bowl(x) + terms * (-1 if f.maximize else 1), 1e-5)
 
 
+def test_the_terms_count_for_a_population_of_low_rank():
+    opt, start = js.OpenES(population=4, rank=1), jnp.ones((2, 3))
+    f = js.Objective(lambda w: jnp.sum(GOAL @ w), l1=2, penalty=(jnp.sum, lambda w, t: w - t))
+    state = opt.step(KEY, opt.init(KEY, start), f)
+    w = state.best_params
+    np.testing.assert_allclose(state.best_value, jnp.sum(GOAL @ w) + jnp.sum(2 * abs(w) + w), 1e-5)
+
+
 @pytest.mark.parametrize("host", [False, True])
 def test_weights_apply_to_the_parameters_as_f_gets_them(host):
     space = {"rate": js.Real(1, 100, log=True), "depth": js.Integer(2, 9), "c": js.Choice([1, 2])}

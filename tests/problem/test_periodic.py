@@ -89,3 +89,9 @@ def test_other_parameters_look_to_a_checkpoint_as_they_did():
 def test_refuses(given):
     with pytest.raises((TypeError, ValueError), match="periodic"):
         js.Real(**{"low": 1, "high": 2, "periodic": True} | given)
+
+
+def test_a_sweep_passes_through_the_end():
+    f = js.Objective(lambda a: 1 - np.cos(a - GOAL), host=True)
+    space = js.Real(-np.pi, np.pi, start=2.9, periodic=True)
+    assert abs(js.sweep(KEY, f, space, js.CMAES(0.3), trials=40).params - GOAL) < 0.05

@@ -64,7 +64,9 @@ def test_a_loop_can_carry_the_state_from_init_and_take_gradients(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("opt", [js.CMAES(), js.NelderMead()], ids=lambda opt: opt.name)
+@pytest.mark.parametrize(
+    "opt", [js.CMAES(), js.NelderMead(), js.LevenbergMarquardt()], ids=lambda opt: opt.name
+)
 def test_one_meaning_for_every_kind_of_method_in_any_units(opt, x64):
     def misfit(x, unit):
         z = jnp.sinh(x / unit - CENTER[:3])

@@ -1,7 +1,5 @@
 """The derivatives of sparse and projected solutions."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,10 +103,3 @@ def test_a_function_with_only_a_first_derivative_gets_the_cure():
 
     with pytest.raises(TypeError, match=r"adjoint=diffrax.ForwardMode\(\)"):
         jax.eval_shape(jax.grad(solution), 0.8)
-
-
-@pytest.mark.slow
-def test_the_example_beats_the_best_single_weight():
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        example = importlib.import_module("examples.learned_lasso")
-        assert example.main(quick=True) < 0.85
