@@ -14,11 +14,10 @@ from benchmarks.tuning_problems import table as posed
 TRIALS, FLOOR = 100, 1e-4
 
 
-def ours(name, seed, parallel=1):
+def ours(name, seed):
     task, seen = posed(name, seed, with_cost=True), []
     f = js.Objective(task.loss, host=True, objectives=2)
-    options = {"trials": TRIALS, "parallel": parallel, "on_trial": seen.append}
-    js.sweep(jax.random.key(seed), f, task.space, **options)
+    js.sweep(jax.random.key(seed), f, task.space, trials=TRIALS, on_trial=seen.append)
     return [trial.value for trial in seen]
 
 
@@ -54,7 +53,7 @@ def true_front(name):
 def tables(keys=10):
     title = "The hypervolume that is missing after 100 trials, as a geometric mean."
     table(title, "search", "all", "tuned", "held out", "all, with the cost in logarithms")
-    searches = {"`sweep`": ours, "`sweep`, 10 at a time": lambda *given: ours(*given, 10)}
+    searches = {"`sweep`": ours}
     for sampler in ("TPE", "GP", "NSGA-II"):
         searches[f"Optuna's {sampler}"] = lambda *given, own=sampler: theirs(own, *given)
     for label, search in searches.items():

@@ -264,7 +264,9 @@ def _plan(
         near = tolerance.covers(2 * reach * jnp.abs(trial - y), x, space)
         doubted = anchor.is_refuted(steps) & ~anchor.rested
         halts |= near & (~anchor.is_set | doubted) & (method.tries < MOST_TRIES // 2)
-    passes, level = (stepping & each for each in return_test.judge(anchor, steps, rests, space))
+    back, level = (stepping & each for each in return_test.judge(anchor, steps, rests, space))
+    stood = back | level
+    passes, halts = stood & anchor.is_second, halts | stood
     surveys = (method.phase == _SURVEY) | (stepping & method.survey.is_due(rests))
     surveys &= prox.is_separable and space.n > 1
     method = method._replace(progress=progress, trial=trial)
@@ -279,22 +281,25 @@ def _plan(
         return method._replace(trial=x + probe, phase=jnp.int32(_SURVEY)), first_of()
 
     def displace() -> tuple[ProximalGradientState, Array]:
+        center, rested = select(back, (anchor.point, anchor.rested), (steps.point, rests))
+        x = center.x
         allowed = lax.stop_gradient(_allowed_error(x, tolerance, space))
         # From a start that is not finite, ever further.
         length = jnp.where(method.phase == _START, 0, steps.length)
         further = jnp.where(method.phase == _START, 2.0 ** method.tries.astype(x.dtype), 1)
         # What is left of the slope at an early halt lies mostly along the flattest directions.
-        downhill = jnp.where(stepping & ~rests, lax.stop_gradient(trial - y), 0)
-        move = return_test.displacement(x, further * allowed, downhill, method.tries, space)
-        point = fista.forward_backward(x + move, steps.point.grad, length, steps.unit, prox)
+        downhill = jnp.where(stepping & ~rests & ~stood, lax.stop_gradient(trial - y), 0)
+        way = further * allowed, downhill, method.tries, stood, level
+        move = lax.stop_gradient(return_test.displacement(x, *way, space))
+        point = fista.forward_backward(x + move, center.grad, length, steps.unit, prox)
         moved = method._replace(
             trial=jnp.where(jnp.isnan(point), x, point),
             phase=jnp.where(method.phase == _START, method.phase, _DISPLACED),
-            anchor=Anchor.at(steps.point, allowed, rests, level),
-            tries=jnp.minimum(method.tries + 1, MOST_TRIES),
+            anchor=Anchor.at(center, allowed, rested, stood),
+            tries=jnp.minimum(method.tries + 1 - back.astype(jnp.int32), MOST_TRIES),
             flattest=jnp.where(anchor.is_set & ~rests, steps.flattest, method.flattest),
         )
-        return moved, first_of((method.tries >= MOST_TRIES, Status.STALLED))
+        return moved, first_of(((method.tries >= MOST_TRIES) & ~back, Status.STALLED))
 
     rare = [converge, survey, displace]
     need = first_of((passes, 0), (surveys, 1), (True, 2))

@@ -95,7 +95,7 @@ def test_no_success_short_of_the_minimum():
         return along**2 + stiffness * across**2 + kink * jnp.abs(across)
 
     f, rng, successes = js.Objective(valley, l1=1e-6), np.random.default_rng(0), 0
-    for args in [(1e2, 0.0), (1e4, 0.0), (1e6, 0.0), (1e8, 0.0), (1.0, 30.0)]:
+    for args in [(1e2, 0.0), (1e4, 0.0), (1e6, 0.0), (1e8, 0.0), (1e11, 0.0), (1.0, 30.0)]:
         for start in rng.uniform(-3, 6, (8, 2)).astype(np.float32):
             result = js.minimize(KEY, f, start, args=args, tolerance=1e-3, max_evals=3000)
             assert not result.success or np.abs(result.params / 2 - 1).max() < 3e-3
@@ -208,7 +208,7 @@ def test_what_cannot_keep_to_the_set_is_refused():
         js.FiniteDifference(SIMPLEX)
     with pytest.raises(ValueError, match="takes no equality or inequality"):
         js.minimize(KEY, jnp.sum, jnp.ones(2), SIMPLEX, inequality=lambda x: x[0])
-    with pytest.raises(ValueError, match="no Real with log=True"):
+    with pytest.raises(ValueError, match="no Real with log"):
         js.minimize(KEY, jnp.sum, js.Real(1, 2, log=True), SIMPLEX)
     with pytest.raises(ValueError, match="the result of project must have the shape"):
         js.minimize(KEY, jnp.sum, jnp.ones(2), js.ProximalGradient(jnp.sum))

@@ -3,7 +3,8 @@
 Short steps prove nothing: they are short in a flat valley, at a saddle and at a kink too. So the
 search is displaced from that point, the anchor, in every coordinate. From a strict minimum it finds
 its way back, and the time that takes tells the least curvature. If it comes to rest elsewhere with
-the same value, the minimum is not unique. Otherwise the anchor was none.
+the same value, the minimum is not unique. Otherwise the anchor was none. One displacement may lie
+across a valley by chance, so a second, in another direction, has to agree.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ class Anchor(NamedTuple):
     smooth: Array
     """Whether the gradient is small beside its change nearby, and one of the two is not zero."""
     is_second: Array
-    """Whether a search from the other side has already found no lower point."""
+    """Whether it has already stood one test."""
 
     @classmethod
     def at(cls, point: Point, allowed: Array, rested: Array, is_second: Array) -> "Anchor":
@@ -55,9 +56,18 @@ class Anchor(NamedTuple):
         return self.slope * fista.flattest > 1
 
 
-def displacement(x: Array, allowed: Array, downhill: Array, tries: Array, space: Space) -> Array:
-    """The way of `downhill` where that is not zero, else to alternate sides; and off a bound."""
-    move = _DISPLACEMENT * allowed * irregular(space, 1)[0]
+def displacement(
+    x: Array, allowed: Array, downhill: Array, tries: Array, second: Array, far: Array, space: Space
+) -> Array:
+    """The way of `downhill` where that is not zero, else to alternate sides; and off a bound.
+
+    If values have tied, it goes `far`: over a short way, rounding can hide a valley's slope.
+    """
+    pattern = irregular(space, 1)[0]
+    # Whatever its signs, no line lies near both this and the pattern.
+    turned = np.resize([-2, 0.5], space.n).astype(space.dtype) * pattern
+    length = jnp.where(far, jnp.maximum(jnp.abs(x), space.size), 0)
+    move = jnp.maximum(length, _DISPLACEMENT * allowed) * jnp.where(second, turned, pattern)
     move = jnp.where(
         downhill != 0, jnp.copysign(move, downhill), jnp.where(tries % 2 > 0, -move, move)
     )
@@ -83,19 +93,15 @@ def begin(
 
 
 def judge(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> tuple[Array, Array]:
-    """Whether the search has shown the anchor to be a minimum; and whether it found none lower.
-
-    The second proves it only if it holds from both sides. Steps that rounding has ended at the
-    edge of a flat valley's floor end there again when they come from further up.
-    """
+    """Whether the search has come back to the anchor; and else, whether it found none lower."""
     (x, value, grad), here = anchor.point, fista.point
     apart, terms, extent = sums(
         ((here.x - x) / anchor.allowed) ** 2, jnp.abs(grad * x), (x / fista.unit) ** 2
     )
     noise = 8 * space.eps * (jnp.abs(value) + jnp.minimum(terms, 16 * jnp.abs(value)))
-    exact = (8 * space.eps) ** 2 * extent / fista.length  # All that is left of a perfect fit.
+    exact = (2 * space.eps) ** 2 * extent / fista.length  # All that is left of a perfect fit.
     ties = (jnp.abs(here.value - value) <= noise) | (jnp.abs(here.value) + jnp.abs(value) <= exact)
     tested, returned = anchor.is_set & (value < np.inf), apart <= _NEAR**2
     level = rests & anchor.rested & anchor.smooth & ((apart <= 1) | ties)
-    passes = (returned & ~anchor.is_refuted(fista)) | (level & anchor.is_second)
-    return tested & passes, tested & level
+    returned &= ~anchor.is_refuted(fista)
+    return tested & returned, tested & level & ~returned
