@@ -75,7 +75,7 @@ def test_leaves_that_are_treated_alike_share_their_kernels():
         layout = Layout.of([np.ones(3, np.float32)] * count)
         shift = [0.3]  # A float that the function reads, once for each leaf.
         objective = as_objective(lambda p: sum(jnp.sum((v - shift[0]) ** 2) for v in p))
-        gradient = jax.grad(lambda x, f: f.traced(x, None, (), f.options, ())[0])
+        gradient = jax.grad(lambda x, f: f.traced(x, None, (), f.options, (), None)[0])
         inputs = np.arange(layout.size, dtype=np.float32), prepare(objective, layout, 1)
         program = jax.jit(gradient).lower(*inputs).compile()
         np.testing.assert_allclose(program(*inputs), 2 * (inputs[0] - 0.3), rtol=1e-6)

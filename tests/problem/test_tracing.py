@@ -24,7 +24,7 @@ def traced(f, args=()):
     return prepare(as_objective(f, args), LAYOUT, 4)
 
 
-_at_zero = jax.jit(lambda f: f.traced(X, None, f.args, f.options, f.held)[0])
+_at_zero = jax.jit(lambda f: f.traced(X, None, f.args, f.options, f.held, None)[0])
 
 
 def value(f, args=()):
@@ -223,7 +223,9 @@ def test_a_custom_derivative_is_the_present_one(mode):
     def f(x):
         return g(x)[0]
 
-    grad = jax.jit(lambda f: jax.grad(lambda x: f.traced(x, None, (), f.options, ())[0])(X)[0])
+    grad = jax.jit(
+        lambda f: jax.grad(lambda x: f.traced(x, None, (), f.options, (), None)[0])(X)[0]
+    )
     assert grad(traced(f)) == 1
     assert traced(lambda x: f(x)).traced.program == traced(f).traced.program
     slope = 2.0
@@ -237,7 +239,7 @@ def test_a_batched_objective_at_other_sizes(tiled):
 
     call = jax.jit(
         lambda objective: objective.traced(
-            np.zeros((3, 2), np.float32), None, (), objective.options, ()
+            np.zeros((3, 2), np.float32), None, (), objective.options, (), None
         )[0]
     )
     fs = [js.Objective(make(np.full(1, shift)), batched=True) for shift in (1.0, 2.0)]
