@@ -6,6 +6,7 @@ Nothing runs, so it says nothing of time. Names as arguments choose programs.
 """
 
 import concurrent.futures
+import functools
 import importlib.util
 import os
 import re
@@ -130,6 +131,12 @@ def programs():
     yield "CMAES, n = 1000", *stepping(js.CMAES(), 1000)
     chunked = js.Objective(js.functions.sphere, chunk_size=4)
     yield "OpenES, 1024 × 10⁷ in chunks of 4", *stepping(js.OpenES(population=1024), 10**7, chunked)
+    two = js.Objective(lambda x: (rosenbrock(x), jnp.sum(x**2)), objectives=2)
+    for opt in js.NSGA2(), js.Auto():
+        state = jax.eval_shape(functools.partial(opt.init, objectives=2), key, np.ones(N, "f"))
+        yield f"{opt.name}, two objectives", functools.partial(opt.step, f=two), key, state
+    layer = js.Objective(lambda w: jnp.sum(jnp.tanh(w[0] @ w)))
+    yield "PGPE, rank 1", *stepping(js.PGPE(rank=1), (64, 64), layer)
 
     x, space = np.zeros(N, np.float32), {"rate": js.Real(0, 1), "layers": js.Integer(1, 8)}
     yield "minimize", lambda key: js.minimize(key, rosenbrock, x), key
