@@ -17,7 +17,7 @@ Product = Callable[[Array, Array], Array]
 _TINY = 4096
 """Below this many multiplications, the call of a CPU library takes longer than the product."""
 _FEW = 16
-"""Up to this many outer products are written out."""
+"""Up to this many outer products are a plain sum."""
 _MANY = 128
 """From this many on, transposing the rows costs more than it saves in the product."""
 _SHORT = 32
@@ -29,11 +29,13 @@ def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. GPUs would otherwise round the inputs to 10 bits."""
     if is_numpy():
         return _on_one_thread(a, b)
-    if a.ndim <= 2 and b.ndim == 2 and a.size * b.shape[1] < _TINY:
-        return _tiny_product(a, b)
+    if a.ndim == 1 and b.ndim == 2:
+        return combine(a, b)
+    if a.ndim == b.ndim == 2:
+        return _summed(a, b) if a.size * b.shape[1] < _TINY else _matrix_product(a, b)
     if b.ndim == 1 and len(b) <= _SHORT and a.size < _TINY:
-        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
-    return _library_product(a, b)
+        return total(a * jnp.broadcast_to(b, a.shape), axis=-1)
+    return _product(a, b)
 
 
 def _on_one_thread(a: Any, b: Any) -> Any:
@@ -54,14 +56,30 @@ def outer_sum(a: Array, b: Array) -> Array:
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
 
 
+def total(terms: Array, axis: int = 0) -> Array:
+    """The sum along an axis. A short one stays in the kernel that makes and uses it."""
+    if terms.shape[axis] > _SHORT:
+        return jnp.sum(terms, axis=axis)
+    return _short_sum(terms, axis % terms.ndim)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _short_sum(terms: Array, axis: int) -> Array:
+    # On a CPU, XLA hands a sum that it recognizes to a library, which is slow on short rows.
+    return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
+
+
+_short_sum.defjvp(lambda axis, x, dx: (_short_sum(*x, axis), jnp.sum(*dx, axis=axis)))
+
+
 def apply(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, as a sum that fuses with its neighbours, under `vmap` too."""
-    return jnp.sum(matrix * vector[None], axis=1)
+    return total(matrix * vector[None], axis=1)
 
 
 def combine(weights: Array, matrix: Array) -> Array:
     """Likewise `weights @ matrix`."""
-    return jnp.sum(weights[:, None] * matrix, axis=0)
+    return total(weights[:, None] * matrix)
 
 
 def row_of(array: Array, index: Array, axis: int = 0) -> Array:
@@ -71,7 +89,7 @@ def row_of(array: Array, index: Array, axis: int = 0) -> Array:
 
 def norm(vector: Array) -> Array:
     """The Euclidean norm along the first axis."""
-    return jnp.sqrt(jnp.sum(vector * vector, axis=0))
+    return jnp.sqrt(total(vector * vector))
 
 
 def invert(matrix: Array) -> Array:
@@ -178,22 +196,8 @@ _transposed_product = no_inline(
 )
 
 
-def _library_product(a: Array, b: Array) -> Array:
-    return _matrix_product(a, b) if a.ndim == b.ndim == 2 else _product(a, b)
-
-
 def _summed(a: Array, b: Array) -> Array:
-    return jnp.sum(a[..., None] * (b[None] if a.ndim == 2 else b), axis=-2)
-
-
-def _written_out(a: Array, b: Array) -> Array:
-    """With no reduction, it fuses with the sum that it enters."""
-    terms = (u[:, None] * v[None] for u, v in zip(jnp.unstack(a.T), jnp.unstack(b), strict=True))
-    return functools.reduce(lax.add, terms)
-
-
-def _on_cpu(product: Product) -> Product:
-    return for_cpu(product, _product)
+    return total(a[:, :, None] * b[None], axis=1)
 
 
 def _either(alone: Product, in_batches: Product) -> Product:
@@ -204,7 +208,5 @@ def _either(alone: Product, in_batches: Product) -> Product:
     return product
 
 
-# A batch of tiny products is no longer tiny.
-_tiny_product = _either(_on_cpu(_summed), _library_product)
 # A batch of matrices outgrows the cache, and then a pass over it costs more than the arithmetic.
-_few_outer_products = _either(matmul, _on_cpu(_written_out))
+_few_outer_products = _either(matmul, _summed)

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxstoch.core.xla import UNCHECKED, for_cpu
+from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline
 
 # Up to this many values, comparing all pairs is faster than sorting them.
 _PAIRWISE = 128
@@ -20,6 +21,14 @@ def ranks(values: Array) -> Array:
 def order(values: Array) -> Array:
     """The indices that sort the values, lowest first: the inverse of `ranks`."""
     return _invert(ranks(values))
+
+
+def by_rank(table: ArrayLike, places: Array) -> Array:
+    """`table[places]`. Fused with this lookup, the ranking before it would not vectorize."""
+    return _look_up(table, places)
+
+
+_look_up = no_inline(lambda table, places: table.at[places].get(**UNCHECKED))
 
 
 def median(values: Array) -> Array:

@@ -137,15 +137,18 @@ def integers(key: Array, shape: Shape, count: ArrayLike) -> Array:
 
 
 def to_normal(pairs: Array) -> Array:
-    """Two normal numbers from a uniform one in (0, 1) and another in (−1, 1).
+    """Two normal numbers from each of the `polar_pairs`, along a new axis before the last.
 
-    Box and Muller 1958, "A note on the generation of random normal deviates". A pair travels as
-    one complex number, which is the only way for a CPU kernel to write two results.
+    Box and Muller 1958, "A note on the generation of random normal deviates".
     """
-    radius, t = jnp.sqrt(-2 * jnp.log(pairs.real)), 1 - 2 * jnp.abs(pairs.imag)
-    return lax.complex(
+    radius, angle = pairs.real[..., None, :], pairs.imag[..., None, :]
+    t = 1 - 2 * jnp.abs(angle)
+    shape = (*pairs.shape[:-1], 2, pairs.shape[-1])
+    # A concatenation would be a kernel of its own, and so would each of its parts.
+    return jnp.where(
+        lax.broadcasted_iota(jnp.int32, shape, pairs.ndim - 1) == 0,
         radius * t * _polynomial(_SINE, t * t),
-        jnp.copysign(radius, pairs.imag) * (1 - t) * (1 + t) * _polynomial(_COSINE, t * t),
+        jnp.copysign(radius, angle) * (1 - t) * (1 + t) * _polynomial(_COSINE, t * t),
     )
 
 
@@ -156,11 +159,14 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return value
 
 
-def uniform_pairs(a: Array, b: Array) -> Array:
-    """What `to_normal` takes, from two words. Near 0, which gives the tails, all bits count."""
+def polar_pairs(a: Array, b: Array) -> Array:
+    """From two words, a radius and an angle in units of π. In the tails, all bits count.
+
+    They travel as one complex number, which is the only way for a CPU kernel to write two results.
+    """
     near_one = np.float32(1 - 2.0**-24)
     first = ((a >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * (near_one * 2**-31)
-    return lax.complex(first, 2 * _open_unit(b, jnp.float32) - 1)
+    return lax.complex(jnp.sqrt(-2 * jnp.log(first)), 2 * _open_unit(b, jnp.float32) - 1)
 
 
 def _open_unit(words: Array, dtype: DTypeLike) -> Array:
@@ -178,20 +184,18 @@ def _sampler(shaping: Callable[..., Array], count: int, dtype: np.dtype) -> Call
 
 @functools.lru_cache(maxsize=256)
 def _normal_sampler(count: int, dtype: np.dtype) -> Callable[[Array], Array]:
-    """Three short kernels, which keep a processor busier than one long chain of operations."""
+    """Two kernels, as the second computes everything twice."""
 
     @no_inline
     def draw(key: Array) -> Array:
-        return uniform_pairs(*_threefry(*_words(key), lax.iota(jnp.uint32, (count + 1) // 2)))
+        return polar_pairs(*_threefry(*_words(key), lax.iota(jnp.uint32, (count + 1) // 2)))
 
-    @no_inline
-    def unpair(pairs: Array) -> Array:
-        return jnp.concatenate([pairs.real, pairs.imag[: count // 2]]).astype(dtype)
-
-    return lambda key: unpair(_to_normal(draw(key)))
+    return lambda key: _to_normal(dtype)(draw(key)).ravel()[:count]
 
 
-_to_normal = no_inline(to_normal)
+@functools.cache
+def _to_normal(dtype: np.dtype) -> Callable[[Array], Array]:
+    return no_inline(lambda pairs: to_normal(pairs).astype(dtype))
 
 
 @functools.lru_cache(maxsize=256)
@@ -207,11 +211,10 @@ def _row_sampler(count: int, n: int, dtype: np.dtype) -> Callable[[Array, Array]
             column = index - row * np.uint32(half)
         else:
             row, column = (lax.broadcasted_iota(jnp.uint32, (count, half), axis) for axis in (0, 1))
-        return uniform_pairs(*_threefry(*_words(key), column, row + first + np.uint32(1)))
+        return polar_pairs(*_threefry(*_words(key), column, row + first + np.uint32(1)))
 
-    @no_inline
-    def unpair(pairs: Array) -> Array:
-        pairs = pairs.reshape(count, half)
-        return jnp.concatenate([pairs.real, pairs.imag[:, : n // 2]], axis=1).astype(dtype)
+    def rows(key: Array, first: Array) -> Array:
+        pairs = draw(key, first).reshape(count, half)
+        return _to_normal(dtype)(pairs).reshape(count, 2 * half)[:, :n]
 
-    return lambda key, first: unpair(_to_normal(draw(key, first)))
+    return rows

@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul
+from jaxstoch.core.linalg import matmul, norm, total
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
-from jaxstoch.core.ranking import ranks
+from jaxstoch.core.ranking import by_rank, ranks
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.space import Space
 from jaxstoch.strategies import factor_update, injection
@@ -110,11 +110,9 @@ class CMAES(Optimizer[CMAESState]):
     ) -> tuple[CMAESState, Array]:
         n, ((z, y), injected) = space.n, injection.read(draft)
         c = constants(n, len(z), self.alpha_cov)
-        weights = jnp.asarray(c.weights, space.dtype)[
-            pairwise_selection(ranks(told.values), self.mirrored, injected)
-        ]
-        weights = injection.spared(weights, injected)
-        total = float(c.weights.sum()) if injected is None else jnp.sum(weights)
+        places = pairwise_selection(ranks(told.values), self.mirrored, injected)
+        weights = injection.spared(by_rank(c.weights.astype(space.dtype), places), injected)
+        weight_sum = float(c.weights.sum()) if injected is None else jnp.sum(weights)
 
         # Recombination, eq. 41-42.
         parent_weights = jnp.maximum(weights, 0)
@@ -125,7 +123,7 @@ class CMAES(Optimizer[CMAESState]):
 
         # Step size, eq. 43-44. The cap keeps one outlier from blowing up the step size.
         step_size_path = cumulate(method.step_size_path, z_mean, c.step_path_rate, c.mu_eff)
-        length = jnp.sqrt(jnp.sum(step_size_path**2))
+        length = norm(step_size_path)
         sigma_factor = jnp.exp(
             jnp.minimum(c.step_path_rate / c.damping * (length / c.expected_norm - 1), 1)
         )
@@ -139,9 +137,9 @@ class CMAES(Optimizer[CMAESState]):
 
         # The rank-one and rank-μ updates, eq. 46-47. A negative weight is scaled so that no long z
         # can flip an axis.
-        squares = jnp.sum(z * z, axis=1)
+        squares = total(z * z, axis=1)
         coefficients = c.rank_mu_rate / 2 * jnp.where(weights < 0, weights * n / squares, weights)
-        decay = (c.rank_one_rate + c.rank_mu_rate * total) / 2
+        decay = (c.rank_one_rate + c.rank_mu_rate * weight_sum) / 2
         update = factor_update.Update(
             decay, z * coefficients[:, None], y, whitened, c.rank_one_rate / 2 * path
         )
@@ -150,12 +148,9 @@ class CMAES(Optimizer[CMAESState]):
 
         # ConditionCov, without eigenvalues. With unit rows the longest principal axis is at least
         # 1, so a tiny determinant implies a large condition number.
-        trace = (
-            c.rank_one_rate / 2 * jnp.sum(whitened**2) + jnp.sum(coefficients * squares) - n * decay
-        )
-        log_determinant = jnp.minimum(
-            method.log_determinant + trace - jnp.sum(jnp.log(new.growth)), 0
-        )
+        change = total(c.rank_one_rate / 2 * whitened**2 - jnp.log(new.growth))
+        change += total(coefficients * squares) - n * decay
+        log_determinant = jnp.minimum(method.log_determinant + change, 0)
         ill_conditioned = log_determinant < max(n - 1, 1) * math.log(space.eps)
 
         # Of axes evenly spread in their logarithms, the shortest is the square of the middle one.

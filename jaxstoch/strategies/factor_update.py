@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstoch.core.linalg import outer_sum
+from jaxstoch.core.linalg import norm, outer_sum
 
 _LARGE = 400
 _ROWS = 200
@@ -67,7 +67,7 @@ def apply(factor: Array, row_norms: Array, backlog: Backlog | None, update: Upda
         + update.whitened_path[:, None] * update.path[None]
         + outer_sum(update.normals, update.steps)
     ) * (1 / row_norms)[None]
-    growth = _norms(factor)
+    growth = norm(factor)
     return Updated(factor, growth, backlog, row_norms, growth)
 
 
@@ -95,12 +95,8 @@ def _in_turns(
     change = outer_sum(normals[used], block(steps[used]) * block(added)[None])
     columns = block(kept)[None] * block(factor) + change
     factor = lax.dynamic_update_slice_in_dim(factor, columns, first, 1)
-    norms = lax.dynamic_update_slice_in_dim(row_norms, _norms(columns), first, 0)
+    norms = lax.dynamic_update_slice_in_dim(row_norms, norm(columns), first, 0)
     backlog = Backlog(normals, steps, jnp.where(due, 0, decay), turn + 1)
     return Updated(
         factor, jnp.where(due, norms, row_norms), backlog, divisor, jnp.where(due, norms, 1)
     )
-
-
-def _norms(columns: Array) -> Array:
-    return jnp.sqrt(jnp.sum(columns * columns, axis=0))

@@ -20,13 +20,13 @@ def test_bits_and_keys_are_those_of_jax():
 def test_normals_are_the_exact_transform_at_every_angle_and_into_the_tails():
     b = np.arange(2**23, dtype=np.uint32) << 9
     a = np.geomspace(1, 2**32, 2**23).astype(np.int64).clip(0, 2**32 - 1).astype(np.uint32)
-    pairs = np.asarray(jax.jit(sampling.uniform_pairs)(a, b)).astype(complex)
-    np.testing.assert_allclose(pairs.real, (a // 2 + 0.5) / 2**31, rtol=3e-7)
+    pairs = np.asarray(jax.jit(sampling.polar_pairs)(a, b)).astype(complex)
+    np.testing.assert_allclose(np.exp(-(pairs.real**2) / 2), (a // 2 + 0.5) / 2**31, rtol=1e-5)
     found = np.asarray(jax.jit(sampling.to_normal)(pairs.astype(np.complex64)))
-    exact = np.sqrt(-2 * np.log(pairs.real)) * np.exp(1j * np.pi * pairs.imag)
-    np.testing.assert_allclose(found.real, exact.real, rtol=1e-6)
-    np.testing.assert_allclose(found.imag, exact.imag, rtol=1e-6)
-    assert np.all(found.real != 0) and np.all(found.imag != 0)
+    exact = pairs.real * np.exp(1j * np.pi * pairs.imag)
+    np.testing.assert_allclose(found[0], exact.real, rtol=1e-6)
+    np.testing.assert_allclose(found[1], exact.imag, rtol=1e-6)
+    assert np.all(found != 0)
 
 
 def test_normals_agree_with_those_of_jax_tails_included():
