@@ -18,22 +18,23 @@ _TINY = 4096
 """Below this many multiplications, the call of a CPU library takes longer than the product."""
 _FEW = 16
 """Up to this many outer products are a plain sum."""
-_MANY = 128
-"""From this many on, transposing the rows costs more than it saves in the product."""
 _SHORT = 32
 """XLA sums a longer vector in blocks, which is more exact, if it has the kernel to itself."""
 _THREADED = 64**3
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b`. GPUs would otherwise round the inputs to 10 bits."""
+    """`a @ b`. GPUs would otherwise round the inputs to 10 bits.
+
+    A product with a vector is a sum, which on a CPU is several times as fast at this precision.
+    """
     if is_numpy():
         return _on_one_thread(a, b)
     if a.ndim == 1 and b.ndim == 2:
         return combine(a, b)
     if a.ndim == b.ndim == 2:
         return _summed(a, b) if a.size * b.shape[1] < _TINY else _matrix_product(a, b)
-    if b.ndim == 1 and len(b) <= _SHORT and a.size < _TINY:
+    if b.ndim == 1 and a.ndim <= 2:
         return total(a * jnp.broadcast_to(b, a.shape), axis=-1)
     return _product(a, b)
 
@@ -51,8 +52,6 @@ def _on_one_thread(a: Any, b: Any) -> Any:
 
 def outer_sum(a: Array, b: Array) -> Array:
     """`a.T @ b`, the sum of the rows' outer products, for adding to a matrix."""
-    if len(a) >= _MANY:
-        return _transposed_product(a, b)
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
 
 
@@ -191,9 +190,6 @@ def _product(a: Array, b: Array) -> Array:
 
 # Left alone, XLA folds a transpose into the product and then picks a kernel several times slower.
 _matrix_product = no_inline(_product)
-_transposed_product = no_inline(
-    lambda a, b: lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
-)
 
 
 def _summed(a: Array, b: Array) -> Array:

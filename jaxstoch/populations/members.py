@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxstoch.core import sampling, stopping
 from jaxstoch.core.evaluations import index_of_best
+from jaxstoch.core.linalg import total
 from jaxstoch.core.pytree import select
 from jaxstoch.core.reopening import CLOSED_IN
 from jaxstoch.core.status import Status, first_of, has
@@ -133,8 +134,8 @@ def midpoint_repair(points: Array, parents: Array, space: Space) -> Array:
 
 def diversity(population: Population, space: Space) -> Array:
     """The mean distance of the members from the best, in each coordinate."""
-    distance = jnp.mean(jnp.abs(population.members - population.best[None]), axis=0)
-    return space.limit_spread(population.best, distance)
+    distance = total(jnp.abs(population.members - population.best[None]))
+    return space.limit_spread(population.best, distance / len(population.members))
 
 
 def with_members(population: Population, members: Array, values: Array, space: Space) -> Population:

@@ -125,8 +125,10 @@ def answer(objective: Objective, call: Call, future: Any, dtype: np.dtype) -> An
 
 def _minimized(objective: Objective, values: np.ndarray, call: Call) -> np.ndarray:
     values = objective.signed(values)
+    if call.penalties is None:
+        return values
     with np.errstate(over="ignore", invalid="ignore"):
-        return values if call.penalties is None else (values + call.penalties).astype(values.dtype)
+        return (values + call.penalties).astype(values.dtype)
 
 
 def _plan(objective: Objective, call: Call) -> executors.Plan:

@@ -59,8 +59,8 @@ def as_values(returned: Any, batch: tuple[int, ...], dtype: np.dtype, objectives
     """What an objective returned, as that many real numbers for each point of `batch`."""
     if objectives > 1:
         return _as_columns(returned, batch, dtype, objectives)
-    if isinstance(returned, float) and not batch and dtype == np.float64:
-        return np.array(returned)  # The usual case for a host objective, which needs no check.
+    if isinstance(returned, float | np.float32) and not batch and dtype == np.float64:
+        return np.array(returned, dtype)  # The usual case on the host, which needs no check.
     xp: Any = jnp if xla.is_tracer(returned) else np
     if not isinstance(returned, Array | np.ndarray | np.number | int | float):
         raise TypeError(
