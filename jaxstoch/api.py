@@ -283,7 +283,9 @@ def _run(
     config = RunConfig.of(
         optimizer, objective, constraints, bounds.layout, records_axes=not stacked, **rest
     )
-    with xla.plain_products() if config.is_inner_loop else contextlib.nullcontext():
+    # A call from Python runs on the device for which it is traced; a traced one may be exported.
+    plain = config.is_inner_loop or not xla.under_trace()
+    with xla.plain_products() if plain else contextlib.nullcontext():
         prepared = prepare(objective, bounds.layout, config.batch, held=bounds.held)
     config = auxiliary.reserve(config.replace(objective=prepared), stacked)
     given = {"progress": progress or None, "callback": callback}

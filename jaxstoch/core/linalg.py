@@ -18,6 +18,8 @@ _TINY = 4096
 """Below this many multiplications, the call of a CPU library takes longer than the product."""
 _FEW = 16
 """Up to this many outer products are a plain sum."""
+_MANY = 128
+"""From this many on, transposing long rows costs more than it saves in the product."""
 _SHORT = 32
 """XLA sums a longer vector in blocks, which is more exact, if it has the kernel to itself."""
 _THREADED = 64**3
@@ -52,6 +54,8 @@ def _on_one_thread(a: Any, b: Any) -> Any:
 
 def outer_sum(a: Array, b: Array) -> Array:
     """`a.T @ b`, the sum of the rows' outer products, for adding to a matrix."""
+    if _MANY <= len(a) <= a.shape[1]:
+        return _transposed_product(a, b)
     return _few_outer_products(a.T, b) if len(a) <= _FEW else matmul(a.T, b)
 
 
@@ -190,6 +194,9 @@ def _product(a: Array, b: Array) -> Array:
 
 # Left alone, XLA folds a transpose into the product and then picks a kernel several times slower.
 _matrix_product = no_inline(_product)
+_transposed_product = no_inline(
+    lambda a, b: lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+)
 
 
 def _summed(a: Array, b: Array) -> Array:

@@ -1,8 +1,8 @@
 """Ranks of objective values. The values hold no NaN: the core has made those +inf."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline
 
@@ -23,9 +23,9 @@ def order(values: Array) -> Array:
     return _invert(ranks(values))
 
 
-def by_rank(table: ArrayLike, places: Array) -> Array:
+def by_rank(table: np.ndarray, places: Array, dtype: np.dtype) -> Array:
     """`table[places]`. Fused with this lookup, the ranking before it would not vectorize."""
-    return _look_up(table, places)
+    return _look_up(table.astype(dtype), places)
 
 
 _look_up = no_inline(lambda table, places: table.at[places].get(**UNCHECKED))

@@ -111,7 +111,7 @@ class CMAES(Optimizer[CMAESState]):
         n, ((z, y), injected) = space.n, injection.read(draft)
         c = constants(n, len(z), self.alpha_cov)
         places = pairwise_selection(ranks(told.values), self.mirrored, injected)
-        weights = injection.spared(by_rank(c.weights.astype(space.dtype), places), injected)
+        weights = injection.spared(by_rank(c.weights, places, space.dtype), injected)
         weight_sum = float(c.weights.sum()) if injected is None else jnp.sum(weights)
 
         # Recombination, eq. 41-42.

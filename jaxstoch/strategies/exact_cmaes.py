@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
-from jaxstoch.core.linalg import matmul, matrix_function
+from jaxstoch.core.linalg import matmul, matrix_function, outer_sum, total
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
-from jaxstoch.core.ranking import ranks
+from jaxstoch.core.ranking import by_rank, ranks
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.space import Space
 from jaxstoch.strategies import injection, paths
@@ -99,8 +99,8 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         checks.number("rank_one_rate", self.rank_one_rate, at_least=0, at_most=1)
         checks.number("rank_mu_rate", self.rank_mu_rate, at_least=0, at_most=1)
         if self.rank_one_rate is not None and self.rank_mu_rate is not None:
-            total = self.rank_one_rate + self.rank_mu_rate
-            checks.number("rank_one_rate + rank_mu_rate", total, at_most=1)
+            both = self.rank_one_rate + self.rank_mu_rate
+            checks.number("rank_one_rate + rank_mu_rate", both, at_most=1)
         for name in ("step_path_rate", "damping"):
             if self.step_size_rule == "two_point" and getattr(self, name) is not None:
                 raise ValueError(
@@ -139,7 +139,7 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         selection_ranks = paths.pairwise_selection(sample_ranks, self.mirrored, injected)
 
         # Recombination, eq. 41-42, and the step size, eq. 43-44.
-        weights = jnp.asarray(c.weights.clip(0), space.dtype)[selection_ranks]
+        weights = by_rank(c.weights.clip(0), selection_ranks, space.dtype)
         z_mean, y_mean = matmul(weights, z), matmul(weights, y)
         mean = method.mean + self.learning_rate * method.step_size * y_mean
         control, sigma_factor, h_sigma = paths.adapt_step_size(
@@ -154,15 +154,15 @@ class ExactCMAES(Optimizer[ExactCMAESState]):
         if self.active:
             negative, mu_eff_minus = negative_weights(len(z))
             negative_rate = _negative_rate(c, n, mu_eff_minus, space)
-            shares = injection.spared(jnp.asarray(negative, space.dtype)[selection_ranks], injected)
+            shares = injection.spared(by_rank(negative, selection_ranks, space.dtype), injected)
             old_weight += negative_rate * (1 if injected is None else -jnp.sum(shares))
             coefficients += jnp.where(
-                shares < 0, negative_rate * shares * n / jnp.sum(z * z, axis=1), 0
+                shares < 0, negative_rate * shares * n / total(z * z, axis=1), 0
             )
         covariance = (
             old_weight * method.covariance
             + c.rank_one_rate * path[:, None] * path[None]
-            + matmul(y.T * coefficients[None], y)
+            + outer_sum(y * coefficients[:, None], y)
         )
 
         deviations = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), space.eps**2))

@@ -13,7 +13,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
-from jaxstoch.core.ranking import ranks
+from jaxstoch.core.ranking import by_rank, ranks
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.space import Space
 from jaxstoch.strategies import injection
@@ -90,7 +90,7 @@ class LMMAES(Optimizer[LMMAESState]):
     ) -> tuple[LMMAESState, Array]:
         n, ((z, shares), _) = space.n, injection.read(draft)
         c, rates = constants(n, len(z)), self._rates(space)
-        weights = jnp.asarray(c.weights.clip(0), space.dtype)[ranks(told.values)]
+        weights = by_rank(c.weights.clip(0), ranks(told.values), space.dtype)
         z_mean = matmul(weights, z)
         y_mean = z_mean + matmul(matmul(weights, shares), method.paths)
         mean = method.mean + method.spread * y_mean

@@ -10,7 +10,7 @@ from jaxstoch.core import checks, reopening, stopping
 from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.pairing import Weights
 from jaxstoch.core.pytree import Scalar, static
-from jaxstoch.core.ranking import ranks
+from jaxstoch.core.ranking import by_rank, ranks
 from jaxstoch.core.seeded import SeededOptimizer
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.warm_starts import Move
@@ -71,7 +71,7 @@ class SNES(SeededOptimizer[SNESState]):
         n, (z, injected), rate = space.n, injection.read(draft), self.covariance_rate
         if rate is None:
             rate = (3 + math.log(n)) / (5 * math.sqrt(n))
-        weights = jnp.asarray(utilities(len(told.values)), space.dtype)[ranks(told.values)]
+        weights = by_rank(utilities(len(told.values)), ranks(told.values), space.dtype)
         weights = injection.balanced(weights, injected)
         z_mean, z_square = self.moments(z, Weights(weights, weights), space)
 

@@ -11,7 +11,7 @@ from jaxstoch.core.evaluations import Evaluations
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.optimizer import Optimizer
 from jaxstoch.core.pytree import Scalar, static
-from jaxstoch.core.ranking import ranks
+from jaxstoch.core.ranking import by_rank, ranks
 from jaxstoch.core.warm_starts import Move
 from jaxstoch.problem.space import Space
 from jaxstoch.strategies import injection
@@ -88,7 +88,7 @@ class XNES(Optimizer[XNESState]):
         n, ((z, y), injected), rate = space.n, injection.read(draft), self.covariance_rate
         if rate is None:
             rate = (9 + 3 * math.log(n)) / (5 * n * math.sqrt(n))
-        weights = jnp.asarray(utilities(len(z)), space.dtype)[ranks(told.values)]
+        weights = by_rank(utilities(len(z)), ranks(told.values), space.dtype)
         weights = injection.balanced(weights, injected)
         mean = method.mean + self.learning_rate * method.spread * matmul(weights, y)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.core.linalg import invert, matmul, maxima, outer_sum, sums
+from jaxstoch.core.linalg import invert, matmul, maxima, outer_sum, sums, total
 
 
 @pytest.mark.parametrize("shapes", [((3,), (3, 4)), ((5, 3), (3, 4)), ((20, 30), (30, 40))])
@@ -16,10 +16,10 @@ def test_products_alone_and_in_batches(shapes):
     np.testing.assert_allclose(jax.vmap(matmul, (0, None))(a, b[0]), a @ b[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("rows", [1, 16, 17])
+@pytest.mark.parametrize("rows", [1, 16, 17, 128])
 def test_outer_sums_alone_and_in_batches(rows):
     rng = np.random.default_rng(0)
-    a, b = (rng.normal(size=(2, rows, n)).astype(np.float32) for n in (20, 30))
+    a, b = (rng.normal(size=(2, rows, n)).astype(np.float32) / 4 for n in (130, 30))
     exact = a.mT @ b
     np.testing.assert_allclose(outer_sum(a[0], b[0]), exact[0], atol=1e-5)
     np.testing.assert_allclose(jax.vmap(outer_sum)(a, b), exact, atol=1e-5)
@@ -44,6 +44,14 @@ def test_steps_can_be_differentiated():
 def test_an_inverse_that_needs_pivoting(n, x64):
     matrices = np.random.default_rng(0).normal(size=(2, n, n)) * (1 - np.eye(n) * (n > 1))
     np.testing.assert_allclose(jax.vmap(invert)(matrices), np.linalg.inv(matrices), atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [0, 3, 40])
+def test_a_total_is_a_sum_with_its_derivatives(n):
+    x = np.arange(2 * n, dtype=np.float32).reshape(2, n)
+    np.testing.assert_array_equal(total(x, axis=-1), x.sum(axis=1))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(total))(x), x.sum(axis=1))
+    np.testing.assert_array_equal(jax.hessian(lambda x: total(x**3))(x[0]), np.diag(6 * x[0]))
 
 
 @pytest.mark.parametrize("n", [3, 40])
