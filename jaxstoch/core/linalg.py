@@ -72,7 +72,7 @@ def _short_sum(terms: Array, axis: int) -> Array:
     return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
 
 
-_short_sum.defjvp(lambda axis, x, dx: (_short_sum(*x, axis), jnp.sum(*dx, axis=axis)))
+_short_sum.defjvp(lambda axis, x, dx: (_short_sum(x[0], axis), jnp.sum(dx[0], axis=axis)))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
