@@ -26,7 +26,8 @@ class ConjugateGradient(LineSearchMethod[ConjugateGradientState]):
     """Steps along d ← −g + βd, which on a quadratic is conjugate to all earlier directions.
 
     This is algorithm 5.4 of Nocedal and Wright 2006, "Numerical Optimization", whose equations the
-    comments cite. It starts again from −g when the active set changes.
+    comments cite. It starts again from −g when the active set changes, or when two gradients in a
+    row are far from orthogonal.
 
     Args:
         sigma: The length of the first trial step, in parameter units times `scale`. By default it
@@ -61,11 +62,9 @@ class ConjugateGradient(LineSearchMethod[ConjugateGradientState]):
         size = jnp.max(jnp.abs(method.grad))  # Keeps the squares in range.
         new, old = move.grad / size, method.grad / size
         square, overlap = jnp.sum(new * new), jnp.sum(new * old)
-        if self.formula == "polak-ribiere":
-            beta = jnp.maximum(square - overlap, 0) / jnp.sum(old * old)  # Eq. 5.44-45.
-        else:
-            # Eq. 5.41a. Without the restart of eq. 5.52, one short step leads to many more.
-            beta = jnp.where(jnp.abs(overlap) < 0.2 * square, square / jnp.sum(old * old), 0)
+        gain = square - overlap if self.formula == "polak-ribiere" else square  # Eq. 5.44, 5.41a.
+        # Powell's restart, eq. 5.52: gradients far from orthogonal show that conjugacy is lost.
+        beta = jnp.where(jnp.abs(overlap) < 0.2 * square, gain / jnp.sum(old * old), 0)
         direction = beta * method.direction - move.grad
         restarts = move.restarts | (method.line.value == np.inf)
         conjugate = (jnp.sum(new * direction) < 0) & ~restarts
