@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxstoch as js
-from tests.contract.subjects import Traits, phases_of_auto, subjects
+from tests.contract.subjects import Traits, stages_of_auto, subjects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -88,6 +88,6 @@ def test_every_export_is_in_the_manual():
 def test_every_exemption_names_a_test_and_gives_a_reason():
     sources = " ".join(path.read_text() for path in (ROOT / "tests" / "contract").glob("test_*.py"))
     tests = set(re.findall(r"^def (test_\w+)", sources, re.MULTILINE))
-    for name, traits in (subjects() | phases_of_auto()).items():
+    for name, traits in (subjects() | stages_of_auto()).items():
         assert bool(traits.rough) == (traits.accuracy_in_five > Traits.accuracy_in_five), name
         assert traits.exempt.keys() <= tests and all(traits.exempt.values()), name

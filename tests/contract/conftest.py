@@ -1,9 +1,9 @@
 import jax
 import pytest
 
-from tests.contract.subjects import from_the_manual, phases_of_auto, subjects
+from tests.contract.subjects import from_the_manual, stages_of_auto, subjects
 
-SUBJECTS = subjects() | phases_of_auto() | from_the_manual()
+SUBJECTS = subjects() | stages_of_auto() | from_the_manual()
 MAIN = "Auto", "BFGS", "CMAES", "DifferentialEvolution", "LevenbergMarquardt", "NelderMead", "SQP"
 WHOLE_RUN = "test_some_values_not_finite"
 

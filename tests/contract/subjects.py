@@ -56,7 +56,7 @@ def subjects():
     return chosen
 
 
-def phases_of_auto():
+def stages_of_auto():
     """Optimizers that users meet only inside `Auto`."""
     return {name: t for name, t in all_traits().items() if name not in exported()}
 
