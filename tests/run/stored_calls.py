@@ -108,6 +108,24 @@ if hasattr(js, "SQP"):
     CALLS |= _LATER
     SINCE_FORMAT_2 += _LATER
 
+SINCE_FORMAT_3 = {}
+if hasattr(js, "NSGA2"):
+    _TWO = js.Objective(lambda x: (sphere(x), sphere(x - 1)), objectives=2)
+    _ROBUST = js.Objective(lambda x: jnp.exp(x) - 2, residuals=True, loss="huber")
+    _ANGLES = js.Real(-3, 3, start=2, shape=(2,), periodic=True)
+    _LAYER = np.ones((32, 32), np.float32)
+    SINCE_FORMAT_3 = {
+        "NSGA2": (call(js.NSGA2(), 2, _TWO), after(3)),
+        "MOCMAES": (call(js.MOCMAES(), 2, _TWO), after(3)),
+        "Auto-front": (call(js.Auto(), 2, _TWO), after(10)),
+        "ProximalGradient": (call(None, 2, js.Objective(rastrigin, l1=0.1)), after(3)),
+        "tolerance": (call(js.LBFGS(), tolerance=1e-3), after(3)),
+        "loss": (call(js.LevenbergMarquardt(), 2, _ROBUST), after(3)),
+        "periodic": (call(js.CMAES(), params=_ANGLES), after(3)),
+        "rank": (call(js.PGPE(rank=1), f=lambda w: sphere(w[0] @ w), params=_LAYER), after(3)),
+    }
+    CALLS |= SINCE_FORMAT_3
+
 
 def sweep(f, optimizer=None):
     def run(trials=18, **options):

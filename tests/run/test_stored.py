@@ -14,7 +14,16 @@ import pytest
 import jaxstoch as js
 from jaxstoch.storage.migrations import VERSION
 from tests.contract.subjects import subjects
-from tests.run.stored_calls import CALLS, CHECKS, SINCE_FORMAT_2, SWEEPS, after, mixed, write_checks
+from tests.run.stored_calls import (
+    CALLS,
+    CHECKS,
+    SINCE_FORMAT_2,
+    SINCE_FORMAT_3,
+    SWEEPS,
+    after,
+    mixed,
+    write_checks,
+)
 
 STORED = Path(__file__).parent / "stored"
 KEY = jax.random.key(0)
@@ -40,11 +49,20 @@ def finished():
     return js.multistart(*call, starts=2, history=True, max_steps=3)
 
 
+def study(path, trials):
+    space = {"k": js.Integer(0, 9), "rate": js.Real(0, 1, when=lambda p: p["k"] > 4)}
+    opened = js.Study(KEY, space, path=path, objectives=2, maximize=(True, False))
+    for trial in opened.ask(trials):
+        k, rate = trial.params["k"], trial.params["rate"]
+        opened.tell(trial, (k, k + rate), aux={"twice": 2 * k})
+    return opened
+
+
 def line(x):
     return x[0] + x[1] - 1
 
 
-def every_phase():
+def every_stage():
     """States of `Auto` between ask and tell, whose form a fresh one does not show."""
     opt, found = js.Auto(), {}
     state = opt.init(KEY, np.full(10, 0.5))
@@ -88,14 +106,14 @@ def test_a_stored_run_resumes(version, tmp_path):
     "name",
     [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
 )
-def test_every_optimizer_and_phase_resumes_from_the_stored_step(version, name, tmp_path):
-    if version == 1 and name in SINCE_FORMAT_2:
-        pytest.skip("newer than format 1")
+def test_every_optimizer_and_stage_resumes_from_the_stored_step(version, name, tmp_path):
+    if (version < 2 and name in SINCE_FORMAT_2) or (version < 3 and name in SINCE_FORMAT_3):
+        pytest.skip(f"newer than format {version}")
     (path, stored), seen = copy_of(f"calls-{version}/{name}.npz", tmp_path), []
     result = CALLS[name][0](checkpoint=path, callback=lambda state: seen.append(state) or True)
     seen.append(result.state)  # A run that only had to be verified takes no more steps.
     assert_goes_on(seen[0], stored)
-    assert np.isfinite(result.value)
+    assert np.isfinite(result.value).all()
 
 
 @pytest.mark.parametrize("name", ["probing", pytest.param("kink", marks=pytest.mark.slow)])
@@ -136,6 +154,17 @@ def test_a_stored_training_gives_the_carry_of_its_winner(version, tmp_path):
     assert len(result.trials) == 9 and result.carry == 9 / 2**9
 
 
+def test_a_stored_study_with_a_front_and_conditions_goes_on(version, tmp_path):
+    if version < 3:
+        pytest.skip("older than studies")
+    path = shutil.copy(STORED / f"study-{version}.study", tmp_path)
+    stored = js.read_trials(path)
+    assert stored.value.shape == (6, 2) and np.all(stored.value[:, 0] == stored.params["k"])
+    trials = study(path, 2).trials
+    assert len(trials) == 8
+    np.testing.assert_array_equal(trials.value[:6], stored.value)
+
+
 def test_the_stored_state_of_every_optimizer_loads(version):
     path = STORED / f"states-{version}.npz"
     with np.load(path) as file:
@@ -158,7 +187,7 @@ def test_a_stored_result_loads(version):
     assert result.value == result.history.best_value[-1] == js.functions.sphere(result.params)
 
 
-def test_every_stored_phase_goes_on(version):
+def test_every_stored_stage_goes_on(version):
     opt = js.Auto()
     like = [opt.init(KEY, np.full(10, 0.5))] * 3
     for stage, state in enumerate(js.load(STORED / f"phases-{version}.npz", like=like)):
@@ -169,9 +198,10 @@ def test_every_stored_phase_goes_on(version):
 if __name__ == "__main__":
     run(STORED / f"run-{VERSION}.npz", 10)
     js.save(STORED / f"states-{VERSION}.npz", fresh_states(subjects()))
-    js.save(STORED / f"phases-{VERSION}.npz", every_phase())
+    js.save(STORED / f"phases-{VERSION}.npz", every_stage())
     restarts(STORED / f"restarts-{VERSION}.npz", 600, callback=after(3))
     js.save(STORED / f"result-{VERSION}.npz", finished())
     for name, (call, stop) in (CALLS | SWEEPS).items():
         call(checkpoint=STORED / f"calls-{VERSION}" / f"{name}.npz", callback=stop)
+    study(STORED / f"study-{VERSION}.study", 6)
     write_checks(STORED / f"calls-{VERSION}")
