@@ -4,7 +4,8 @@
 
 This is the method of Goldfarb and Idnani 1983, "A numerically stable dual method for solving
 strictly convex quadratic programs", in coordinates where the Hessian is the identity. It starts at
-the unconstrained minimum, and makes one violated row active at a time.
+the unconstrained minimum, and makes one violated row active at a time. Interior-point and
+first-order solvers, such as qpax and OSQP, do not give the exact active set that `SQP` ends on.
 
 A multiplier may have a cap. A row whose multiplier reaches it stays violated, which solves the
 elastic program with cap × violation added to the objective. So rows that conflict need no second
