@@ -24,6 +24,7 @@ def objective(trial):
     return 2 + sum(1 / trial.suggest_int(f"width{i}", 8, 64, step=8) for i in layers)
 
 
+@pytest.mark.slow
 def test_a_define_by_run_space_in_sqlite_by_two_samplers(tmp_path):
     options = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "a"}
     optuna.create_study(sampler=Sampler(0), **options).optimize(objective, n_trials=20)

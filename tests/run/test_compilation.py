@@ -98,6 +98,7 @@ def test_the_objective_may_hold_a_check_of_its_own():
     assert "too large" in checkify.checkify(lambda key: briefly(f, key))(KEY)[0].get()
 
 
+@pytest.mark.slow
 def test_without_jit_the_objective_sees_the_numbers_of_every_step():
     seen = []
     with jax.disable_jit():
@@ -165,6 +166,7 @@ def test_on_an_accelerator_the_default_begins_with_a_population(on_an_accelerato
     assert result.success and result.value < 1e-6
 
 
+@pytest.mark.slow
 def test_an_accelerator_s_strides_of_steps_change_no_result(request):
     def runs():
         call = KEY, sphere, X + 1, js.SNES()

@@ -86,7 +86,7 @@ def test_faces_and_corners_cost_what_the_inside_does(x64):
 
 def test_the_cuda_program_has_no_custom_call_and_no_cpu_trick(on_an_accelerator):
     def run(key):
-        return js.minimize(key, fn.sphere, np.ones(4), js.CMAES(population=200), lower=-1).value
+        return js.minimize(key, fn.sphere, np.ones(8), js.CMAES(population=200), lower=-1).value
 
     text = jax.export.export(jax.jit(run), platforms=["cuda"])(KEY).mlir_module()
     assert "dot_general" in text

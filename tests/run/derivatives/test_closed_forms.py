@@ -142,6 +142,7 @@ def test_with_constraints(optimizer, formula, args):
         close(found, expected)
 
 
+@pytest.mark.slow
 def test_redundant_constraints_give_the_derivative_along_which_they_stay_so():
     forward, reverse = projected(js.BFGS())([3, 1, 1], 9, 0.5, [1, 2], -9)
     of_t, of_caps = slice(0, 3), slice(5, 7)
