@@ -127,6 +127,8 @@ def programs():
 
     step, _, state = stepping(js.CMAES(), N)
     states = jax.tree.map(lambda a: jax.ShapeDtypeStruct((RUNS, *a.shape), a.dtype), state)
+    # A state that leaves a program has its bounds copied, which a loop of steps does not repeat.
+    yield "CMAES, without the bounds' copies", lambda *a: step(*a).replace(space=None), key, state
     yield f"CMAES, {RUNS} runs", jax.vmap(step), keys, states
     yield "CMAES, n = 1000", *stepping(js.CMAES(), 1000)
     chunked = js.Objective(js.functions.sphere, chunk_size=4)

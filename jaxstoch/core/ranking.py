@@ -25,7 +25,7 @@ def order(values: Array) -> Array:
 
 def by_rank(table: np.ndarray, places: Array, dtype: np.dtype) -> Array:
     """`table[places]`. Fused with this lookup, the ranking before it would not vectorize."""
-    return _look_up(table.astype(dtype), places)
+    return _look_up(jnp.asarray(table, dtype), places)
 
 
 _look_up = no_inline(lambda table, places: table.at[places].get(**UNCHECKED))

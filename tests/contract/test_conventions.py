@@ -1,5 +1,6 @@
 """Habits from JAX and from other libraries, which every optimizer must meet alike."""
 
+import gc
 import re
 
 import jax
@@ -27,7 +28,11 @@ def test_a_closed_over_tracer_is_an_input_with_full_precision(opt, traits):
         f = js.Objective(lambda x: jnp.sum(matrix @ x), residuals=opt.needs_residuals)
         return opt.step(KEY, state, f).best_value
 
-    with jax.checking_leaks():
-        text = str(jax.make_jaxpr(step)(np.ones((37, traits.n))))
+    gc.freeze()  # Each search for leaks would otherwise walk all that earlier tests have left.
+    try:
+        with jax.checking_leaks():
+            text = str(jax.make_jaxpr(step)(np.ones((37, traits.n))))
+    finally:
+        gc.unfreeze()
     products = re.findall(r"37[,\d]*\] = dot_general\[.*?\] \w", text, re.DOTALL)
     assert products and all("HIGHEST" in product for product in products)
