@@ -212,4 +212,4 @@ def _either(alone: Product, in_batches: Product) -> Product:
 
 
 # A batch of matrices outgrows the cache, and then a pass over it costs more than the arithmetic.
-_few_outer_products = _either(matmul, _summed)
+_few_outer_products = _either(matmul, for_cpu(_summed, _product))
