@@ -153,7 +153,8 @@ def plain_products() -> contextlib.AbstractContextManager[Any]:
     On JAX 0.12 a small matrix times a vector takes five times as long at the highest.
     """
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    plain = on_cpu() and not chosen
+    # Where there is an accelerator, data that the objective closes over may draw the call there.
+    plain = on_cpu() and _default_platform() == "cpu" and not chosen
     return jax.default_matmul_precision("default") if plain else contextlib.nullcontext()
 
 

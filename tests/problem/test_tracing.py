@@ -291,6 +291,20 @@ def test_products_have_full_precision_unless_the_user_chose():
         assert "HIGHEST" not in str(traced(lambda x: x @ x).traced.program.trace.jaxpr)
 
 
+@pytest.mark.parametrize(("backend", "precision"), [("cpu", "default"), ("gpu", "highest")])
+def test_from_python_products_are_plain_only_with_no_accelerator(backend, precision, monkeypatch):
+    monkeypatch.setattr(xla, "on_cpu", lambda: True)
+    monkeypatch.setattr(xla, "_default_platform", lambda: backend)
+    seen = []
+
+    def f(x):
+        seen.append(jax.config.jax_default_matmul_precision)
+        return x @ x
+
+    js.minimize(KEY, f, X, js.SGD(), max_steps=1, check=False)
+    assert set(seen) == {precision}
+
+
 def test_where_jaxprs_cannot_be_read_a_change_compiles_again(monkeypatch):
     assert jaxprs.reads_jaxprs()
     monkeypatch.setattr(xla, "find", lambda module, name: None)
