@@ -304,12 +304,6 @@ def is_host_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) or type(value).__name__ == "TypedNdArray"
 
 
-def is_pytree_class(cls: type) -> bool:
-    """Whether JAX may look inside the instances of a class."""
-    registry = find("jax._src.tree_util", "_registry")
-    return registry is None or cls in registry
-
-
 def trace_context() -> Hashable:
     """The settings of JAX on which a trace depends."""
     if context := find("jax._src.config", "trace_context"):

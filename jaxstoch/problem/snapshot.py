@@ -341,4 +341,4 @@ def _is_plain(cls: type) -> bool:
     """Whether no library has a part in the class, and so might read attributes of its own."""
     harmless = ("builtins", "abc", "typing", "types")
     bases = (base.__module__ for base in cls.__mro__ if base.__module__ not in harmless)
-    return not any(map(_is_library, bases)) and not xla.is_pytree_class(cls)
+    return not any(map(_is_library, bases)) and not jax.tree_util.is_tree_node(cls)
