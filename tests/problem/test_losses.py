@@ -20,7 +20,8 @@ T, START, SCALE = np.linspace(0, 4, 40), np.array([2.9, 0.52]), 0.1
 
 
 def decay(p, y, xp=jnp):
-    return p[0] * xp.exp(-p[1] * T) - y
+    # JAX 0.10 keeps the precision in which it first saw a NumPy array, also after x64 changes.
+    return p[0] * xp.exp(-p[1] * T.copy()) - y
 
 
 def measured(count):
