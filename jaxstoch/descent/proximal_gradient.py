@@ -257,14 +257,16 @@ def _plan(
     failed = jnp.any(jnp.isnan(trial))
     trial = jnp.where(failed, x, trial)
     progress, rests = fista.watch(method.progress, steps, trial, counts, space)
-    halts = rests
+    halts, slack = rests, jnp.ones_like(steps.length)
     if tolerance is not None:
         tolerance = tolerance._replace(share=jnp.minimum(tolerance.share, _LOOSEST))
+        slack = jnp.maximum(accuracy(space) / tolerance.share, slack)
         reach = jnp.maximum(method.flattest, steps.flattest) / steps.length
         near = tolerance.covers(2 * reach * jnp.abs(trial - y), x, space)
-        doubted = anchor.is_refuted(steps) & ~anchor.rested
+        doubted = (anchor.error(steps) > 1) & ~anchor.rested
         halts |= near & (~anchor.is_set | doubted) & (method.tries < MOST_TRIES // 2)
-    back, level = (stepping & each for each in return_test.judge(anchor, steps, rests, space))
+    outcome = return_test.judge(anchor, steps, rests, slack, space)
+    back, level, higher = (stepping & each for each in outcome)
     stood = back | level
     passes, halts = stood & anchor.is_second, halts | stood
     surveys = (method.phase == _SURVEY) | (stepping & method.survey.is_due(rests))
@@ -281,7 +283,8 @@ def _plan(
         return method._replace(trial=x + probe, phase=jnp.int32(_SURVEY)), first_of()
 
     def displace() -> tuple[ProximalGradientState, Array]:
-        center, rested = select(back, (anchor.point, anchor.rested), (steps.point, rests))
+        kept = back | (higher & ~level)
+        center, rested = select(kept, (anchor.point, anchor.rested), (steps.point, rests))
         x = center.x
         allowed = lax.stop_gradient(_allowed_error(x, tolerance, space))
         # From a start that is not finite, ever further.

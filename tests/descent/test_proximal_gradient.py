@@ -104,6 +104,28 @@ def test_no_success_short_of_the_minimum():
 
 
 @pytest.mark.slow
+def test_no_success_far_along_a_valley_of_any_direction():
+    def f(x, rows, goal, offset):
+        return jnp.sum((rows @ x - rows @ goal) ** 2) + offset
+
+    def solve(start, *args):
+        objective = js.Objective(f, args, l1=0.0)
+        return js.minimize(KEY, objective, start, tolerance=1e-3, max_evals=4000)
+
+    rng, solve_all = np.random.default_rng(1), jax.jit(jax.vmap(solve, (0, 0, 0, None)))
+    turns = np.linalg.qr(rng.normal(size=(600, 5, 5)))[0]
+    goals = np.float32(rng.uniform(1, 3, (600, 5)) * rng.choice([-1, 1], (600, 5)))
+    starts, successes = np.float32(rng.uniform(-3, 6, (600, 5))), 0
+    for stiffness, offset in [(1e4, 0.0), (3e4, 1000.0), (1e6, 10.0)]:
+        rows = np.float32(np.sqrt([1, *4 * [stiffness]])[:, None] * turns)
+        result = solve_all(starts, rows, goals, offset)
+        errors = np.abs(result.params - goals).max(1) / np.abs(goals).max(1)
+        assert np.all(errors[result.success] < 8e-3)
+        successes += int(result.success.sum())
+    assert successes > 700
+
+
+@pytest.mark.slow
 def test_a_saddle_is_left_and_a_plateau_is_no_success():
     def f(x, weight):
         return weight * (x[0] ** 2 - x[1] ** 2)

@@ -4,7 +4,7 @@ Short steps prove nothing: they are short in a flat valley, at a saddle and at a
 search is displaced from that point, the anchor, in every coordinate. From a strict minimum it finds
 its way back, and the time that takes tells the least curvature. If it comes to rest elsewhere with
 the same value, the minimum is not unique. Otherwise the anchor was none. One displacement may lie
-across a valley by chance, so a second, in another direction, has to agree.
+across a valley by chance, so a second, longer and in another direction, has to agree.
 """
 
 from typing import NamedTuple
@@ -51,9 +51,10 @@ class Anchor(NamedTuple):
     def dropped(self) -> "Anchor":
         return self._replace(slope=jnp.full_like(self.slope, -1))
 
-    def is_refuted(self, fista: Fista) -> Array:
-        """Whether its slope would carry it too far, in a valley as flat as the return shows."""
-        return self.slope * fista.flattest > 1
+    def error(self, fista: Fista) -> Array:
+        """How far its slope would carry it, in a valley as flat as the return shows, as a share of
+        `allowed`."""
+        return self.slope * fista.flattest
 
 
 def displacement(
@@ -67,7 +68,8 @@ def displacement(
     # Whatever its signs, no line lies near both this and the pattern.
     turned = np.resize([-2, 0.5], space.n).astype(space.dtype) * pattern
     length = jnp.where(far, jnp.maximum(jnp.abs(x), space.size), 0)
-    move = jnp.maximum(length, _DISPLACEMENT * allowed) * jnp.where(second, turned, pattern)
+    length = jnp.maximum(length, jnp.where(second, 4, 1) * _DISPLACEMENT * allowed)
+    move = length * jnp.where(second, turned, pattern)
     move = jnp.where(
         downhill != 0, jnp.copysign(move, downhill), jnp.where(tries % 2 > 0, -move, move)
     )
@@ -92,8 +94,17 @@ def begin(
     return anchor._replace(slope=miss / length, smooth=smooth), *steps.begin(new, unit, length)
 
 
-def judge(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> tuple[Array, Array]:
-    """Whether the search has come back to the anchor; and else, whether it found none lower."""
+class Outcome(NamedTuple):
+    back: Array
+    """The search has come back to the anchor."""
+    level: Array
+    """It rests elsewhere, and the anchor is as good."""
+    higher: Array
+    """It is at a worse point, which must not take the anchor's place."""
+
+
+def judge(anchor: Anchor, fista: Fista, rests: Array, slack: Array, space: Space) -> Outcome:
+    """At the limit of precision, the anchor's error may be `slack` times what is allowed."""
     (x, value, grad), here = anchor.point, fista.point
     apart, terms, extent = sums(
         ((here.x - x) / anchor.allowed) ** 2, jnp.abs(grad * x), (x / fista.unit) ** 2
@@ -102,6 +113,9 @@ def judge(anchor: Anchor, fista: Fista, rests: Array, space: Space) -> tuple[Arr
     exact = (2 * space.eps) ** 2 * extent / fista.length  # All that is left of a perfect fit.
     ties = (jnp.abs(here.value - value) <= noise) | (jnp.abs(here.value) + jnp.abs(value) <= exact)
     tested, returned = anchor.is_set & (value < np.inf), apart <= _NEAR**2
+    higher = ~ties & (here.value > value)
+    # Values also tie along the floor of a valley in which steps are lost in rounding.
+    ties &= anchor.error(fista) <= slack
     level = rests & anchor.rested & anchor.smooth & ((apart <= 1) | ties)
-    returned &= ~anchor.is_refuted(fista)
-    return tested & returned, tested & level & ~returned
+    returned &= anchor.error(fista) <= 1
+    return Outcome(tested & returned, tested & level & ~returned, tested & higher)
