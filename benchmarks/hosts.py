@@ -4,6 +4,8 @@ All get a NumPy objective: for a whole population if the library can ask for one
 early, so their rates count the evaluations that they made.
 """
 
+from importlib.util import find_spec
+
 import numpy as np
 
 from benchmarks.workloads import SIGMA
@@ -59,4 +61,4 @@ def fcmaes(load):
     return evals, best
 
 
-LIBRARIES = [pycma, modcma, fcmaes]
+LIBRARIES = [pycma, modcma, fcmaes] if find_spec("modcma") else [pycma, fcmaes]
