@@ -156,13 +156,12 @@ class Result(Node, Generic[Runs]):
         if not printing.is_readable(self, self.status):
             return f"Result(value={self.value!r}, status={self.status!r}, ...)"
         evals, steps, value = np.asarray(self.evals), np.asarray(self.steps), np.asarray(self.value)
-        if evals.ndim:
-            best, middle = (
-                signed(
-                    signed(value, self.maximize).reshape(evals.size, -1).min(axis=0), self.maximize
-                ),
-                np.median(value.reshape(evals.size, -1), axis=0),
-            )
+        if not evals.size:  # As from a mask that selects no run.
+            lines = {"runs": "0"}
+        elif evals.ndim:
+            rows = value.reshape(evals.size, -1)
+            best = signed(signed(rows, self.maximize).min(axis=0), self.maximize)
+            middle = np.median(rows, axis=0)
             lines = {
                 "runs": f"{evals.size}: {self.message}",
                 "value": f"best {_numbers(best)}, median {_numbers(middle)}",

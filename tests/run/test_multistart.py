@@ -36,6 +36,11 @@ def test_returns_the_best_run():
     assert "best of 100" in repr(result) and "100 CONVERGED" in repr(result.runs)
 
 
+def test_an_empty_selection_of_runs_can_be_printed():
+    runs = run(starts=100).runs
+    assert repr(runs[~runs.success]).split()[-2:] == ["runs:", "0"]
+
+
 def test_starts_fill_the_box_and_do_not_depend_on_their_number():
     many = starts(starts=100, lower=-5, upper=5)
     np.testing.assert_array_equal(many[0], X)
