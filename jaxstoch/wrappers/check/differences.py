@@ -14,7 +14,7 @@ from jaxstoch.core.pytree import select
 from jaxstoch.problem.space import Space
 from jaxstoch.wrappers.check.directions import axis
 from jaxstoch.wrappers.check.krylov import Krylov
-from jaxstoch.wrappers.check.line import LineProbe
+from jaxstoch.wrappers.check.line import ProbedLine
 
 
 class Axes(NamedTuple):
@@ -74,10 +74,9 @@ class ByDifferences(NamedTuple):
         turned = crossed._replace(krylov=krylov, direction=krylov.direction)
         return select(crossed.is_crossing, crossed, turned)
 
-    def turn(
-        self, probed: Array, line: LineProbe, curved: Array, _: None, sizes: Array, space: Space
-    ) -> "ByDifferences":
-        """Go on to the next direction, after a line along `probed`."""
+    def turn(self, last: ProbedLine, sizes: Array, space: Space) -> "ByDifferences":
+        """Go on to the direction that follows `last`."""
+        probed, line, curved, _ = last
         (b, c), size, number = line.parabola(), jnp.sum(probed), self.number + 1
         curved &= ~line.one_sided & (c > 0) & jnp.isfinite(c)
         seen = line.rises[0], b / size, jnp.abs(size) / jnp.sqrt(c)

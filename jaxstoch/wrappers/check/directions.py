@@ -18,7 +18,7 @@ from jaxstoch.core.linalg import matmul
 from jaxstoch.core.pytree import select
 from jaxstoch.problem.domains import Choice, Integer
 from jaxstoch.problem.space import Space
-from jaxstoch.wrappers.check.line import LineProbe
+from jaxstoch.wrappers.check.line import ProbedLine
 
 MOST_CONJUGATE = 64
 """Beyond this many parameters, a full set of conjugate directions costs too much."""
@@ -92,10 +92,9 @@ class ByValues(NamedTuple):
         direction = self.direction - share * self.earlier[row]
         return self._replace(direction=direction, crossings=self.crossings + 1, pending=slope)
 
-    def turn(
-        self, probed: Array, line: LineProbe, curved: Array, _: None, sizes: Array, space: Space
-    ) -> "ByValues":
-        """Go on to the next direction, after a line along `probed`."""
+    def turn(self, last: ProbedLine, sizes: Array, space: Space) -> "ByValues":
+        """Go on to the direction that follows `last`."""
+        probed, line, curved, _ = last
         zero = jnp.zeros_like(self.number)
         following = self._replace(
             direction=axis(self.number + 1, sizes, space, self.places),
@@ -146,15 +145,10 @@ class ByGradients(NamedTuple):
     def is_over(self, space: Space) -> Array:
         return self.number >= space.n
 
-    def turn(
-        self,
-        probed: Array,
-        line: LineProbe,
-        curved: Array,
-        change: Array,
-        sizes: Array,
-        space: Space,
-    ) -> "ByGradients":
+    def turn(self, last: ProbedLine, sizes: Array, space: Space) -> "ByGradients":
+        """Go on to the direction that follows `last`."""
+        probed, line, curved, change = last
+        assert change is not None
         couplings, bend = matmul(self.later, change), jnp.sum(probed * change)
         shares = couplings / bend
         shares = jnp.where(curved & ~line.one_sided & jnp.isfinite(shares), shares, 0)

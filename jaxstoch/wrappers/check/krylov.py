@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxstoch.problem.space import Space
-from jaxstoch.wrappers.check.line import LineProbe
+from jaxstoch.wrappers.check.line import ProbedLine
 
 _SHARE = 8
 """The run has this many evaluations for each that the steps may cost."""
@@ -43,15 +43,10 @@ class Krylov(NamedTuple):
     def is_over(self, space: Space) -> Array:
         return ~jnp.any(self.direction != 0)
 
-    def turn(
-        self,
-        probed: Array,
-        line: LineProbe,
-        curved: Array,
-        change: Array,
-        sizes: Array,
-        space: Space,
-    ) -> "Krylov":
+    def turn(self, last: ProbedLine, sizes: Array, space: Space) -> "Krylov":
+        """Go on to the direction that follows `last`."""
+        probed, _, curved, change = last
+        assert change is not None
         return self.after(probed, curved, jnp.where(probed != 0, change, 0), sizes)
 
     def after(self, probed: Array, curved: Array | bool, change: Array, sizes: Array) -> "Krylov":

@@ -82,6 +82,17 @@ class LineProbe(NamedTuple):
         return lopsided & extent.is_axis & (jnp.max(self.level) >= extent.whole)
 
 
+class ProbedLine(NamedTuple):
+    """A finished line, from which each scheme of directions chooses the next in its `turn`."""
+
+    direction: Array
+    probe: LineProbe
+    curved: Array
+    """Whether the objective curves upward along it."""
+    change: Array | None
+    """The change of the gradient over a move by `direction`; `None` without gradients."""
+
+
 def begin(extent: Extent) -> LineProbe:
     pair, zero, no = jnp.zeros_like(extent.room), jnp.int32(0), jnp.bool_(False)
     length = jnp.minimum(extent.first, extent.room[0])

@@ -310,7 +310,8 @@ def _probed(work: Probing, laid: Line, merit: Evaluations, claim: Claim) -> Prob
 
     def turned(work: Probing) -> Probing:
         sizes = _sizes(center, work.grad, space)
-        following = work.directions.turn(direction, probe, curved, change, sizes, space)
+        last = line.ProbedLine(direction, probe, curved, change)
+        following = work.directions.turn(last, sizes, space)
         return when(~skips, judged, work._replace(directions=following))
 
     def taken(work: Probing) -> Probing:
