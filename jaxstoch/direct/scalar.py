@@ -16,7 +16,44 @@ class ScalarState(NamedTuple):
     round_info: progress.Round
 
 
-class GoldenSection(Optimizer[ScalarState]):
+class _ScalarSearch(Optimizer[ScalarState]):
+    """One line minimization. A subclass says whether parabolas help to narrow the bracket."""
+
+    asks_start = asks_estimate = True
+    _parabolic = False
+
+    def batch(self, n: int) -> int:
+        return 1
+
+    def start(self, key: Array, x: Array, space: Space) -> ScalarState:
+        if space.n != 1:
+            raise ValueError(
+                f"params has {space.n} entries, but {self.name} minimizes over one variable. "
+                "Use Powell or NelderMead, or jax.vmap for separate problems."
+            )
+        return ScalarState(line.begin(x, None, space.step), progress.begin(x))
+
+    def propose(self, key: Array, method: ScalarState, space: Space) -> tuple[Array, line.Trial]:
+        point, trial = line.propose(method.search, space, parabolic=self._parabolic)
+        return point[None], trial
+
+    def update(
+        self, method: ScalarState, draft: line.Trial, told: Evaluations, space: Space
+    ) -> tuple[ScalarState, Array]:
+        search = method.search
+        round_info = progress.observe(method.round_info, search.x, search.value, told, space)
+        search = line.update(search, draft, told.points[0], told.values[0], space)
+        status = progress.termination_status(round_info, line.finished(search, space), space)
+        return ScalarState(search, round_info), status
+
+    def estimate(self, method: ScalarState, space: Space) -> Array:
+        return method.search.x
+
+    def spread(self, method: ScalarState, space: Space) -> Array:
+        return line.width(method.search)
+
+
+class GoldenSection(_ScalarSearch):
     """Golden-section search: brackets a minimum, then keeps 62% of the bracket at each step.
 
     From Kiefer 1953, "Sequential minimax search for a maximum". It needs no smoothness.
@@ -34,32 +71,8 @@ class GoldenSection(Optimizer[ScalarState]):
 
     sigma: Scalar | None = None
 
-    asks_start = True
-    asks_estimate = True
 
-    def batch(self, n: int) -> int:
-        return 1
-
-    def start(self, key: Array, x: Array, space: Space) -> ScalarState:
-        return _start(self.name, x, space)
-
-    def propose(self, key: Array, method: ScalarState, space: Space) -> tuple[Array, line.Trial]:
-        point, trial = line.propose(method.search, space, parabolic=False)
-        return point[None], trial
-
-    def update(
-        self, method: ScalarState, draft: line.Trial, told: Evaluations, space: Space
-    ) -> tuple[ScalarState, Array]:
-        return _update(method, draft, told, space)
-
-    def estimate(self, method: ScalarState, space: Space) -> Array:
-        return method.search.x
-
-    def spread(self, method: ScalarState, space: Space) -> Array:
-        return line.width(method.search)
-
-
-class Brent(Optimizer[ScalarState]):
+class Brent(_ScalarSearch):
     """Brackets a minimum, then fits parabolas, with golden sections where they do not help.
 
     From Brent 1973, "Algorithms for minimization without derivatives", chapter 5.
@@ -76,47 +89,4 @@ class Brent(Optimizer[ScalarState]):
 
     sigma: Scalar | None = None
 
-    asks_start = True
-    asks_estimate = True
-
-    def batch(self, n: int) -> int:
-        return 1
-
-    def start(self, key: Array, x: Array, space: Space) -> ScalarState:
-        return _start(self.name, x, space)
-
-    def propose(self, key: Array, method: ScalarState, space: Space) -> tuple[Array, line.Trial]:
-        point, trial = line.propose(method.search, space, parabolic=True)
-        return point[None], trial
-
-    def update(
-        self, method: ScalarState, draft: line.Trial, told: Evaluations, space: Space
-    ) -> tuple[ScalarState, Array]:
-        return _update(method, draft, told, space)
-
-    def estimate(self, method: ScalarState, space: Space) -> Array:
-        return method.search.x
-
-    def spread(self, method: ScalarState, space: Space) -> Array:
-        return line.width(method.search)
-
-
-def _start(name: str, x: Array, space: Space) -> ScalarState:
-    if space.n != 1:
-        raise ValueError(
-            f"params has {space.n} entries, but {name} minimizes over one variable. "
-            "Use Powell or NelderMead, or jax.vmap for separate problems."
-        )
-    return ScalarState(line.begin(x, None, space.step), progress.begin(x))
-
-
-def _update(
-    method: ScalarState, trial: line.Trial, told: Evaluations, space: Space
-) -> tuple[ScalarState, Array]:
-    round_info = progress.observe(
-        method.round_info, method.search.x, method.search.value, told, space
-    )
-    search = line.update(method.search, trial, told.points[0], told.values[0], space)
-    return ScalarState(search, round_info), progress.termination_status(
-        round_info, line.finished(search, space), space
-    )
+    _parabolic = True
