@@ -96,23 +96,13 @@ class TrustRegion(Optimizer[TrustRegionState]):
 
     sigma: Scalar | None = None
 
+    smooth = asks_start = asks_estimate = True
+
     def batch(self, n: int) -> int:
         return 1
 
     def default_budget(self, n: int) -> int:
         return 2000 * n
-
-    @property
-    def smooth(self) -> bool:
-        return True
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
     def start(self, key: Array, x: Array, space: Space) -> TrustRegionState:
         n = space.n

@@ -198,7 +198,7 @@ class Auto(RestartSchedule):
             window=window,
         )
         cannot_converge = isinstance(
-            self.stages(space)[method.stage or 0], QuasiNewton | AxisSearch | DifferenceSQP
+            self.current_stage(method, space), QuasiNewton | AxisSearch | DifferenceSQP
         )
         records, status = select(
             over,

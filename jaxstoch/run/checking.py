@@ -40,7 +40,7 @@ def begin(state: State) -> Verification:
     return Verification(doubt, jnp.int32(-1), state.x, state.best_value, jnp.int32(0))
 
 
-def reopened(seen: Verification, certified: Array | bool = False) -> Verification:
+def reopened(seen: Verification, certified: Array | bool) -> Verification:
     """After a step, which makes any earlier finding void. It may bring a proof of its own."""
     return seen._replace(doubt=first_of((certified, Doubt.NONE), (True, Doubt.UNEXAMINED)))
 

@@ -67,7 +67,7 @@ class RunConfig(Node):
         check: bool,
         history: bool,
         records_axes: bool,
-        tolerance: Any = None,
+        tolerance: Any,
     ) -> "RunConfig":
         checks.flag("check", check)
         checks.flag("history", history)

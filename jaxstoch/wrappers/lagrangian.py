@@ -18,6 +18,7 @@ from jaxstoch.core.status import Status, first_of, has
 from jaxstoch.core.tolerance import accuracy
 from jaxstoch.core.warm_starts import Move, reopen_at
 from jaxstoch.core.wrapper import Wrapper
+from jaxstoch.descent.merit import is_inequality
 from jaxstoch.problem.space import Space
 from jaxstoch.wrappers.check.significance import near_zero
 
@@ -71,14 +72,6 @@ class Lagrangian(Wrapper[LagrangianState]):
     def name(self) -> str:
         return self.inner.name
 
-    @property
-    def asks_start(self) -> bool:
-        return False
-
-    @property
-    def asks_estimate(self) -> bool:
-        return False
-
     def default_budget(self, n: int) -> int:
         return 4 * self.inner.default_budget(n)
 
@@ -131,7 +124,7 @@ class Lagrangian(Wrapper[LagrangianState]):
         taken = iterate is not None and jnp.all(iterate[0] == told.points[0])
         now = _track(now._replace(inner=inner), told, merit.values, taken, method.units, space)
         stepped = self._maybe_close_round(key, method._replace(round=now), verdict, space)
-        method = select(method.probed < _PROBES, _calibrate(method, told, space), stepped)
+        method = select(method.probed < _PROBES, _calibrate(method, told), stepped)
         return method, method.status
 
     def reopen(
@@ -258,20 +251,16 @@ def _magnitudes(method: LagrangianState, space: Space) -> Array:
     return jnp.maximum(method.units * jnp.maximum(steps, 1), seen)
 
 
-def _is_inequality(space: Space) -> np.ndarray:
-    return np.repeat([False, True], space.constraints or ())[None]
-
-
 def _gaps(duals: Duals, constraints: Array, space: Space) -> Array:
     """The constraints, with each inequality cut off where its multiplier would fall to zero."""
     slack = (-duals.multipliers / duals.penalties)[None]
-    return jnp.where(_is_inequality(space), jnp.maximum(constraints, slack), constraints)
+    return jnp.where(is_inequality(space)[None], jnp.maximum(constraints, slack), constraints)
 
 
 def _pulls(duals: Duals, gaps: Array, space: Space) -> Array:
     """The slope of the merit in each constraint, which is also the next multiplier."""
     pulls = duals.multipliers[None] + duals.penalties[None] * gaps
-    slack = _is_inequality(space) & (gaps <= (-duals.multipliers / duals.penalties)[None])
+    slack = is_inequality(space)[None] & (gaps <= (-duals.multipliers / duals.penalties)[None])
     return jnp.where(slack, 0, pulls)
 
 
@@ -286,7 +275,7 @@ def merits(duals: Duals, told: Evaluations, space: Space) -> Evaluations:
     if grads is not None:
         grads += jnp.sum(pulls[:, :, None] * derivatives[0], axis=1)
     if hessians is not None:
-        active = jnp.where(_is_inequality(space) & (pulls == 0), 0, duals.penalties[None])
+        active = jnp.where(is_inequality(space)[None] & (pulls == 0), 0, duals.penalties[None])
         weighted = jnp.swapaxes(active[:, :, None] * derivatives[0], 1, 2)
         hessians += matmul(weighted, derivatives[0])
         hessians += jnp.sum(pulls[:, :, None, None] * derivatives[1], axis=1)
@@ -298,7 +287,7 @@ def _as_squares(duals: Duals, told: Evaluations, merit: Evaluations, space: Spac
     assert told.residuals is not None and told.constraints is not None
     weights = jnp.sqrt(duals.penalties / 2)[None]
     shifted = told.constraints[0] + (duals.multipliers / duals.penalties)[None]
-    slack = _is_inequality(space) & (shifted < 0)
+    slack = is_inequality(space)[None] & (shifted < 0)
     extra = [weights * jnp.where(slack, 0, shifted)]
     if len(told.residuals) > 1:
         extra.append(jnp.where(slack[:, :, None], 0, weights[:, :, None] * told.constraints[1]))
@@ -325,7 +314,7 @@ def _track(
     return now._replace(best=best, wander=jnp.maximum(earlier, away), evals=now.evals + len(merits))
 
 
-def _calibrate(method: LagrangianState, told: Evaluations, space: Space) -> LagrangianState:
+def _calibrate(method: LagrangianState, told: Evaluations) -> LagrangianState:
     """Set each penalty so that a step's worth of violation costs a step's worth of objective."""
     assert told.constraints is not None
     rows = jnp.concatenate([told.values[:, None], told.constraints[0]], axis=1)
