@@ -87,11 +87,11 @@ class Trials(Node):
 
     @property
     def stopped(self) -> Any:
-        """Whether a trial had fewer rounds than the longest."""
+        """Whether a trial had fewer rounds than the longest. One from `Study.add` has none."""
         if self.rounds is None:
             return np.zeros(np.shape(self.done), bool)
         rounds = self.rounds if is_traced(self.rounds) else np.asarray(self.rounds)
-        return rounds < rounds.max(initial=0)
+        return (rounds > 0) & (rounds < rounds.max(initial=0))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each trial, and a column for each parameter and metric, the value and error.
@@ -111,11 +111,12 @@ class Trials(Node):
             "violation": self.violation,
         }
         own = {name: np.asarray(column) for name, column in own.items() if column is not None}
-        taken, found = {*own, "value", "error"}, []
+        taken, found = {*own, "value", "error", "trial"}, []
         searched = parameter_columns(self.layout, self.x, self.present)
         for root, named in (("params", searched), ("aux", columns(self.aux, "aux"))):
             found.append({f"{root}.{n}" if n in taken else n: own for n, own in named.items()})
-            taken |= found[-1].keys()
+            # `known=` would read a metric with one of these names as the column of that name.
+            taken |= {*found[-1], "rounds", "violation"}
         index = None if self.numbers is None else np.asarray(self.numbers)
         table = pandas.DataFrame(found[0] | own | found[1] | {"error": self.error}, index)
         return table[np.asarray(self.done)].rename_axis("trial")
@@ -214,7 +215,7 @@ def take(tree: T, index: Any, length: int) -> T:
     if is_traced(index):
         return on_arrays(lambda leaf: jnp.asarray(leaf)[index])
     if not isinstance(index, slice | tuple):
-        index = np.arange(length)[np.asarray(index)]
+        index = np.arange(length)[np.asarray(index) if hasattr(index, "shape") else index]
 
     def rows(leaf: Any) -> Any:
         repeated = isinstance(leaf, np.ndarray) and leaf.strides[:1] == (0,) and len(leaf) > 1

@@ -23,7 +23,9 @@ from jaxstoch.study.parameters import Parameters
 from jaxstoch.study.setup import Known
 from jaxstoch.study.tables import read_trials
 
-_OWN_COLUMNS = "value", "rounds", "violation", "error", "trial"
+_OWN_COLUMNS = "value", "error", "trial"
+_OPTIONAL_COLUMNS = "rounds", "violation"
+"""Where the trials have none of these, a parameter may have the name."""
 
 
 def read_known(known: Any, layout: Layout, start: Any, objectives: int) -> Known | None:
@@ -138,13 +140,13 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
         raise ValueError(
             f"known must have a column 'value', as from to_pandas(); got {list(frame)}."
         )
-    columns, used = {name: frame[name].to_numpy() for name in frame}, set(several)
+    columns, used = {name: frame[name].to_numpy() for name in frame}, set[str]()
     own_columns = (*_OWN_COLUMNS, "front") if several else _OWN_COLUMNS
-    used.update(own_columns)
 
     def cell(row: int, path: nesting.Path, shape: tuple[int, ...]) -> Any:
         name = name_of(path, "params")
-        name = f"params.{name}" if name in own_columns else name
+        if f"params.{name}" in columns or name in own_columns:
+            name = f"params.{name}"
         names = [name] if name in columns else [f"{name}{list(p)}" for p in np.ndindex(shape)]
         used.update(names)
         if not all(each in columns for each in names):
@@ -165,7 +167,8 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
         )
     x, inside = points.encode(layout, "known", points.by_leaf(rows, layout), len(rows), start)
     values = _values(frame[several or "value"].to_numpy(float, na_value=np.nan))
-    rounds = columns.get("rounds", np.zeros(len(frame)))
+    rounds = columns["rounds"] if "rounds" in columns.keys() - used else np.zeros(len(frame))
+    used.update(several, own_columns, _OPTIONAL_COLUMNS)
     aux = {str(name).removeprefix("aux."): own for name, own in columns.items() if name not in used}
-    stopped = rounds < np.nanmax(rounds, initial=0)
+    stopped = (rounds > 0) & (rounds < np.nanmax(rounds, initial=0))
     return Known(x, values, inside.all(axis=0), stopped, aux or None)

@@ -154,3 +154,31 @@ def test_a_limit_on_a_metric_holds_exactly_in_any_units(traced):
     assert call({"time.step": -1.0}).status == js.Status.INFEASIBLE
     with pytest.raises(ValueError, match=r"no number in aux. That holds \['time.step'\]"):
         call({"latency": 1.0})
+
+
+@pytest.mark.parametrize("name", ["rounds", "violation", "trial", "value"])
+@pytest.mark.parametrize("is_metric", [False, True])
+def test_a_table_is_read_back_whatever_its_columns_are_named(name, is_metric):
+    parameter = "n" if is_metric else name
+    space = {parameter: js.Integer(1, 100)}
+    study = js.Study(KEY, space)
+    for n in (7, 90):
+        study.add({parameter: n}, n, {name: n} if is_metric else None)
+    again = js.Study(KEY, space, known=study.trials.to_pandas())
+    assert again.result().plain_params == {parameter: 7}
+
+
+def test_a_trial_that_was_added_was_not_stopped_early():
+    space = {"n": js.Integer(1, 100)}
+    study = js.Study(KEY, space, rounds=1)
+    study.add({"n": 7}, 0.0)
+    study.report(trial := study.ask(), 1.0)
+    study.tell(trial, 1.0)
+    for known in (study.trials, study.trials.to_pandas()):
+        assert js.Study(KEY, space, rounds=1, known=known).result().value == 0
+
+
+def test_trials_take_an_empty_list_as_an_index():
+    study = js.Study(KEY, {"n": js.Integer(1, 100)})
+    study.add({"n": 7}, 0.0)
+    assert len(study.trials[[]]) == 0
