@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxstoch.core.pytree import PyTree, is_traced
 from jaxstoch.core.state import State, with_held
-from jaxstoch.storage import atomic, released_layouts, trees
+from jaxstoch.storage import atomic, journal, released_layouts, trees
 from jaxstoch.storage.migrations import VERSION, migrate
 from jaxstoch.storage.paths import local_file
 from jaxstoch.storage.trees import Stored
@@ -101,6 +101,11 @@ def write(path: Path, named: dict[str, PyTree], notes: dict[str, Any]) -> None:
 def read(path: Path, contents: bytes | None = None) -> File:
     """Read a file of any released format, or the `contents` that it begins with."""
     with path.open("rb") if contents is None else io.BytesIO(contents) as file:
+        if journal.begins(file):
+            raise ValueError(
+                f"{path} is the store of a study or a sweep, and holds no state of a run. It was "
+                "left as it is; open it with read_trials, or use another path."
+            )
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -126,6 +131,8 @@ def _outline(node: Any, where: str, arrays: dict[str, Any]) -> dict[str, Any]:
     if isinstance(node, Stored):
         children = {k: _outline(v, f"{where}/{k}", arrays) for k, v in node.children.items()}
         return {"type": node.kind, "facts": node.facts, "children": children}
+    while where in arrays:  # As {"a/b": ...} and {"a": {"b": ...}} have one path.
+        where += "'"
     keyed = jax.dtypes.issubdtype(getattr(node, "dtype", float), jax.dtypes.prng_key)
     arrays[where] = np.asarray(jax.random.key_data(node) if keyed else node)
     dtype = arrays[where].dtype

@@ -170,6 +170,13 @@ class Journal:
         )
 
 
+def begins(file: BinaryIO) -> bool:
+    """Whether an open file begins with a journal. It is rewound."""
+    head = file.read(_CRC + len(_FORMAT))
+    file.seek(0)
+    return head[_CRC:] == _FORMAT
+
+
 def _line(entry: Any) -> bytes:
     text = json.dumps(entry, separators=(",", ":")).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)

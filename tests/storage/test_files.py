@@ -162,3 +162,15 @@ def test_types_that_numpy_lacks(path, dtype):
     given = {"moments": np.array([0.5, -3], dtype), "one": np.array(2, dtype)}
     js.save(path, given)
     chex.assert_trees_all_equal(js.load(path, given), given, strict=True)
+
+
+def test_two_leaves_with_one_path_are_kept_apart(path):
+    tree = {"a/b": jnp.ones(2), "a": {"b": jnp.zeros(2)}}
+    js.save(path, tree)
+    chex.assert_trees_all_equal(js.load(path, tree), tree)
+
+
+def test_the_store_of_a_study_is_not_called_damaged(path):
+    js.Study(KEY, js.Real(0, 1), path=path)
+    with pytest.raises(ValueError, match="read_trials"):
+        js.load(path, X)
