@@ -207,6 +207,8 @@ def _named(results: Result | Mapping[str, Result]) -> Mapping[str, Result]:
 
 
 def _history(result: Result) -> History:
+    if result.trials is not None:
+        raise ValueError("result is from a sweep, which has no history. Draw it with plot.trials.")
     if result.history is None:
         raise ValueError("result has no history. Run it with history=True.")
     return jax.device_get(result.history)

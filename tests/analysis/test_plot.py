@@ -81,3 +81,8 @@ def test_the_users_text_is_drawn_as_it_is():
     ax = js.plot.convergence({"$A_$B": result, "_base": result})
     ax.figure.canvas.draw()
     assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_a_sweep_is_pointed_to_its_own_plot():
+    with pytest.raises(ValueError, match=r"plot\.trials"):
+        js.plot.convergence(js.Study(jax.random.key(0), js.Real(0, 1)).result())
