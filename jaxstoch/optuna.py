@@ -118,7 +118,8 @@ class _Search:
         )
         self.parameters = Parameters(self.setup.layout)
         self._names = dict(zip(space, self.parameters.names, strict=True))
-        self._placed: dict[int, Placed] = {}
+        self._placed: dict[int, tuple[dict[str, Any], Placed]] = {}
+        """By number, a trial's `params` and its place. Another study may have the same name."""
 
     def propose(
         self, trials: list[FrozenTrial], sign: int, number: int, memo: Any
@@ -153,13 +154,14 @@ class _Search:
         }, proposer.optimizer.memo(method)
 
     def _place(self, trial: FrozenTrial) -> Placed:
-        if (placed := self._placed.get(trial.number)) is None:
+        params, placed = self._placed.get(trial.number, (None, None))
+        if placed is None or params != trial.params:
             own = trial.params.keys() & self.space.keys()
             placed = self.parameters.flat(
                 {self._names[n]: _named(self.space[n], trial.params[n]) for n in own}
             )
             if trial.state.is_finished():
-                self._placed[trial.number] = placed
+                self._placed[trial.number] = trial.params, placed
         return placed
 
 

@@ -52,7 +52,7 @@ def test_pruned_failed_and_running_trials_and_a_range_that_changes():
             raise MemoryError
         for step in range(5):
             trial.report(value := (x - 1) ** 2 + np.log(n / 30) ** 2 + 1 / (step + 1), step)
-            if trial.should_prune():
+            if trial.should_prune() or trial.number % 10 == 9:  # Threads make the pruner vary.
                 raise optuna.TrialPruned
         return value
 
@@ -85,3 +85,13 @@ def test_to_optuna():
     copy = optuna.create_study(storage="sqlite://", direction="maximize", sampler=Sampler(0))
     copy.add_trials(study.trials)
     assert copy.ask().suggest_categorical("model", ["forest", "svc"]) in ("forest", "svc")
+
+
+def test_a_sampler_serves_a_new_study_of_the_same_name():
+    sampler = Sampler(0)
+    for center in (0.1, 0.8):
+        study = optuna.create_study(study_name="same", sampler=sampler)
+        study.optimize(
+            lambda t, c=center: sum((t.suggest_float(n, 0, 1) - c) ** 2 for n in "xy"), n_trials=25
+        )
+        assert study.best_value < 1e-3
