@@ -63,7 +63,7 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
-) -> Result[Any]:  # Not `Result[None]`, so that one variable can hold the results of both verbs.
+) -> Result[Any]:  # Not `Result[None]`, so that one variable can hold either kind of result.
     """Minimize `f` from `params`, in a compiled loop that stops by itself.
 
     It works inside `jit`, `vmap` and `scan`, but for the last four arguments. On the host, Ctrl-C
@@ -248,13 +248,14 @@ def _run(
     max_seconds: float | None,
     **rest: Any,
 ) -> Result:
+    """`minimize`, or if `stacked` `multistart`. `rest` has the arguments for `RunConfig.of`."""
     checks.key(key)
     checks.size("chunk_size", chunk_size)
     refuse_result(params)
     monitor = HostMonitor(progress, callback, max_seconds)
     on_host = isinstance(f, Objective) and f.host
-    is_open = optimizer is None and equality is None and inequality is None
-    if is_open and suits_proximal_steps(as_objective(f, args), params):
+    may_go_proximal = optimizer is None and equality is None and inequality is None
+    if may_go_proximal and suits_proximal_steps(as_objective(f, args), params):
         optimizer = ProximalGradient()
     if optimizer is None:
         unlimited = rest["max_evals"] is None and rest["max_steps"] is None

@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     sides: Array
     """−1 or 1 where the step ends on the lower or the upper side of the box, else 0."""
     triangle: Array
-    """That of the damped problem in the other coordinates."""
+    """R of the damped problem, in the coordinates that are not held."""
 
 
 class _Search(NamedTuple):

@@ -87,7 +87,7 @@ class Secant(NamedTuple):
 
     step: Array
     change: Array
-    """That of `slopes`."""
+    """The change of `Model.slopes`."""
     length: Array
     """‖Ds‖, for the trust region."""
     predicted: Array

@@ -33,7 +33,7 @@ class Scales(NamedTuple):
     objective: Array
     constraints: Array
     curvature: Array
-    """That of the Lagrangian, as recent steps have shown it."""
+    """The curvature of the Lagrangian, as recent steps have shown it."""
     price: Array
     """How many of the objective's scales it is worth to remove one of a constraint's."""
 
@@ -89,7 +89,7 @@ class Scales(NamedTuple):
 
     @property
     def penalties(self) -> Array:
-        """Those at which a minimum is also one of the augmented Lagrangian."""
+        """The penalties at which a minimum is also one of the augmented Lagrangian."""
         units = _positive(self.constraints)
         penalties = 100 * _positive(self.objective + self.curvature) / units / units
         return jnp.minimum(penalties, float(np.finfo(units.dtype).max) ** 0.75)
@@ -180,7 +180,7 @@ def judge(
     exact: bool,
     space: Space,
 ) -> Verdict:
-    """What to make of `plan`, the one for `point`. `exact` slopes are no differences."""
+    """Judge `point` by the `plan` from it. `exact` says that slopes are not differences."""
     tolerance = tolerances(_positive(scales.constraints))
     violated = merit.misses(point.constraints, space) > tolerance
     feasible, stuck = ~jnp.any(violated), progress.halts >= 2

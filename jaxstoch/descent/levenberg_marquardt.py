@@ -85,7 +85,7 @@ class LevenbergMarquardt(Optimizer[LevenbergMarquardtState]):
     def reopen(
         self, key: Array, method: LevenbergMarquardtState, move: Move, space: Space
     ) -> LevenbergMarquardtState:
-        """The first Jacobian of the new problem tells all that the old ones did."""
+        """Only the point is kept: the first Jacobian of the new problem gives a whole model."""
         return _at(move(method.model.x))
 
     def propose(

@@ -138,6 +138,7 @@ def with_curvature(line: DescentState, curvature: Curvature) -> DescentState:
 
 
 def curvature_in(line: DescentState) -> Curvature:
+    """The curvature that `with_curvature` has stored, else an unknown one."""
     holds = (line.phase == _JUMP) & (line.search.length == 0)
     held = Curvature(jnp.stack([line.direction, line.grad]), line.min_length)
     return select(holds, held, Curvature.unknown(line.x))

@@ -75,7 +75,7 @@ def misses(constraints: Array, space: Space) -> Array:
 
 
 def values_of(told: Evaluations) -> Values:
-    """Those at the one point of a step."""
+    """The objective and the constraints at the one point of a step."""
     return told.values[0], told.values[:0] if told.constraints is None else told.constraints[0][0]
 
 
@@ -92,7 +92,7 @@ def rounding(point: Point, weights: Array, space: Space) -> Array:
 
 
 def jump(x: Array, weights: Array) -> Search:
-    """For a point that is to be evaluated, whatever came before."""
+    """A search whose only trial is `x`, for a point that is taken with no line search."""
     zero = jnp.zeros((), x.dtype)
     return Search(x, x, zero + 1, weights, zero, zero, zero + np.inf)
 
@@ -156,5 +156,5 @@ def corrected(
 
 
 def sizes_at(x: Array, space: Space) -> Array:
-    """What moves from `x` are measured by."""
+    """The size of each parameter at `x`, relative to which a move is measured."""
     return jnp.maximum(jnp.abs(x), space.step)

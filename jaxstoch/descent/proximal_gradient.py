@@ -147,6 +147,7 @@ class ProximalGradient(Optimizer[ProximalGradientState]):
         return ProximalMap(penalty, self.projection, box)
 
     def _allowed(self, x: Array, space: Space) -> Array:
+        """`x`, projected onto the set and the box."""
         if self.projection is None:
             return x
         # With no point in both the set and the box, the start is one that the objective refuses.
@@ -192,6 +193,7 @@ def _at(
 
 
 def _in_phase(phase: Array, options: list[Callable[[], Any]], first: int = 0) -> Any:
+    """`options[phase]()`, as nested branches."""
     if first == len(options) - 1:
         return options[first]()
     return branch(phase == first, options[first], lambda: _in_phase(phase, options, first + 1))

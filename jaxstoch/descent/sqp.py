@@ -28,7 +28,7 @@ class SQPState(NamedTuple):
     scales: kkt.Scales
     search: merit.Search
     steps: Array
-    """Those to the goal and to the end of the search, in the basis of `axes`."""
+    """The steps to the goal and to the end of the search, in the basis of `axes`."""
     jumps: Array
     """Whether the next point is taken with no line search, as the start is."""
     arrives: Array

@@ -73,7 +73,7 @@ def is_stationary(
         grad: Its gradient there.
         step: From `x` to the probe.
         change: The gradient at the probe, less `grad`.
-        products: Those of `step` with `grad` and with `change`.
+        products: The inner products of `step` with `grad` and with `change`.
         space: The space.
     """
     free = inactive_mask(x, grad, space)

@@ -69,7 +69,7 @@ def _bounds(x: Array, axes: Array, space: Space) -> Rows:
 
 
 def first_axes(grad: Array, units: Array, space: Space) -> Array:
-    """Those for which an unconstrained step moves some coordinate by its entry of `units`."""
+    """The axes for which an unconstrained step moves some coordinate by its entry of `units`."""
     units = jnp.where(space.free, units, 0)
     slope = jnp.max(jnp.abs(grad * units))
     return (
@@ -94,9 +94,9 @@ def updated_axes(axes: Array, s: Array, change: Array, length: Array, is_first: 
     The form is that of Brodlie, Gourlay and Greenstadt 1973.
 
     Args:
-        axes: Those before the update.
+        axes: The axes before the update.
         s: The step was `s @ axes`. It is not zero.
-        change: That of the Lagrangian's gradient.
+        change: The change of the Lagrangian's gradient.
         length: The share of the planned step that was taken.
         is_first: Whether `axes` are still a guess.
     """

@@ -151,7 +151,10 @@ class Auto(RestartSchedule):
         return jnp.minimum(wanted, affordable)
 
     def has_waited_for_axes(self, records: Records, space: Space) -> Array:
-        """With an ample budget the sweep can wait, and need not compile if two runs agree."""
+        """Whether the search along the axes may begin.
+
+        With an ample budget it waits for a global run, and need not compile if two runs agree.
+        """
         return ~has_ample_budget(space) | (records.finished_runs[GLOBAL] > 0)
 
     def describe(self, stage: int, space: Space) -> str:
@@ -265,7 +268,7 @@ def _is_all_local(space: Space) -> Array:
 
 
 def _affords_axes(space: Space) -> Array:
-    """A small budget is better spent on one more run than on part of a sweep."""
+    """Whether the budget allows three passes over the axes. Less is better spent on a run."""
     return (space.budget >= 3 * POINTS * space.n) & portfolio.uses_axis_search(space)
 
 
@@ -279,6 +282,7 @@ def _stays_with_sqp(records: Records, space: Space) -> Array:
 
 
 def _is_fitting(method: RestartState, space: Space) -> bool:
+    """Whether the current run is one of `LevenbergMarquardt`."""
     return portfolio.fits(space) and portfolio.uses_local_method(space) and method.stage == 0
 
 
@@ -320,6 +324,7 @@ def _check_progress(method: RestartState, told: Evaluations, space: Space) -> tu
 
 
 def has_ample_budget(space: Space) -> Array:
+    """Whether the budget is known, and has 5,000 evaluations for each parameter."""
     return (space.budget >= 5000 * space.n) & (space.budget < MAX_COUNT)
 
 

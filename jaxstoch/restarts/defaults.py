@@ -58,6 +58,7 @@ class AutoOnAccelerators(Auto):
 
 
 def default_optimizer(stacked: bool, batches_are_free: bool) -> Auto:
+    """The variant for a multistart, for a device that takes a batch at no cost, or else `Auto`."""
     if stacked:
         return AutoInBatches()
     return AutoOnAccelerators() if batches_are_free else Auto()

@@ -92,8 +92,8 @@ class RestartSchedule(Optimizer[RestartState]):
     """A subclass supplies `stages`, `batch` (that of the first run), `review` and `launch`.
 
     The first run is from the user's start. The stages may depend on what is static in the
-    space: `n`, `dtype`, `noisy`, `constraints` and `layout.discrete`. All need the same
-    derivatives. With constraints, each is wrapped in an augmented Lagrangian.
+    space: `n`, `dtype`, `noisy`, `constraints`, `least_squares` and `layout.discrete`. All need
+    the same derivatives. With constraints, each is wrapped in an augmented Lagrangian.
     """
 
     restarts = heeds_tolerance = handles_constraints = True
@@ -103,12 +103,12 @@ class RestartSchedule(Optimizer[RestartState]):
         raise NotImplementedError
 
     def reachable_stages(self, space: Space, max_evals: int) -> tuple[int, ...]:
-        """Those that compile under a trace. Here `space.budget` is a Python number."""
+        """The stages that compile under a trace. Here `space.budget` is a Python number."""
         stages = enumerate(self.stages(space))
         return tuple(number for number, stage in stages if stage.batch(space.n) <= max_evals)
 
     def certain_stages(self, space: Space, budget: int) -> tuple[int, ...]:
-        """Those after the first that nearly every call with the default budget reaches."""
+        """The stages after the first that nearly every call with the default budget reaches."""
         return ()
 
     def first_records(self, key: Array, x: Array, space: Space) -> PyTree:

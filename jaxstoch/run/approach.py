@@ -31,11 +31,11 @@ _MOST_SETBACKS = 2
 _MOST_DRIFT = 0.15
 """A direction that has turned flat escapes both probes with a chance of about half its square."""
 _FADING = 0.7
-"""The weight of a flatness for each step since it was seen. It may belong to a far place."""
+"""The decay of `Slopes.flattest` in each step, as it may have been measured far from here."""
 
 
 class Slopes(NamedTuple):
-    """In the units of `Space.size`, but for `x` and `grad`."""
+    """What the gradients tell of the distance to the minimum. Curvatures are in `Space.size`s."""
 
     x: Array
     grad: Array
@@ -43,9 +43,9 @@ class Slopes(NamedTuple):
     flattest: Array
     """The largest inverse curvature along recent steps or probes; 0 before the first."""
     examined: Curvature
-    """That at the last minimum which the check examined."""
+    """The curvature at the last minimum which the check examined."""
     compared: Array
-    """Whether the Hessian at the present claim has been compared with that."""
+    """Whether the Hessian at the present claim has been compared with `examined`."""
 
     def is_within(self, tolerance: Tolerance, space: Space) -> Array:
         grad = jnp.where(inactive_mask(self.x, self.grad, space), self.grad, 0)
@@ -67,6 +67,7 @@ class Approach(NamedTuple):
     early: Array
     """Whether the present claim is the tolerance's, so that the optimizer could go on."""
     setbacks: Array
+    """How many early claims have been refuted."""
     slopes: Slopes | None
 
 
@@ -83,6 +84,7 @@ def begin(config: RunConfig, state: State, earlier: State | None) -> Approach | 
 
 
 def uses_slopes(config: RunConfig) -> bool:
+    """Whether the tolerance is judged by gradients, and not by the optimizer's `distance`."""
     return config.tolerance is not None and config.optimizer.keeps_curvature and not config.noisy
 
 
@@ -94,7 +96,7 @@ def wanted(config: RunConfig, run: Run) -> Tolerance | None:
 
 
 def sought(config: RunConfig, run: Run) -> Tolerance | None:
-    """That at which to claim convergence: less after each claim that was refuted, then none."""
+    """The tolerance at which to claim convergence: stricter after a refuted claim, then zero."""
     if (tolerance := wanted(config, run)) is None:
         return None
     setbacks = run.approach.setbacks + run.verification.resumptions

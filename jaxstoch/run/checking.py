@@ -27,7 +27,7 @@ _MOST_AT_KINKS = 100
 class Verification(NamedTuple):
     doubt: Array
     coordinate: Array
-    """The one that the doubt is about, or −1."""
+    """The coordinate that the doubt is about, or −1."""
     x: Array
     """The point examined; after a way down, the lowest point found."""
     value: Array
@@ -41,7 +41,7 @@ def begin(state: State) -> Verification:
 
 
 def reopened(seen: Verification, certified: Array | bool) -> Verification:
-    """After a step, which makes any earlier finding void. It may bring a proof of its own."""
+    """Forget earlier findings after a step. A point that the optimizer has `certified` passes."""
     return seen._replace(doubt=first_of((certified, Doubt.NONE), (True, Doubt.UNEXAMINED)))
 
 
@@ -69,7 +69,7 @@ def _claim(config: RunConfig, run: Run) -> Claim:
 
 
 def _key(run: Run) -> Array:
-    """One for all probes, so that a stochastic objective is examined as one function."""
+    """One key for all probes, so that a stochastic objective is examined as one function."""
     return run.key_for(-(2**30))
 
 
@@ -145,6 +145,7 @@ def _must_resume(config: RunConfig, run: Run) -> Array:
 
 
 def can_resume(config: RunConfig, run: Run) -> Array:
+    """Whether the check found a lower point, and the limits let the run go on from there."""
     return _must_resume(config, run) & (_may_step(config, run) | ~config.limited)
 
 
@@ -164,9 +165,10 @@ def resume(config: RunConfig, run: Run) -> Run:
 
 
 def _restarted(config: RunConfig, run: Run) -> Run:
-    """The optimizer may have stopped because its steps did not suit the parameters.
+    """The run with its optimizer started anew, at the lower point that the check found.
 
-    So each first step is brought near its parameter's present size, and covers the way down.
+    It may have stopped because its steps did not suit the parameters. So each first step is
+    brought near its parameter's present size, and covers the way down.
     """
     state, seen, space = run.state, run.verification, run.state.space
     size = jnp.maximum(jnp.abs(seen.x), jnp.abs(seen.x - state.x))
@@ -202,6 +204,6 @@ def _may_step(config: RunConfig, run: Run) -> Array:
 
 
 def _is_sound_at_kinks(config: RunConfig, space: Space) -> bool:
-    """Whether there is nothing to add: in one dimension, with gradients, or after CMA-ES."""
+    """Whether a kink needs no search: in one dimension, with gradients, or after CMA-ES."""
     learned = any(stage.learns_covariance for stage in config.optimizer.stages(space))
     return space.n == 1 or config.optimizer.derivatives > 0 or learned

@@ -19,9 +19,9 @@ from jaxstoch.problem.tracing import Program, TracedFunction
 from jaxstoch.restarts.schedule import RestartSchedule
 
 _STRIDE = 8
-"""The host must wait for an accelerator at every test of a loop."""
+"""Steps between two tests of a loop on an accelerator, where each test makes the host wait."""
 _CHEAP = 200_000
-"""As much `work_of` as some tens of microseconds allow."""
+"""The `Program.work` that takes some tens of microseconds."""
 
 
 class RunConfig(Node):
@@ -88,6 +88,7 @@ class RunConfig(Node):
         batch = optimizer.stages(outline)[optimizer.first_stage(outline)].batch(layout.size)
         # With the user's own `transition`, only that knows which points are neighbours.
         check = check and not optimizer.keeps_integers and objective.objectives == 1
+        # `ProximalGradient` then has its own test of a minimum, in `return_test.py`.
         has_set = objective.is_penalized or optimizer.projection is not None
         check = check and not (optimizer.proximal and has_set)
         options = check, history, records_axes, batch
@@ -120,7 +121,7 @@ class RunConfig(Node):
         return self.replace(mesh=None if stacked else mesh, on_one_cpu=on_one_cpu, stride=stride)
 
     def is_cheap(self, points: int) -> bool:
-        """Whether the user's functions take so little time at this many points that ours shows.
+        """Whether the user's functions at this many points cost little beside the optimizer.
 
         Only then is a program compiled in any special way, which might slow those functions.
         """

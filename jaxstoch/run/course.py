@@ -26,13 +26,13 @@ class Task(NamedTuple):
     is_due: Callable[[RunConfig, Run], Array]
     phase: EvaluationPhase | None
     restart: Callable[[RunConfig, Run], Run] | None = None
-    """What it first does to the parked run."""
+    """What the task does to the parked run, before any `phase`."""
     stage: int | None = None
     """The stage of a restart schedule that it enters."""
 
 
 def tasks(config: RunConfig, space: Space) -> list[Task]:
-    """Those that the call may need, in the order in which they come."""
+    """The tasks that the call may need, in the order in which they come."""
     phases = [START, STEP] if config.evaluates_start else [STEP]
     found = [Task(phase.is_due, phase) for phase in phases]
     if config.schedule:
@@ -73,7 +73,7 @@ def finish(config: RunConfig, run: Run) -> Result:
         return functools.reduce(jnp.logical_or, [task.is_due(config, run) for task in listed])
 
     def another_pass(run: Run) -> Run:
-        # The loops of the phases then compile side by side, in two thirds of the time.
+        # In separate kernels the loops of the phases compile in parallel, a third sooner.
         return one_pass(run.with_state(evals=xla.in_separate_kernels(run.state.evals)))
 
     restarts = any(task.restart for task in listed)

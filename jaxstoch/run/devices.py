@@ -100,7 +100,7 @@ def evaluate_across(
     residuals: bool = False,
 ) -> Evaluations:
     """`evaluate`, with a share of the points on each device. The last point fills any gap."""
-    if mesh is None or isinstance(points, SeededPopulation):  # Which spreads itself.
+    if mesh is None or isinstance(points, SeededPopulation):  # That spreads itself.
         return evaluate(objective, key, points, layout, derivatives, due, residuals)
     count = len(points)
     rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)

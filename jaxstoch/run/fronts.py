@@ -15,12 +15,12 @@ _JOINED = 4096
 
 
 def with_front(result: Result) -> Result:
-    """For the result of `minimize` or `multistart`, which so far shows the first objective."""
+    """Add the front to a result of `minimize` or `multistart`, which has only the first value."""
     return result if result.state.archive is None else _with_fronts(result)
 
 
 def without_derivative(result: Result) -> Result:
-    """For a sweep, whose loop JAX would otherwise differentiate with its trials held still."""
+    """Make a derivative of a sweep's front an error. JAX would treat its trials as constants."""
     if (front := result.front) is None:
         return result
     front = front.replace(x=_refusing(front.x), value=_refusing(front.value))
@@ -39,6 +39,7 @@ def _with_fronts(result: Result) -> Result:
 
 
 def _shown(result: Result, archive: Archive | None = None) -> Result:
+    """The result with the front of `archive` or else its own, and a balanced point of that."""
     archive = archive or result.state.archive
     assert archive
     row = archive.balanced()
@@ -54,6 +55,7 @@ def _shown(result: Result, archive: Archive | None = None) -> Result:
 
 
 def _joined(archives: Archive) -> Archive:
+    """One archive for the stacked archives of all runs."""
     runs, rows, objectives = archives.values.shape
     room = max(min(runs * rows, _JOINED), rows)
     empty = Archive.empty(room, archives.x[0, 0], objectives, archives.violations is not None)

@@ -22,6 +22,7 @@ def allow_probes(config: RunConfig, run: Run, count: int) -> Array:
 
 
 def reached_target(config: RunConfig, run: Run) -> Array:
+    """Whether a feasible best value, or with noise the moving average, has met the target."""
     state = run.state
     reached = (state.best_value if run.level is None else run.level) <= config.target
     if state.best_violation is None:

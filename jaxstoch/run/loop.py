@@ -108,7 +108,8 @@ def one_by_one(fn: Callable[..., T], takes_steps: bool = True) -> Callable[..., 
 
         rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
         first = of_run([jnp.zeros_like(row, shape=row.shape[1:]) for row in rows])
-        # Kernels that are called one by one cost a population more than the batch would.
+        # A call into a library splits the loop into many kernels. A population is then quicker
+        # in lockstep.
         if points(args[0]) == 1 or not jaxprs.calls_libraries(alone, *first):
             found = lax.map(lambda own: call(*of_run(own)), rows)
         else:

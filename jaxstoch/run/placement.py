@@ -15,7 +15,7 @@ from jaxstoch.core.pytree import PyTree
 from jaxstoch.run import devices
 
 _FEW = 1024
-"""So many numbers cost no more to pass from NumPy than a call does."""
+"""An array of up to this size stays in NumPy: passing it costs no more than the call itself."""
 
 
 def on_platform_of(mesh: Any, f: Any, args: Any, params: PyTree) -> AbstractContextManager[Any]:
@@ -72,11 +72,13 @@ class Resident:
 
     def of(self, tree: PyTree) -> PyTree:
         """`tree`, with its large arrays placed. One that it holds twice is placed once."""
-        if xla.under_trace() or not any(map(self._is_astray, jax.tree.leaves(tree))):
+        if xla.under_trace() or not any(map(self._needs_placing, jax.tree.leaves(tree))):
             return tree
-        return jax.tree.map(lambda leaf: self._place(leaf) if self._is_astray(leaf) else leaf, tree)
+        return jax.tree.map(
+            lambda leaf: self._place(leaf) if self._needs_placing(leaf) else leaf, tree
+        )
 
-    def _is_astray(self, leaf: Any) -> bool:
+    def _needs_placing(self, leaf: Any) -> bool:
         loose = self.mesh is not None and isinstance(leaf, Array) and not leaf.committed
         return (loose or isinstance(leaf, np.ndarray)) and leaf.size > _FEW
 

@@ -33,12 +33,12 @@ def enter(config: RunConfig, run: Run, stage: int) -> Run:
 
 
 def park(config: RunConfig, run: Run) -> Run:
-    """In a form that is the same in every stage."""
+    """The run without the state of its current stage, and so of one shape in all stages."""
     return run.with_state(method=run.state.method.parked()) if config.schedule else run
 
 
 def lightened(config: RunConfig, run: Run) -> Run:
-    """Without its large parts, which only steps use: the algorithm's state and the history."""
+    """The run without the large parts that only steps use: the algorithm's state, the history."""
     run = park(config, run) if config.schedule else run.with_state(method=None)
     return run.replace(history=None)
 
@@ -59,7 +59,7 @@ def rewind(config: RunConfig, run: Run) -> Run:
 def verdict(config: RunConfig, run: Run) -> Array:
     """The optimizer's verdict, on a run that can take no more steps.
 
-    Restarts never end by themselves. If the user set no limit, the best run speaks for all.
+    Restarts never end by themselves. If the user set no limit, the verdict is that of the best run.
     """
     status = run.state.status
     if not config.schedule:

@@ -204,6 +204,7 @@ def _listed(values: np.ndarray) -> str:
 
 
 def _trimmed(result: T) -> T:
+    """Without the spare rows of its front."""
     return result if result.front is None else result.replace(front=result.front.trimmed())
 
 
@@ -230,7 +231,7 @@ def result_with_held(result: Result, held: Held) -> Result:
 
 
 def trials_with_held(trials: Trials, held: Held) -> Trials:
-    """Likewise."""
+    """The trials with the held arrays of `params`, and the models in their `aux` unpacked."""
     held = trials.layout.repeated(held, trials.x.shape[:-1])
     return trials.replace(held=held, aux=models.unpack(trials.aux))
 

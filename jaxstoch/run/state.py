@@ -15,10 +15,10 @@ from jaxstoch.run.history import History
 
 
 class Run(Node):
-    """It holds no limit, so it can go on under larger ones."""
+    """A run in progress. Its limits are in `RunConfig`, so it can go on under larger ones."""
 
     key: Array
-    """As plain words. A step's key depends on this and the step's number alone."""
+    """As raw key data. A step's key depends on this and the step's number alone."""
     state: State
     history: History | None
     start_x: Array
@@ -26,13 +26,18 @@ class Run(Node):
     level: Array | None
     """With noise, a moving average of the latest values."""
     verification: Any
+    """What the check has found so far: a `checking.Verification`."""
     workspace: Any = None
     """What the phase under way keeps between its evaluations, if it is not `STEP`."""
     approach: Any = None
     """With a `tolerance`, how near the run is judged to be."""
 
     def key_for(self, number: Array | int) -> Array:
-        """The key of a step. Negative numbers serve the other phases."""
+        """The key of a step, by its number.
+
+        The other phases have negative numbers: −1 the start, from −2 down the final estimate,
+        −2³⁰ the probes of the check, and below that the restarts after it.
+        """
         return sampling.fold_in(sampling.from_words(self.key), jnp.asarray(number, jnp.int32))
 
     def with_state(self, **changes: Any) -> Self:
@@ -43,7 +48,7 @@ class Run(Node):
 
 
 class EvaluationPhase(NamedTuple):
-    """One reason to evaluate: the start, a step, the verification or the final estimate.
+    """One reason to evaluate: the start, a step, the check or the final estimate.
 
     It is split around the evaluation, so that it serves a compiled loop and a host objective.
     """
@@ -66,5 +71,5 @@ class EvaluationPhase(NamedTuple):
         return run if ready else run.replace(workspace=self.workspace(config, run))
 
     def clock(self, run: Run) -> Array:
-        """The count by which the host measures out this phase."""
+        """The count in which the host gives the length of a segment: steps, or evaluations."""
         return run.state.steps if self.is_step else run.state.evals

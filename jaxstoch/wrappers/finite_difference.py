@@ -207,7 +207,7 @@ class FiniteDifference(Wrapper[FiniteDifferenceState]):
     def _from_residuals(
         self, told: Evaluations, kept: Differences, space: Space
     ) -> tuple[Evaluations, Differences]:
-        """Likewise, with a Jacobian."""
+        """As `_from_values`, with the Jacobian of the residuals too."""
         assert told.residuals is not None
         outputs = told.residuals[0].T
         one = other = _differences(outputs, told.points, 1)

@@ -58,7 +58,7 @@ class LagrangianState(NamedTuple):
     """Rows of the objective and the constraints."""
     probed: Array
     residual: Array
-    """The least with which a round has ended, in `units`."""
+    """The least violation of the constraints with which a round has ended, in `units`."""
     setbacks: Array
     status: Array
 
@@ -175,6 +175,7 @@ class Lagrangian(Wrapper[LagrangianState]):
     def _maybe_close_round(
         self, key: Array, method: LagrangianState, verdict: Array, space: Space
     ) -> LagrangianState:
+        """If the round is over, update the multipliers and the penalties, and open the next."""
         now, tolerance = method.round, tolerances(_magnitudes(method, space))
         gaps = _gaps(self.duals(method), now.best.constraints[None], space)[0]
         residual = jnp.max(jnp.abs(gaps) / method.units)
@@ -231,7 +232,7 @@ class Lagrangian(Wrapper[LagrangianState]):
 def _next_round_matters(
     method: LagrangianState, gaps: Array, residual: Array, space: Space
 ) -> Array:
-    """Whether it would gain more than rounding, and move some parameter by more than its accuracy.
+    """Whether another round would gain more than rounding, and move a parameter measurably.
 
     The check would then refute a claim, and a restart costs far more than a round. Each round's
     move is shorter than the last one's as the residual is smaller.
@@ -243,7 +244,7 @@ def _next_round_matters(
 
 
 def _magnitudes(method: LagrangianState, space: Space) -> Array:
-    """Of each constraint, however short the first step over which its unit was measured."""
+    """The size of each constraint, however short the step over which its unit was measured."""
     now = method.round
     steps = jnp.max(jnp.maximum(jnp.abs(now.best.x), space.size) / space.step)
     probes = jnp.abs(method.probes[:, 1:])
@@ -299,7 +300,11 @@ def _as_squares(duals: Duals, told: Evaluations, merit: Evaluations, space: Spac
 def _track(
     now: Round, told: Evaluations, merits: Array, taken: Array | bool, units: Array, space: Space
 ) -> Round:
-    """`taken` says that slopes have led to the point. They tell more than a rounded merit."""
+    """The round after a batch, with its best point, `wander` and `evals` brought up to date.
+
+    `taken` says that a gradient method has made the point its iterate. That counts as an
+    improvement, as slopes tell more than a rounded merit.
+    """
     assert told.constraints is not None
     constraints, index = told.constraints[0], jnp.argmin(merits)
     # With noise the least merit ever is mostly luck, and the latest is the better guide.

@@ -140,7 +140,7 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
         self, method: UncertaintyState, draft: Any, told: Evaluations, space: Space
     ) -> tuple[UncertaintyState, Array]:
         key, draft, *injected = draft
-        # Injected rows held other points before, and will again: so they end the generation.
+        # An injected point is in its row for this step alone, so it ends the generation.
         add = _add_to_median if self.average == "median" else _add_to_mean
         sums, averages = add(method, told.values, injected[0] if injected else False)
         method = method._replace(key=key, sums=sums, draws=method.draws + 1)
@@ -232,7 +232,7 @@ def _add_to_mean(method: UncertaintyState, values: Array, injected: Any) -> tupl
 
 
 def _add_to_median(method: UncertaintyState, values: Array, injected: Any) -> tuple[Array, Array]:
-    """Likewise. Each column is kept in order, by inserting the new value."""
+    """The next `sums`, and each candidate's median. Insertion keeps each column in order."""
     drawn = jnp.arange(len(method.sums), dtype=jnp.int32)[:, None] < method.draws
     rows = jnp.where(drawn, method.sums, np.inf)
     lower = jnp.concatenate([jnp.full_like(rows[:1], -np.inf), rows[:-1]])

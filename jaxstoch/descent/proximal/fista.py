@@ -27,7 +27,7 @@ class Point(NamedTuple):
     value: Array
     """With the penalty."""
     grad: Array
-    """Without it."""
+    """Of the smooth part alone."""
 
 
 class Fista(NamedTuple):
@@ -67,7 +67,7 @@ class Progress(NamedTuple):
 
     lowest: Array
     smallest: Array
-    """Of the proximal gradient."""
+    """The least size of the proximal gradient so far."""
     idle: Array
     """The steps since either fell."""
     longest: Array

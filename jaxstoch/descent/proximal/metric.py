@@ -29,7 +29,7 @@ class Survey(NamedTuple):
     """The steps since the last sweep."""
     interval: Array
     sweeps: Array
-    """Those that changed the units."""
+    """How many sweeps have changed the units."""
 
     @classmethod
     def begin(cls, space: Space) -> "Survey":
@@ -37,7 +37,7 @@ class Survey(NamedTuple):
         return cls(jnp.zeros(space.n, space.dtype), zero, zero + 1, zero + _FIRST_INTERVAL, zero)
 
     def is_due(self, rests: Array) -> Array:
-        """Ever more rarely, and before a verdict."""
+        """Whether to sweep now: at ever longer intervals, and when the steps have come to rest."""
         due = (self.waited >= self.interval) | (rests & (self.waited > 0))
         return due & (self.sweeps < _MOST_SWEEPS)
 

@@ -60,8 +60,9 @@ class Anchor(NamedTuple):
 def displacement(
     x: Array, allowed: Array, downhill: Array, tries: Array, second: Array, far: Array, space: Space
 ) -> Array:
-    """The way of `downhill` where that is not zero, else to alternate sides; and off a bound.
+    """The move away from the anchor at `x`.
 
+    It has the signs of `downhill` where that is not zero, else alternates, and avoids the bounds.
     If values have tied, it goes `far`: over a short way, rounding can hide a valley's slope.
     """
     pattern = irregular(space, 1)[0]

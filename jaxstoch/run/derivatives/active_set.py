@@ -41,7 +41,8 @@ class Linearization(NamedTuple):
     value: Array
     gradient: Array
     rows: Array
-    """The numbers of the constraints that may be active, equalities first. The rest is of those."""
+    """The numbers of the constraints that may be active, equalities first. The fields below are
+    for these rows alone."""
     constraints: Array
     jacobian: Array
     multipliers: Array
@@ -51,7 +52,7 @@ class Linearization(NamedTuple):
 def linearize(
     problem: Problem, x: Array, size: Array, multipliers: Array, lagrangian: Expansion
 ) -> Linearization:
-    """`lagrangian` is that with these `multipliers`."""
+    """The problem at `x`, from an expansion of its `lagrangian` with these `multipliers`."""
     value, gradient = lagrangian.value, lagrangian.gradient
     values, pull_back = jax.vjp(problem.constraint_values, x)
     count = len(values)

@@ -15,7 +15,7 @@ from jaxstoch.run.derivatives.problem import Expansion, Problem, as_matrix
 from jaxstoch.run.derivatives.systems import DenseSystem, MatrixFreeSystem, System
 
 _LARGEST_JACOBIAN = 1 << 25
-"""The entries up to which that of a fit is formed."""
+"""The Jacobian of a fit is formed if it has at most this many entries."""
 
 
 class Analysis(NamedTuple):

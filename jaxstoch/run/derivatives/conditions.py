@@ -24,7 +24,7 @@ class Conditions(Node):
 
     @property
     def unknown(self) -> Array:
-        """Of the point and the multipliers."""
+        """A mask over the point and the multipliers: which entries are solved for."""
         return jnp.concatenate([self.active.free, self.active.binding])
 
     def point(self, z: Array) -> Array:
@@ -37,7 +37,7 @@ class Conditions(Node):
         return jnp.where(active.free, x, held)
 
     def multipliers(self, z: Array) -> Array:
-        """Those of all the constraints."""
+        """The multipliers of all the constraints, with zero for the inactive ones."""
         own = jnp.where(self.active.binding, z[len(self.active.free) :][: len(self.rows)], 0)
         count = sum(self.problem.sizes)
         return own if len(own) == count else jnp.zeros(count, z.dtype).at[self.rows].set(own)

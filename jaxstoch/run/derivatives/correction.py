@@ -30,7 +30,10 @@ def corrected(
     multipliers: Array,
     converged: Array,
 ) -> tuple[ActiveSet, Array]:
-    """Those of the model's minimum, if the run converged and that is near; else the given ones."""
+    """The active set and the multipliers at the model's minimum.
+
+    The given ones stay unless the run converged, and that minimum is near.
+    """
     n, count = len(unit), len(at.rows)
     jacobian, factors = normalized(at.jacobian * unit[None])
     matrix = saddle_matrix(unit[:, None] * hessian * unit[None], jacobian)

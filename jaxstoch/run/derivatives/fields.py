@@ -43,7 +43,7 @@ for every direction. Whatever is computed from it also uses the algorithm's vect
 
 
 def as_function_of(problem: Problem, result: Result, varied: tuple[int, ...], block: int) -> Result:
-    """`result`, which has no derivatives, with those in `problem`.
+    """`result`, which is a constant, with its derivatives with respect to `problem`.
 
     Args:
         problem: What was solved.

@@ -24,16 +24,16 @@ from jaxstoch.run.derivatives.systems import DenseSystem, generic
 
 
 class FitSystem(DenseSystem):
-    """Within it, vectors have no residuals, and their point is in the basis."""
+    """The system with the residuals eliminated, and the point in the basis T."""
 
     basis: Array
     """The columns of T, as rows."""
     images: Array
-    """Those of JT."""
+    """The columns of JT, as rows."""
 
     @classmethod
     def at(cls, conditions: Conditions, z: Array, unit: Array, jacobian: Array) -> "FitSystem":
-        """Without `refined` as yet. `jacobian` is A, in `unit`s."""
+        """`jacobian` is A, in `unit`s. The caller sets `refined`."""
         count, n = jacobian.shape
         unknown, own = conditions.unknown, jnp.where(conditions.active.free, unit[:n], 0)
 

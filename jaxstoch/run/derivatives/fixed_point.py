@@ -38,11 +38,11 @@ Product = Callable[[Array], Array]
 class FixedPoint(Node):
     problem: Problem
     unit: Array
-    """The root of each coordinate's step. In these units t is 1, and H about that."""
+    """The root of each coordinate's step. In these units t is 1, and H is about 1."""
 
     @classmethod
     def at(cls, problem: Problem, x: Array, size: Array) -> tuple["FixedPoint", Array]:
-        """For a `problem` with no derivatives; and whether f is smooth over a step from `x`."""
+        """The conditions for a constant `problem`, and whether f is smooth over a step from `x`."""
         outline = cls(problem, size)
         here = Expansion.of(outline.smooth, x)
         unit = outline.prox.metric(size)
@@ -81,7 +81,7 @@ class FixedPoint(Node):
         return self.smooth(x) + (_penalty(penalty, x) if penalty else 0)
 
     def products(self, x: Array) -> tuple[Product, Product, Product]:
-        """Those with J, with H and with the system's matrix, in `unit`s."""
+        """The products with J, with H and with the system's matrix, in `unit`s."""
         unit, here = self.unit, Expansion.of(self.smooth, x)
         push = jax.linearize(lambda v: self.prox(v, unit**2), x - unit**2 * here.gradient)[1]
         # Where J is zero, so is the matrix. This keeps rounding errors there from growing.

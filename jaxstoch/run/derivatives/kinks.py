@@ -21,8 +21,9 @@ def at_kink(
     at: Linearization,
     converged: Array,
 ) -> Array:
-    """`gradient` is that of the Lagrangian in the free coordinates, in the units of `system`.
+    """Whether the point of `z` is at a kink.
 
+    `gradient` is that of the Lagrangian in the free coordinates, in the units of `system`.
     At a kink it is far from zero. If the run converged, a Newton step does not bring it nearer.
     A run that a limit ended may be far from any minimum, so there the kink itself must be found.
     """

@@ -32,7 +32,7 @@ _FIRST_ORDER = (
 
 
 class Problem(Node):
-    """Its leaves are the `args`, the closed-over values and the bounds."""
+    """What was solved. Its leaves are the `args`, the closed-over values and the bounds."""
 
     objective: Objective
     constraints: Constraints | None

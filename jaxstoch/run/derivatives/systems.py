@@ -25,11 +25,11 @@ from jaxstoch.run.derivatives.elimination import (
 from jaxstoch.run.derivatives.problem import Expansion
 
 _SHARE = 0.25
-"""That share. The Newton step takes 5/9 of the curvature of x⁴, and all of a valley's."""
+"""The large share meant above. The step takes 5/9 of the curvature of x⁴, and all of a valley's."""
 
 
 class System(Node):
-    """Within it, vectors are in `unit`s, and are zero but for the unknowns."""
+    """The KKT system Kv = b. Its vectors are in `unit`s, and are zero but for the unknowns."""
 
     unknown: Array
     unit: Array
@@ -92,14 +92,14 @@ class System(Node):
 
 
 class DenseSystem(System):
-    """For few unknowns."""
+    """For few unknowns: the matrix is formed and inverted."""
 
     matrix: Array
     matrix_inverse: Array
 
     @classmethod
     def of(cls, unknown: Array, unit: Array, jacobian: Array, hessian: Array) -> "DenseSystem":
-        """Without `refined` as yet. `jacobian` is in `unit`s and `hessian` is not."""
+        """`jacobian` is in `unit`s and `hessian` is not. The caller sets `refined`."""
         free, own = unknown[: len(hessian)], unit[: len(hessian)]
         matrix = jnp.where(free[:, None] & free[None], own[:, None] * hessian * own[None], 0)
         matrix = saddle_matrix(matrix, jacobian)
@@ -115,7 +115,7 @@ class DenseSystem(System):
 
 
 class MatrixFreeSystem(System):
-    """For many: conjugate gradients, in the null space of the active constraints.
+    """For many unknowns: conjugate gradients, in the null space of the active constraints.
 
     Nocedal and Wright 2006, "Numerical optimization", section 16.3.
     """
@@ -128,7 +128,7 @@ class MatrixFreeSystem(System):
     def of(
         cls, unknown: Array, unit: Array, jacobian: Array, here: Expansion
     ) -> "MatrixFreeSystem":
-        """Without `refined` as yet. `jacobian` is in `unit`s."""
+        """`jacobian` is in `unit`s. The caller sets `refined`."""
         gram = matmul(jacobian, jacobian.T)
         inverse = generalized_inverse(gram) if len(gram) else gram
         return cls(unknown, unit, None, here, jacobian, inverse)

@@ -21,7 +21,7 @@ class Claim(NamedTuple):
     start_value: Array
     has_gradient: bool
     has_exact_slopes: bool
-    """Whether those of the constraints, if there are any, can stand in for probes."""
+    """Whether the slopes of the objective and of any constraints can stand in for probes."""
     stochastic: bool
     follows_slopes: bool
     """Whether the run returns its estimate, where that ties with the best point."""
@@ -33,7 +33,7 @@ class Claim(NamedTuple):
 
 
 class Center(NamedTuple):
-    """With constraints, values are those of the run's augmented Lagrangian."""
+    """The point examined. With constraints, values are those of the run's augmented Lagrangian."""
 
     x: Array
     value: Array

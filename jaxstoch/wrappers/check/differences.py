@@ -34,7 +34,7 @@ class ByDifferences(NamedTuple):
     krylov: Krylov
     ends: Array
     rises: Array
-    """Those of the last line, which was along `direction`."""
+    """The ends and the rises of the last line, which was along `direction`."""
     change: Array
     """Of the gradient, between those ends."""
     crossings: Array

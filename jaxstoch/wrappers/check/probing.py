@@ -57,7 +57,7 @@ class Probing(NamedTuple):
     """The largest finite rise on any line."""
     kink: Array
     plateau: Array
-    """The coordinate along which each was seen, or −1."""
+    """The coordinates along which a `kink` and a `plateau` were seen, or −1."""
 
 
 class Line(NamedTuple):
@@ -93,7 +93,7 @@ def begin(claim: Claim, duals: Duals | None) -> Probing:
 
 
 def _first_directions(x: Array, sizes: Array, grad: Array | None, claim: Claim) -> Directions:
-    """Those that suit the dimension, and whether there is a gradient at `x`."""
+    """The directions that suit the dimension, and whether there is a gradient at `x`."""
     space, evals = claim.space, claim.state.evals
     if space.n <= directions.MOST_CONJUGATE:
         kind = directions.ByValues if grad is None else directions.ByGradients
@@ -122,6 +122,7 @@ def _uses_tangents(claim: Claim) -> bool:
 
 
 def _laid(work: Probing, space: Space) -> Line:
+    """The line along the present direction, with the room that probes have on each side."""
     x, direction = work.center.x, work.directions.direction
     # Uphill may lie the wall of a penalty, whose curvature would hide the slope.
     downhill = work.grad is not None and work.center.duals is not None

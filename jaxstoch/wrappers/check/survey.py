@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     jitter: Array
     """The most that the value changes over moves of a few ulps."""
     roughness: Array
-    """The least: a jump lies to one side, and noise to both."""
+    """The lesser of the changes to either side. A jump lies to one side, and noise to both."""
     asymptote: Array
     """A huge coordinate, if those matter and yet doubling them costs nothing; else −1."""
 
@@ -37,7 +37,7 @@ class Survey(NamedTuple):
 
     @classmethod
     def of_extremes(cls, jitter: Array, center: Center, space: Space) -> "Survey":
-        """One that takes the jitter as known. It is over at once if no coordinate is extreme."""
+        """A survey with the jitter known. It is over at once if no coordinate is extreme."""
         stage = first_of(
             (jnp.any(center.negligible > 0), _TINY_TO_ZERO),
             (jnp.any(_huge(center, space)), _HUGE_DOUBLED),
@@ -89,6 +89,6 @@ class Survey(NamedTuple):
 
 
 def _huge(center: Center, space: Space) -> Array:
-    """Not those that a bound would keep from doubling."""
+    """The coordinates far above their size, unless a bound would keep them from doubling."""
     far = jnp.abs(center.x) > 1000 * space.size
     return far & is_real(space) & (space.lower <= 2 * center.x) & (2 * center.x <= space.upper)

@@ -42,10 +42,10 @@ def open_directions(
 
     Args:
         told: The evaluation of the point.
-        grad: That of the augmented Lagrangian there.
+        grad: The gradient of the augmented Lagrangian there.
         duals: Its multipliers and penalties.
         sizes: The longest probe of each coordinate.
-        thresholds: Those of a direction.
+        thresholds: Gives the `Thresholds` for a direction.
         space: The space.
     """
     x, noise = told.points[0], thresholds(sizes).noise
