@@ -80,8 +80,9 @@ class Bounds(Node):
             return
         _require(self.layout, np.isfinite(x), f"{name} must be finite; give a real start", x)
         if not is_traced((self.lower, self.upper)):
-            outside = np.argwhere((x < self.lower) | (x > self.upper))
-            if len(outside):
+            # The box of a `Choice` is not the user's, and is one point if there is one option.
+            beyond = np.asarray((x < self.lower) | (x > self.upper))
+            if len(outside := np.argwhere(beyond & ~self.layout.mask(Choice))):
                 warn(
                     f"{name} is outside lower and upper, first at "
                     f"{self.layout.name_of(outside[0][-1])}, and was clipped to them."

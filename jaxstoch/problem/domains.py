@@ -280,7 +280,8 @@ class Choice:
                     return index
         return None
 
-    def encode(self, value: Any, batch: tuple[int, ...]) -> Any:
+    def encode(self, value: Any, batch: tuple[int, ...], name: str = "value") -> Any:
+        """The coordinates of options that lead with `batch`. `name` is for the error message."""
         if self.table is None:
             hits = np.array([[v is o or v == o for o in self.options] for v in np.ravel(value)])
         elif not self.shape and not is_traced(value) and np.asarray(value).dtype.kind in "Oiu":
@@ -292,7 +293,7 @@ class Choice:
             rows = lib.reshape(value, (-1, 1, self.table[0].size))
             hits = lib.isclose(rows, self.table.reshape(1, self.size, -1), 1e-6, 0).all(axis=-1)
         if not is_traced(hits) and not hits.any(axis=1).all():
-            raise ValueError(f"starts must hold options of {self!r}, got {value!r}.")
+            raise ValueError(f"{name} must hold options of {self!r}, got {value!r}.")
         return (0.25 + 0.5 * hits.astype(float)).reshape(*batch, self.size)
 
     def decode(self, x: Array, dtype: np.dtype) -> Array:

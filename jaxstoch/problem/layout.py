@@ -290,10 +290,12 @@ class Layout:
 
     def encode(self, tree: PyTree, name: str = "params", batch: tuple[int, ...] = ()) -> Any:
         """The inverse of `decode`, for a pytree whose leaves all lead with `batch`."""
-        values = [
-            value if leaf.domain is None else leaf.domain.encode(value, batch)
-            for leaf, value in zip(self.leaves, self._checked(name, tree, batch), strict=True)
-        ]
+        values = self._checked(name, tree, batch)
+        for i, leaf in enumerate(self.leaves):
+            if isinstance(leaf.domain, Choice):
+                values[i] = leaf.domain.encode(values[i], batch, name)
+            elif leaf.domain is not None:
+                values[i] = leaf.domain.encode(values[i], batch)
         return self.join(values, batch)
 
     def gradient(self, tree: PyTree, name: str, batch: tuple[int, ...], turn: Any = None) -> Any:
@@ -324,7 +326,7 @@ class Layout:
     def _checked(
         self, name: str, tree: PyTree, batch: tuple[int, ...], real: bool = True
     ) -> list[Any]:
-        values = self.searched(name, tree)
+        values = list(map(Leaf.boxed, self.leaves, self.searched(name, tree)))
         for path, leaf, value in zip(self.paths, self.leaves, values, strict=True):
             nested = value is None or isinstance(value, list | tuple | dict)
             if nested or np.shape(value) != batch + leaf.shape:

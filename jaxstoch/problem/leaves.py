@@ -100,8 +100,18 @@ class Leaf:
         if isinstance(domain, Real):
             return float(min(max(value.item(), domain.low), domain.high))
         if isinstance(domain, Choice) and domain.table is not None:
-            return domain.options[np.argmax(domain.table.astype(value.dtype) == value)]
+            table = domain.table.astype(value.dtype)
+            return domain.options[np.argmax(np.isnan(table) if np.isnan(value) else table == value)]
         return value.item()
+
+    def boxed(self, value: Any) -> Any:
+        """`value`; but an option that is `None` or a container, as an object array of shape ()."""
+        is_tree = value is None or isinstance(value, list | tuple | dict)
+        if not is_tree or not isinstance(self.domain, Choice) or self.domain.table is not None:
+            return value
+        if (index := self.domain.index(value)) is None:
+            return value
+        return self.domain.objects([index]).reshape(())
 
     def for_python(self, host: bool) -> "Leaf":
         """`indexed`, if `f` gets the option itself, and an array would say something else."""

@@ -157,3 +157,24 @@ def test_wrong_domains(words, call):
 def test_a_real_too_wide_for_its_precision_is_refused():
     with pytest.raises(ValueError, match=r"params\['x'\] is .* too wide to be searched in float32"):
         js.CMAES().init(jax.random.key(0), {"x": js.Real(0, float(np.finfo(np.float32).max))})
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_only_option_is_a_start_within_bounds():
+    assert js.CMAES().init(KEY, js.Choice(["a"], start="a")).params == "a"
+
+
+@pytest.mark.parametrize("option", [None, (64, 64), {"depth": 2}])
+def test_an_option_that_is_none_or_a_container_can_be_injected(option):
+    opt = js.CMAES()
+    state = opt.init(KEY, {"c": js.Choice(["a", option]), "x": 1.0})
+    assert opt.ask(KEY, state, inject={"c": option, "x": 2.0})[0]["c"][0] == option
+    with pytest.raises(ValueError, match="inject must hold options"):
+        opt.ask(KEY, state, inject={"c": "b", "x": 2.0})
+
+
+def test_a_host_objective_gets_an_option_that_is_nan():
+    opt, seen = js.RandomSearch(), []
+    f = js.Objective(lambda option: seen.append(option) or 0.0, host=True)
+    opt.step(KEY, opt.init(KEY, js.Choice([1.0, np.nan])), f)
+    assert 0 < np.isnan(seen).sum() < len(seen)

@@ -125,7 +125,7 @@ def read_injected(points: PyTree, batch: int, space: Space) -> Array:
     layout = space.layout
     if isinstance(points, list | tuple) and jax.tree_util.treedef_is_leaf(layout.structure):
         points = jnp.asarray(points) if is_traced(points) else np.asarray(points)
-    first = np.shape(layout.searched("inject", points)[0])
+    first = np.shape(layout.leaves[0].boxed(layout.searched("inject", points)[0]))
     leading = first[:1] if len(first) > len(layout.shapes[0]) else ()
     rows = layout.encode(points, "inject", leading).reshape(-1, layout.size)
     if len(rows) > batch:
