@@ -14,6 +14,7 @@ from jax import Array
 from jaxstoch.core import sampling
 from jaxstoch.core.linalg import matmul
 from jaxstoch.core.pytree import Scalar
+from jaxstoch.problem.domains import Choice
 from jaxstoch.problem.space import Space
 
 _LONGEST_MATRIX = 256
@@ -27,7 +28,8 @@ def sample(key: Array, count: int, exponent: Scalar, space: Space) -> Array:
     """
     parts = []
     for i, leaf in enumerate(space.layout.leaves):
-        horizon = leaf.shape[0] if leaf.shape else 1
+        # The coordinates of a `Choice` are its options, whatever the shape of each.
+        horizon = leaf.shape[0] if leaf.shape and not isinstance(leaf.domain, Choice) else 1
         if leaf.size:
             width = leaf.size // horizon
             series = _series(sampling.fold_in(key, i), count * width, horizon, exponent, space)

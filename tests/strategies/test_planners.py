@@ -153,3 +153,8 @@ def test_a_wrong_setting_is_named(make, settings):
 def test_none_or_all_of_the_elites_may_be_kept(opt):
     state = jax.eval_shape(lambda: opt.step(KEY, opt.init(KEY, START), js.functions.sphere))
     assert len(state.method.kept) == 2 * opt.kept_fraction
+
+
+def test_a_choice_among_arrays_has_no_axis_of_time():
+    params = {"c": js.Choice([np.zeros(3), np.ones(3)]), "plan": START}
+    assert js.ICEM().init(KEY, params).params["c"].shape == (3,)
