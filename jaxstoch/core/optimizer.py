@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxstoch.core import checks, debugging, warm_starts
 from jaxstoch.core.declarations import Declarations
 from jaxstoch.core.evaluations import Duals, Evaluations
-from jaxstoch.core.pytree import Node, PyTree, is_traced
+from jaxstoch.core.pytree import Node, PyTree, Scalar, is_traced
 from jaxstoch.core.seeded_population import SeededPopulation
 from jaxstoch.core.state import Method, State, with_held, with_sign
 from jaxstoch.core.stepping import steps, versions
@@ -436,6 +436,13 @@ class Optimizer(Node, Declarations, Generic[Method]):
         return getattr(self, "sigma", None)
 
     def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            # `checks` let `None` pass, as it stands for the default of many other settings.
+            has_number = field.type in (int, float, Scalar) and type(field.default) in (int, float)
+            if has_number and getattr(self, field.name) is None:
+                raise TypeError(
+                    f"{field.name} must be a number, got None. Leave it out for {field.default}."
+                )
         for name in ("population", "memory", "components", "tournament_size"):
             if isinstance(size := getattr(self, name, None), int | np.integer) and size > 1:
                 checks.size(name, size, at_most=checks.MAX_SIZE)

@@ -159,6 +159,11 @@ def count_constraints(
                     f"values, as in {name}=2."
                 )
             each = jnp.size(jnp.asarray(each(layout.decode(x, held))))
+        elif isinstance(each, list | tuple | dict):
+            raise TypeError(
+                f"{name} must be one function of params, or the number of its values; got "
+                f"{each!r}. For several constraints, have it return a vector."
+            )
         checks.size(name, each, at_least=0)
         counts.append(int(each or 0))
     return (counts[0], counts[1]) if sum(counts) else None

@@ -83,3 +83,8 @@ def test_unhashable_functions_and_arguments_that_are_no_arrays():
 def test_wrong_objectives(words, call):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_init_explains_a_list_of_constraints():
+    with pytest.raises(TypeError, match="inequality must be one function"):
+        js.CMAES().init(jax.random.key(0), jnp.ones(2), inequality=[jnp.sum, jnp.max])

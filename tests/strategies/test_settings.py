@@ -99,6 +99,8 @@ def test_options_keep_float32_under_strict_promotion(opt, x64):
         ("a row for each", lambda: js.CEM(covariance=[1, 1]).init(KEY, START)),
         ("transform must be an optax transform", lambda: js.OpenES(transform=optax.adam)),
         ("learning_rate must be left out", lambda: js.NES(learning_rate=1, transform=optax.sgd(1))),
+        ("population must be a number, got None", lambda: js.MPPI(population=None)),
+        ("learning_rate must be a number, got None", lambda: js.SNES(learning_rate=None)),
         ("needs a transform", lambda: js.NES(ranked=False)),
     ],
 )
