@@ -70,6 +70,8 @@ class AdaptiveAnnealing(Optimizer[CoranaState]):
     tolerance: Scalar | None = None
     patience: int = static(4)
 
+    asks_start = asks_estimate = True
+
     def check(self) -> None:
         checks.number("temperature", self.temperature, at_least=0)
         checks.number("decay", self.decay, above=0, below=1)
@@ -187,14 +189,6 @@ class AdaptiveAnnealing(Optimizer[CoranaState]):
     def widen(self, method: CoranaState, factor: Array, space: Space) -> CoranaState:
         step_vector = 3 * space.limit_spread(method.chain.x, factor * method.step_vector / 3)
         return method._replace(step_vector=step_vector)
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
 
 def step_adjustment(acceptance_rate: Array, factor: ArrayLike) -> Array:

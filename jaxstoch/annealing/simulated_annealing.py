@@ -89,6 +89,8 @@ class SimulatedAnnealing(Optimizer[AnnealingState]):
     adaptation_rate: Scalar = 0.2
     transition: Transition | None = static(None)
 
+    asks_start = asks_estimate = True
+
     def check(self) -> None:
         checks.size("population", self.population)
         checks.number("temperature", self.temperature, at_least=0)
@@ -255,14 +257,6 @@ class SimulatedAnnealing(Optimizer[AnnealingState]):
 
     def widen(self, method: AnnealingState, factor: Array, space: Space) -> AnnealingState:
         return method._replace(spread=space.limit_spread(method.chain.x, factor * method.spread))
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
     @property
     def keeps_integers(self) -> bool:

@@ -119,10 +119,8 @@ class Archive(Node):
             dominance.shortfall(jnp.where(self.used[..., None], 0, self.values), self.violations)
             == 0
         )
-        values, failure = (
-            jnp.where(done[..., None], self.values, np.nan),
-            jnp.full(done.shape, -1, jnp.int32),
-        )
+        values = jnp.where(done[..., None], self.values, np.nan)
+        failure = jnp.full(done.shape, -1, jnp.int32)
         return Trials(
             self.x, values, None, None, self.violations, done, failure, layout, on_front=done
         )

@@ -23,10 +23,8 @@ def study_of(trials: "Trials") -> Any:
         raise ImportError("Trials.to_optuna needs Optuna: pip install optuna") from error
     signs = signed(np.ones(np.shape(trials.value)[1:] or 1), trials.maximize)
     study = optuna.create_study(directions=["minimize" if s > 0 else "maximize" for s in signs])
-    parameters, metrics = (
-        list(_parameters(trials, optuna.distributions)),
-        columns(trials.aux, "aux"),
-    )
+    parameters = list(_parameters(trials, optuna.distributions))
+    metrics = columns(trials.aux, "aux")
     states, errors, now = optuna.trial.TrialState, trials.error, datetime.datetime.now()
     values, stopped = np.asarray(trials.value, float), trials.stopped
     for row in np.flatnonzero(trials.done).tolist():
@@ -55,10 +53,8 @@ def study_of(trials: "Trials") -> Any:
             intermediate_values={done: v for done, v in enumerate(curve, 1) if not np.isnan(v)},
         )
         seconds = 0 if trials.seconds is None else np.nan_to_num(np.asarray(trials.seconds)[row])
-        trial.datetime_start, trial.datetime_complete = (
-            now - datetime.timedelta(seconds=float(seconds)),
-            now,
-        )
+        trial.datetime_start = now - datetime.timedelta(seconds=float(seconds))
+        trial.datetime_complete = now
         study.add_trial(trial)
     return study
 

@@ -108,10 +108,8 @@ class Basins:
     def _fill_queue(self, sites: Points) -> None:
         every, n = self.samples.joined(sites), self.space.n
         rank = np.argsort(np.lexsort((-np.arange(every.size), every.values)))
-        rows, close = (
-            np.flatnonzero(2 * self.tested_at <= self.drawn),
-            min(2 * n + 2, _NEIGHBOURS) + 1,
-        )
+        rows = np.flatnonzero(2 * self.tested_at <= self.drawn)
+        close = min(2 * n + 2, _NEIGHBOURS) + 1
         near = self.chart.nearest(every.x[rows], every.x, close)[1]
         rows = rows[np.all(rank[near] >= rank[rows, None], axis=1)]
         # The lowest first, by turns from each kind, or those around minima would crowd out all.

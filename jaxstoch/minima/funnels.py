@@ -23,10 +23,8 @@ class Funnels:
     def add(self, ends: Points, wide: bool) -> None:
         """Where a `wide` search has ended, the next one is likely to end too."""
         ends = ends.at(np.isfinite(ends.values))
-        self.ends, self.tries = (
-            self.ends.joined(ends),
-            np.append(self.tries, np.full(ends.size, 2 * wide)),
-        )
+        self.ends = self.ends.joined(ends)
+        self.tries = np.append(self.tries, np.full(ends.size, 2 * wide))
 
     def next_starts(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Up to `count` starts, and how far to look around each."""

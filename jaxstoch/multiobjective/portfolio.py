@@ -145,10 +145,8 @@ class FrontPortfolio(Optimizer[PortfolioState]):
             (members, strategies, jnp.where(stays, contributions, 0)),
             (new, inherited, added),
         )
-        used, fading = (
-            draft.operators[:, None] == np.array([_OPERATORS], np.int32),
-            1 - _BATCH / _MEMORY,
-        )
+        used = draft.operators[:, None] == np.array([_OPERATORS], np.int32)
+        fading = 1 - _BATCH / _MEMORY
         return PortfolioState(
             members,
             strategies,
@@ -221,10 +219,8 @@ def _modelled(
         highest = jnp.max(values, axis=0, where=rows[:, None], initial=-np.inf)
         return highest - jnp.min(values, axis=0, where=rows[:, None], initial=np.inf)
 
-    modelled, front = (
-        extent(recent.values, recent.usable),
-        extent(members.values, method.contributions > 0),
-    )
+    modelled = extent(recent.values, recent.usable)
+    front = extent(members.values, method.contributions > 0)
     units = jnp.where(modelled > 0, modelled / jnp.maximum(front, 1e-4 * modelled), 0)
     weights = units[None] * jnp.exp(-3 * jnp.clip(places[parents], 0, 1)) * -jnp.log(u[:, 1:])
     return jax.vmap(fitted.descend)(members.points[parents], weights, jnp.exp(-4 * u[:, 0]) / 3)

@@ -51,6 +51,8 @@ class DifferentialEvolution(Optimizer[Population]):
     crossover_rate: Scalar = 0.9
     elites: int | None = static(None)
 
+    asks_start = asks_estimate = True
+
     def check(self) -> None:
         checks.size("population", self.population, at_least=4)
         checks.one_of("strategy", self.strategy, ("current-to-pbest", "rand/1", "best/1"))
@@ -118,14 +120,6 @@ class DifferentialEvolution(Optimizer[Population]):
 
     def spread(self, method: Population, space: Space) -> Array:
         return members.diversity(method, space)
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
 
 def three_others(words: Array) -> list[Array]:

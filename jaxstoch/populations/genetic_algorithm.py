@@ -71,6 +71,8 @@ class GeneticAlgorithm(Optimizer[GeneticState]):
     mutation_rate: Scalar | None = None
     elites: int = static(2)
 
+    asks_start = asks_estimate = True
+
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
         checks.one_of("selection", self.selection, ("tournament", "proportional"))
@@ -178,14 +180,6 @@ class GeneticAlgorithm(Optimizer[GeneticState]):
         return method._replace(
             mutation_range=jnp.minimum(factor * method.mutation_range, space.step)
         )
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
 
 def tournament(chance: Array, count: int, size: int) -> Array:

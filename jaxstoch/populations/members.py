@@ -186,10 +186,8 @@ def check_termination(
         space: The space.
     """
     monitor, verdict = stopping.watch(population.monitor, values, population.best, spread, space)
-    collapsed, stagnant_steps = (
-        has(verdict, Status.CONVERGED),
-        jnp.where(progress, 0, population.stagnant_steps + 1),
-    )
+    collapsed = has(verdict, Status.CONVERGED)
+    stagnant_steps = jnp.where(progress, 0, population.stagnant_steps + 1)
     best = jnp.min(population.values)
     rounding = 8 * space.eps * jnp.abs(best)
     moved = jnp.any(

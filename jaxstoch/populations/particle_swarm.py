@@ -55,6 +55,8 @@ class ParticleSwarm(Optimizer[SwarmState]):
     cognitive: Scalar = 1.4962
     social: Scalar = 1.4962
 
+    asks_start = asks_estimate = True
+
     def check(self) -> None:
         checks.size("population", self.population, at_least=2)
         checks.one_of("topology", self.topology, ("global", "ring"))
@@ -121,14 +123,6 @@ class ParticleSwarm(Optimizer[SwarmState]):
 
     def spread(self, method: SwarmState, space: Space) -> Array:
         return members.diversity(method.personal_bests, space)
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
 
 def best_on_ring(personal_bests: Population) -> Array:

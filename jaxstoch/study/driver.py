@@ -39,12 +39,10 @@ class Driver:
         monitor: HostMonitor,
         on_trial: Callable[[Trial], Any] | None,
     ) -> None:
-        self.problem, self.scheduler, self.monitor, self.on_trial = (
-            problem,
-            scheduler,
-            monitor,
-            on_trial,
-        )
+        self.problem = problem
+        self.scheduler = scheduler
+        self.monitor = monitor
+        self.on_trial = on_trial
         self.evaluator = _evaluator(problem)(problem, scheduler)
         self.results = Results(scheduler, float(problem.target), self._aux_of)
         self.interrupts = Interrupts()
@@ -176,11 +174,9 @@ class Driver:
 
     def _aux_of(self, record: Record) -> PyTree:
         """That of a traced objective gets back the containers and functions that no file holds."""
-        aux, problem, row = (
-            record.ending and record.ending.aux,
-            self.problem,
-            self.scheduler.row(record.number),
-        )
+        aux = record.ending and record.ending.aux
+        problem = self.problem
+        row = self.scheduler.row(record.number)
         if aux is None or problem.given.host or record.number in self.scheduler.own:
             return aux
         x = self.scheduler.history.x[[row]]

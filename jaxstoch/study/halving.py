@@ -66,10 +66,8 @@ class Halving:
             carries = [
                 programs.begin(self.mesh, self.traced.at(x[g]), x[g], keys[g]) for g in groups
             ]
-        values, alive = (
-            xp.zeros((len(x), 0, *self.shape), x.dtype),
-            xp.arange(len(x), dtype=np.int32),
-        )
+        values = xp.zeros((len(x), 0, *self.shape), x.dtype)
+        alive = xp.arange(len(x), dtype=np.int32)
         curves = xp.full((len(x), self.traced.at(x).length, *self.shape), np.nan, x.dtype)
         return Bracket(x, violations, values, 0 * alive, alive, carries, curves, None)
 
@@ -103,6 +101,12 @@ class Halving:
         with compiled():
             carry = programs.begin(self.mesh, self.traced.at(x), x, keys[alive])
         return self._train(bracket._replace(alive=alive, carries=[carry]), 0)[0]
+
+    def retrained(self, x: AnyArray, keys: AnyArray) -> PyTree:
+        """The last carry of a trial, given as a batch of one, by training it from the start."""
+        f, rounds = self.traced.at(x), np.array([0, self.rungs[-1]], np.int32)
+        first = programs.begin(self.mesh, f, x, keys)
+        return first_of_stack(programs.train(self.mesh, f, x, first, rounds).carries)
 
     def _train(self, bracket: Bracket, done: int) -> tuple[Bracket, AnyArray]:
         """Take the living from `done` rounds to the rung of the last column of the values.

@@ -60,10 +60,8 @@ class History:
     def fill(self, x: np.ndarray, values: np.ndarray, pending: list[bool]) -> None:
         """`begin` and `end` many rows of an empty history at once, without ranking them."""
         self.count, self.x = len(values), self._settled(x.reshape(-1, self.layout.size))
-        self.curves, self.constraints = (
-            values.reshape(self.count, 1, self.objectives),
-            np.zeros((self.count, 0)),
-        )
+        self.curves = values.reshape(self.count, 1, self.objectives)
+        self.constraints = np.zeros((self.count, 0))
         self.inside, self.teaches = np.ones(self.count, bool), ~np.array(pending, bool)
         self.pending = dict.fromkeys(np.flatnonzero(pending).tolist())
         for row, own in enumerate(self.x):

@@ -40,10 +40,9 @@ class Proposer:
         self.setup, self.parameters, self.history = setup, parameters, history
         count = history.constraints.shape[1]
         self.optimizer, self.sizes = setup.asynchronous(count), (0, count) if count else None
-        self.name = digest_of([setup.layout.describe(), np.asarray(setup.x), count, setup.offset])[
-            :9
-        ]
-        """Equal for jobs whose optimizers have states of one meaning."""
+        search = [setup.layout.describe(), np.asarray(setup.x), count, setup.offset]
+        self.name = digest_of(search)[:9]
+        """Equal for jobs that can take over each other's optimizer state."""
         with in_numpy():
             self.init_key, self.key = sampling.split(sampling.for_numpy(setup.key))
         self.space: Space

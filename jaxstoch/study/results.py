@@ -41,10 +41,8 @@ class Results:
         aux_of: Callable[[Record], PyTree] | None = None,
     ) -> None:
         self.scheduler, self.setup, self._aux_of = scheduler, scheduler.setup, aux_of
-        self.target, self._size = (
-            signed(target, of_first(self.setup.maximize)),
-            size_of(self.setup.layout),
-        )
+        self.target = signed(target, of_first(self.setup.maximize))
+        self._size = size_of(self.setup.layout)
         self._space, self._tabulator = None, Tabulator(scheduler.parameters)
 
     @property
@@ -77,11 +75,9 @@ class Results:
         with self.scheduler.current():
             (result, row), trials = self._conclude(interrupted), self._trials()
             front = self._front() if self.setup.objectives > 1 else None
-        found, number, offset = (
-            np.all(result.value < np.inf),
-            row - self.setup.offset,
-            self.setup.offset,
-        )
+        found = np.all(result.value < np.inf)
+        number = row - self.setup.offset
+        offset = self.setup.offset
         result = jax.device_put(result_with_sign(result, self.setup.maximize))
         if found:
             source, index = self.setup.known and models.pack(self.setup.known.aux), row
@@ -108,10 +104,8 @@ class Results:
             return self._table(ledger.records)
 
     def _table(self, records: list[Record]) -> Trials:
-        history, settings = (
-            self.scheduler.history,
-            self.setup.settings | {"limits": self.setup.limits},
-        )
+        history = self.scheduler.history
+        settings = self.setup.settings | {"limits": self.setup.limits}
         front = {row - self.setup.offset for row in history.front if not history.missed(row)}
 
         def aux_of(record: Record) -> PyTree:

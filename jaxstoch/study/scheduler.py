@@ -41,9 +41,8 @@ class Scheduler:
             events, self._guard = identity.join(
                 store, setup, self.parameters, sweep or Fingerprint()
             )
-        if (
-            setup.inequalities is None
-        ):  # A `Study` keeps the limits of a sweep that it goes on with.
+        # A `Study` keeps the limits of a sweep that it goes on with.
+        if setup.inequalities is None:
             settings = [
                 event["settings"] for event in events if "limits" in event.get("settings", ())
             ]
@@ -204,21 +203,19 @@ class Scheduler:
     def _absorb(self, event: Event, proposal: Proposal | None = None) -> None:
         if (record := self.ledger.apply(event)) is None:
             return
-        kind, row, history, signed = (
-            event["is"],
-            self.row(record.number),
-            self.history,
-            self.setup.signed,
-        )
+        kind = event["is"]
+        row = self.row(record.number)
+        history = self.history
+        signed = self.setup.signed
         if kind == "begin":
             self.proposer.began(row, event, proposal)
         if kind in ("begin", "retake"):
             x, missing, inside = self.parameters.flat(record.params)
             self.lacking.pop(row, None)
-            if missing.any() and np.any(
-                new := missing & self.parameters.active(x) & ~self.setup.has_start
-            ):
-                self.lacking[row] = self.parameters.names[new.argmax()]
+            if missing.any():
+                new = missing & self.parameters.active(x) & ~self.setup.has_start
+                if new.any():
+                    self.lacking[row] = self.parameters.names[new.argmax()]
             history.begin(row, x, inside, exact=row not in self.lacking)
             if event.get("first"):
                 self._firsts_begun[x.tobytes()] += 1
@@ -259,11 +256,9 @@ class Scheduler:
         """With noise, a point that the user lists twice is tried twice."""
         while self._first:
             x = self.parameters.flat(self._first[0]).x
-            if not (
-                self._firsts_begun[x.tobytes()]
-                if self.setup.noisy
-                else self.history.find(x) is not None
-            ):
+            noisy = self.setup.noisy
+            taken = self._firsts_begun[x.tobytes()] if noisy else self.history.find(x) is not None
+            if not taken:
                 return self._first[0]
             self._firsts_begun[x.tobytes()] -= 1
             self._first.popleft()

@@ -39,7 +39,7 @@ class Known(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """What a search needs to know, which is nothing of the objective itself."""
+    """The space, the optimizer and the settings of a search, without the objective."""
 
     key: Array
     optimizer: Optimizer

@@ -69,11 +69,7 @@ class Trainer(Evaluator):
             return self.winners[number]
         if (carry := self.carries.winner(number, x[0])) is not None:
             return carry
-        f, rounds = self.race.traced.at(x), np.array([0, self.race.rungs[-1]], np.int32)
-        first = programs.begin(self.problem.mesh, f, x, self.scheduler.keys([number]))
-        return halving.first_of_stack(
-            programs.train(self.problem.mesh, f, x, first, rounds).carries
-        )
+        return self.race.retrained(x, self.scheduler.keys([number]))
 
     def _carry_form(self, x: np.ndarray) -> PyTree:
         return programs.begin.eval_shape(

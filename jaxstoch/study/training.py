@@ -121,10 +121,8 @@ class TracedTraining(Node):
     ) -> "TracedTraining":
         given = traceable(args), as_constants(layout, choices), held
         key = jax.eval_shape(lambda: sampling.from_words(jnp.zeros(2, np.uint32)))
-        x, how = (
-            jax.ShapeDtypeStruct((layout.size,), layout.dtype),
-            (layout, choices, f.has_aux, f.objectives),
-        )
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        how = (layout, choices, f.has_aux, f.objectives)
         init = tracing.current(f.init, _init, how, given, lambda: (key, x, *given)).function
         carry = jax.eval_shape(lambda init, *inputs: init(*inputs), init, key, x, *given)
         leaves, structure = jax.tree.flatten(carry)

@@ -42,10 +42,8 @@ def improvement_slopes(
     """The derivatives of `log_expected_improvement` in the mean and in the deviation."""
     worth = log_expected_improvement(mean, deviation, incumbent)
     # Far out, the logarithms are too large to subtract, and the ratios tend to z and z².
-    z, below = (
-        (incumbent - mean) / deviation,
-        log_probability_below_zero(mean - incumbent, deviation),
-    )
+    z = (incumbent - mean) / deviation
+    below = log_probability_below_zero(mean - incumbent, deviation)
     by_mean = xp.where(z > -20, -xp.exp(below - worth), z / deviation)
     return by_mean, xp.where(z > -20, xp.exp(_log_density(z) - worth), z * z / deviation)
 

@@ -122,11 +122,9 @@ class BayesianOptimization(AsynchronousOptimizer[BayesianState]):
         self, key: AnyArray, method: BayesianState, pending: Pending, space: Space
     ) -> tuple[AnyArray, BayesianState]:
         # Latin hypercubes, one after another (McKay et al. 1979).
-        cube, index, size = (
-            UnitCube(space, method.origin),
-            method.designed,
-            max(self.initial - 1, 2),
-        )
+        cube = UnitCube(space, method.origin)
+        index = method.designed
+        size = max(self.initial - 1, 2)
         block, row = xp.divmod(xp.maximum(index - 1, 0), size)
         key = sampling.fold_in(sampling.from_words(method.key), block)
         order, offsets = sampling.uniform(key, (2, size, cube.variables.size), space.dtype)

@@ -43,9 +43,8 @@ def describe(node: PyTree) -> list[Any]:
 
 def layout_of(description: list[Any]) -> Layout:
     """The inverse, with plain containers and no conditions."""
-    return Layout.read(_built(*description), keep_integers=True, all_numbers=True)[0].for_python(
-        True
-    )
+    layout = Layout.read(_built(*description), keep_integers=True, all_numbers=True)[0]
+    return layout.for_python(True)
 
 
 def is_plain(value: Any) -> bool:
@@ -108,10 +107,8 @@ def widened(now: Parameters, before: Parameters) -> Layout:
         if old is leaf or _kind(old) != _kind(leaf) or path[-1:] == (nesting.Branch(None),):
             pass
         elif isinstance(domain, Choice):
-            pairs, known = (
-                zip(other.options, before.labels[earlier[name]], strict=True),
-                set(labels),
-            )
+            pairs = zip(other.options, before.labels[earlier[name]], strict=True)
+            known = set(labels)
             if dropped := [option for option, label in pairs if label not in known]:
                 domain = Choice([*domain.options, *dropped], static=domain.static)
         elif domain is not None:

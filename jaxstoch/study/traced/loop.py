@@ -120,7 +120,9 @@ def _result(
         trials, front = _with_front(trials, field, last.table, known_aux if comparable else None)
         result = result.replace(front=front)
         # The balanced trial may be one whose carry was dropped when another led.
-        winner = _trained(problem, last, row) if problem.halving else winner
+        if problem.halving:
+            keys = jax.random.key_data(trial_keys(last.key, row[None], False))
+            winner = problem.halving.retrained(last.table.x[row][None], keys)
     aux = select(jnp.all(result.value < np.inf), select(row >= offset, own, earlier), nothing)
     result = result_with_sign(result, setup.maximize).replace(aux=aux, trials=trials, carry=winner)
     return result_with_held(result, setup.bounds.held)
@@ -130,10 +132,8 @@ def _with_front(
     trials: Trials, field: Field, table: Table, known_aux: PyTree
 ) -> tuple[Trials, Trials]:
     """The trials, marked; and the front in minimized values, with rows for known points too."""
-    offset, feasible = (
-        len(table.x) - len(trials),
-        dominance.shortfall(field.values, field.violations) == 0,
-    )
+    offset = len(table.x) - len(trials)
+    feasible = dominance.shortfall(field.values, field.violations) == 0
     marks = feasible & dominance.is_optimal(field.values, field.violations)
     front = jax.tree.map(lambda a: jnp.concatenate([blank(a[np.zeros(offset, int)]), a]), trials)
     if known_aux is not None:
@@ -149,18 +149,6 @@ def _with_front(
         on_front=marks,
     )
     return trials.replace(on_front=marks[offset:]), front
-
-
-def _trained(problem: Problem, search: Search, row: Array) -> PyTree:
-    """The last carry of a trial, by training it again."""
-    assert problem.halving
-    x, rounds = search.table.x[row][None], np.array([0, problem.halving.rungs[-1]], np.int32)
-    f, keys = (
-        problem.halving.traced.at(x),
-        jax.random.key_data(trial_keys(search.key, row[None], False)),
-    )
-    first = programs.begin(problem.mesh, f, x, keys)
-    return halving.first_of_stack(programs.train(problem.mesh, f, x, first, rounds).carries)
 
 
 def _row_forms(tree: PyTree) -> Any:

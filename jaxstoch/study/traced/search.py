@@ -78,10 +78,8 @@ def begin_trial(config: SweepConfig, search: Search) -> Search:
     """Put a new point in the next row, as pending; or find that there is none."""
     space, table, row = search.state.space.replace(held=config.held), search.table, search.count
     optimizer, cube = config.optimizer.cast(space.dtype), UnitCube(space, search.state.x)
-    key, pending = (
-        sampling.fold_in(sampling.from_words(search.key), row),
-        table.latest_pending(config.window),
-    )
+    key = sampling.fold_in(sampling.from_words(search.key), row)
+    pending = table.latest_pending(config.window)
 
     def is_wanted(now: _Attempt) -> Array:
         more = ~optimizer.is_exhausted(now.search.state.method)
