@@ -97,10 +97,8 @@ def key(value: Any) -> None:
 
 def fits_in_memory(name: str, n: int, dtype: Any, *, instead: str, matrices: int = 4) -> None:
     """Refuse a method whose n × n matrices cannot fit, before any is allocated."""
-    needed, cure = (
-        matrices * n * n * np.dtype(dtype).itemsize,
-        f"Use {instead}, whose memory is linear.",
-    )
+    needed = matrices * n * n * np.dtype(dtype).itemsize
+    cure = f"Use {instead}, whose memory is linear."
     room_for(f"params has {n:,} entries, for which {name}", needed, cure)
 
 

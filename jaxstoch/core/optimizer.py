@@ -149,8 +149,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
             return with_sign(state, maximize).replace(space=space)
         request, asked = steps.ask_host(this, key, state.method, space, objective)
         rows = call_on_host(functions, objective, request[0], space.layout)
-        found = read_constraints(self.name, 0, state.replace(asked=asked), rows)
         state = state.replace(asked=asked)
+        found = read_constraints(self.name, 0, state, rows)
         if residuals:
             values, own = host.values_and_residuals(objective, *request, layout=space.layout)
             return steps.tell(this, state, (values,), found, (own,)).replace(space=space)

@@ -48,10 +48,8 @@ def variables(layout: Layout) -> Variables:
             levels[part] = 1
     flags = layout.mask(Choice), layout.mask(Integer, Choice), layout.logarithmic()
     own = (vector[opens] for vector in (*flags, least, levels))
-    coordinate, variable = (
-        np.flatnonzero(opens).astype(np.int32),
-        np.cumsum(opens, dtype=np.int32) - 1,
-    )
+    coordinate = np.flatnonzero(opens).astype(np.int32)
+    variable = np.cumsum(opens, dtype=np.int32) - 1
     return Variables(coordinate, *own, variable)  # type: ignore[call-arg]
 
 

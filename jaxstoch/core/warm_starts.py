@@ -66,10 +66,8 @@ def for_objectives(optimizer: Optimizer[Method], state: State[Method], count: in
     # The user's key lives on only in what was drawn from it.
     drawn = (leaf for leaf in jax.tree.leaves(state.method) if leaf.size)
     word = sum(jnp.sum(lax.bitcast_convert_type(a.astype(jnp.float32), jnp.uint32)) for a in drawn)
-    key, space = (
-        sampling.from_words(jnp.full(2, word, jnp.uint32)),
-        state.space.replace(objectives=count),
-    )
+    key = sampling.from_words(jnp.full(2, word, jnp.uint32))
+    space = state.space.replace(objectives=count)
     optimizer = optimizer.cast(space.dtype)
     anew = steps.fresh(optimizer, state.x, optimizer.start(key, state.x, space), space)
     return anew.replace(status=state.status, asked=state.asked)

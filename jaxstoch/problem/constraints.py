@@ -18,12 +18,7 @@ from jaxstoch.core.pytree import Node, PyTree, is_traced, static
 from jaxstoch.problem import host, tracing
 from jaxstoch.problem.held import Held
 from jaxstoch.problem.layout import Layout
-from jaxstoch.problem.objective import (
-    Objective,
-    arguments,
-    for_host,
-    held_by,
-)
+from jaxstoch.problem.objective import Objective, arguments, for_host, held_by
 from jaxstoch.problem.returns import UNTRACEABLE
 from jaxstoch.problem.slopes import needs_guard, with_jacobians
 from jaxstoch.problem.static_arguments import restore, traceable

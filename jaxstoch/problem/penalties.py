@@ -76,10 +76,6 @@ class Penalty(Node):
             return cls(layout, weights, g)
         return cls(layout, weights, g, FlatMap.of(pair[1], "prox", layout, held, scalars=1))
 
-    @property
-    def has_prox(self) -> bool:
-        return is_linear(self.layout)
-
     def __call__(self, x: Array | list[Array]) -> Array:
         """A list holds the leaves of the point."""
         layout = self.layout

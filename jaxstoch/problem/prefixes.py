@@ -18,7 +18,7 @@ def spread_over(layout: Layout, name: str, prefix: PyTree, default: float) -> An
     if prefix is None:
         return np.full(layout.size, default, layout.dtype)
     values: list[Any] = []
-    _broadcast(name, "", prefix, layout.structure.unflatten(layout.leaves), default, values)
+    _broadcast(name, "", prefix, layout.outline, default, values)
     return layout.join(values, ())
 
 

@@ -112,13 +112,8 @@ class CEM(Optimizer[CEMState]):
             fitted = families.cast(self.family.start(x, space.step), space)
             return CEMState(fitted, x, space.step, inf, monitor)
 
-        n, count, center, spread, factor = (
-            space.n,
-            self.components,
-            space.unfold(x),
-            space.step,
-            None,
-        )
+        n, count = space.n, self.components
+        center, spread, factor = space.unfold(x), space.step, None
         if self.family == "full":
             cure = 'SepCMAES or family="diagonal"'
             checks.fits_in_memory(self.name, n, space.dtype, instead=cure, matrices=4 * count)
@@ -211,11 +206,8 @@ class CEM(Optimizer[CEMState]):
             mean, spread, factor = reopening.gaussian(one.mean, factor, move, space, _THINNEST)
             return one._replace(mean=mean, spread=spread, factor=reopening.triangle(factor))
 
-        fresh, fitted, heaviest = (
-            self.start(key, x, space),
-            jax.vmap(opened)(old),
-            jnp.argmax(old.weight),
-        )
+        fresh, fitted = self.start(key, x, space), jax.vmap(opened)(old)
+        heaviest = jnp.argmax(old.weight)
         # A component that had died out gets a new chance.
         fitted = fitted._replace(weight=(old.weight + fresh.fitted.weight) / 2)
         if self.covariance is not None:  # It takes the place of the first step.

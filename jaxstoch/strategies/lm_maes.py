@@ -1,6 +1,5 @@
 """Matrix adaptation in limited memory."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -152,7 +151,7 @@ class LMMAES(Optimizer[LMMAESState]):
         population = self.batch(space.n)
         # The paper's rates pass 1 unless n is large beside the population.
         n = max(space.n, 4 * population)
-        index = np.arange(self.memory or 4 + int(3 * math.log(space.n)))
+        index = np.arange(self.memory or default_population(space.n))
         paths, stretches = population / n * 0.25**index, 1.5**-index / n
         stretches /= 1 - stretches
         return Rates(2 * population / n, paths.astype(space.dtype), stretches.astype(space.dtype))

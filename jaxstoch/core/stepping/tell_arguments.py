@@ -86,9 +86,7 @@ def _read_jacobians(given: PyTree, jacobians: PyTree, layout: Layout) -> Any:
     count = len(leaves[0])
     try:
         blocks = structure.flatten_up_to(jacobians)
-        if jax.tree_util.treedef_is_leaf(structure) and type(jacobians) is not type(
-            layout.structure.unflatten(layout.leaves)
-        ):
+        if jax.tree_util.treedef_is_leaf(structure) and type(jacobians) is not type(layout.outline):
             blocks = [residuals.with_rows_stacked("jacobians", jacobians, (count,))]
     except ValueError as error:
         raise ValueError(
@@ -127,8 +125,7 @@ def read_constraints(
 
 
 def _read_constraint(kind: str, name: str, derivatives: int, state: State, given: Any) -> list[Any]:
-    assert state.asked is not None
-    (count, n), space = state.asked[0].shape, state.space
+    (count, n), space = _shape_asked(state), state.space
     orders = given if isinstance(given, tuple) else (given,)
     if callable(orders[0]):
         raise TypeError(f"{kind} of tell must hold values, not the function. Evaluate it first.")

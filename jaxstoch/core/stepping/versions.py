@@ -21,7 +21,7 @@ _MOST_ENTRIES, _MOST_BYTES = 256, 1 << 28
 
 
 class _Version:
-    """A function, for as long as what it reads stays the same, or cannot be watched."""
+    """Wraps a function for `jit`. A new wrapper replaces it when a value that it reads changes."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn, self.snapshot = fn, Snapshot([fn], _MOST_BYTES)
@@ -43,7 +43,7 @@ _lock = threading.Lock()
 
 
 def current(optimizer: T) -> T:
-    """`optimizer`, with each function among its settings as it is now."""
+    """`optimizer`, with each function among its settings wrapped in its current `_Version`."""
     return _with_versions(optimizer)
 
 
@@ -69,7 +69,7 @@ def _is_tuple_of_functions(setting: Any) -> bool:
 
 
 def _may_hold_functions(owner: Any, name: str, value: Any) -> bool:
-    """Other fields are pytrees, whose arrays are inputs already."""
+    """Whether a field is static or a `Node`. The arrays in other fields are inputs already."""
     field = owner.__dataclass_fields__.get(name)
     return isinstance(value, Node) or (field is not None and "static" in field.metadata)
 
