@@ -1,1 +1,1 @@
-"""What every optimizer shares: the protocol, the space, the objective and the bookkeeping."""
+"""What every optimizer shares: the protocol, the state, and the numerical building blocks."""

@@ -48,7 +48,7 @@ def put(array: Any, index: Any, value: Any) -> Any:
 
 
 class _NumPyLax:
-    """As much of `jax.lax` as that code uses."""
+    """NumPy versions of the functions that are called through `xlax`."""
 
     add, bitwise_or, bitwise_xor = np.add, np.bitwise_or, np.bitwise_xor
     shift_left, shift_right_logical = np.left_shift, np.right_shift
@@ -88,6 +88,8 @@ class _NumPyLax:
 
 
 class _Either:
+    """Forwards each attribute to JAX's module, or within `in_numpy` to its NumPy counterpart."""
+
     def __init__(self, compiled: Any, host: Any) -> None:
         self._modules = compiled, host
 

@@ -22,7 +22,7 @@ class Pending(NamedTuple):
     """The points that were suggested, and whose values are not yet known."""
 
     points: Array
-    """The first `size` rows hold them; if they are more than the rows, the latest."""
+    """The first `size` rows hold them. If `size` exceeds the rows, only the latest are kept."""
     size: Array
 
 
@@ -68,7 +68,7 @@ class AsynchronousOptimizer(Optimizer[Method]):
         return first_of((self.is_exhausted(method), Status.BUDGET))
 
     def retries(self, space: Space) -> int:
-        """How often a sweep asks again after a point that it knows, before it picks its own."""
+        """How often a sweep asks again after a repeated point, before it picks a new one itself."""
         return 64
 
     def on_host(self, method: Method, space: Space) -> Method:

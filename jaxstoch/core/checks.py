@@ -12,7 +12,7 @@ import numpy as np
 from jaxstoch.core.xla import is_tracer
 
 MAX_SIZE = 10**8
-"""Of a population, and of the starts of a multistart."""
+"""The largest population, and the most starts of a multistart."""
 
 
 def number(
@@ -103,7 +103,7 @@ def fits_in_memory(name: str, n: int, dtype: Any, *, instead: str, matrices: int
 
 
 def room_for(what: str, needed: int, cure: str) -> None:
-    """Refuse so many bytes if they cannot fit, before any is allocated."""
+    """Raise if `needed` bytes exceed the device's memory, before any is allocated."""
     if needed > 2**30 and needed > (available := device_memory()):
         raise ValueError(
             f"{what} needs {needed / 1e9:,.0f} GB; the device has {available / 1e9:,.0f} GB. {cure}"

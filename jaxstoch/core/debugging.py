@@ -43,6 +43,6 @@ def unchecked(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def users_code() -> contextlib.AbstractContextManager[None]:
-    """With the checks as the user set them."""
+    """A context within `unchecked` that restores both checks as the user set them."""
     chosen = _suspended.get()
     return contextlib.nullcontext() if chosen is None else _switched(*chosen, None)

@@ -90,7 +90,7 @@ class Declarations:
 
     @property
     def default_objectives(self) -> int:
-        """How many `init` expects, unless it is told."""
+        """The number of objectives that `init` assumes if it is given none."""
         return 1
 
     @property

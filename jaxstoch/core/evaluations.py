@@ -25,7 +25,7 @@ class Evaluations(NamedTuple):
     grads: Array | None = None
     hessians: Array | None = None
     constraints: tuple[Array, ...] | None = None
-    """Their values, equalities first, and as many of their derivatives as the objective has."""
+    """The constraints' values, equalities first, then as many derivatives as the objective has."""
     violations: Array | None = None
     residuals: tuple[Array, ...] | None = None
     """For a method that `needs_residuals`: `(batch, m)` of them, then with `grads` their Jacobians
@@ -33,7 +33,7 @@ class Evaluations(NamedTuple):
     differenced: bool | None = None
     """True if the derivatives are finite differences, and so no better than the values."""
     objectives: Array | None = None
-    """With several, a column for each. A point that has failed has inf in all."""
+    """With several objectives, a column for each. A point that has failed has inf in all."""
     penalty: "Penalty | None" = None
     """For a `proximal` method: the part of `values` that `grads` leave out."""
     tolerance: "Tolerance | None" = None
@@ -54,7 +54,8 @@ class Duals(NamedTuple):
     def slack(self, violation: Array | None) -> Array:
         """What a point with that violation can gain by using up the tolerance of the constraints.
 
-        The penalty matters for those in tiny units, which even a far point meets within it.
+        The penalty term matters for constraints in tiny units, which even a far point meets within
+        the tolerance.
         """
         tolerance = feasibility_tolerance(self.multipliers.dtype)
         missed = 0 if violation is None else jnp.minimum(violation, tolerance)
@@ -69,7 +70,7 @@ def nan_to_inf(told: Evaluations) -> Evaluations:
 
 
 def as_objectives(told: Evaluations) -> Evaluations:
-    """For values with a last axis over the objectives."""
+    """Move values with a last axis over the objectives to `objectives`, and keep the first."""
     columns = xp.where(xp.all(told.values < np.inf, axis=-1, keepdims=True), told.values, np.inf)
     first = xp.where(xp.any(columns == -np.inf, axis=-1), -np.inf, columns[..., 0])
     return told._replace(values=first, objectives=columns)

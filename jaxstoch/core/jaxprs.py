@@ -59,6 +59,7 @@ _UPGRADED = {
 
 
 def _bodies(equation: Any) -> list[Any]:
+    """The jaxprs among the parameters of an equation, such as the branches of a `cond`."""
     return [*filter(is_jaxpr, jax.tree.leaves(list(_settings(equation)[1].values())))]
 
 
@@ -71,7 +72,7 @@ def has_effects(jaxpr: Any) -> bool:
 
 
 def shape_returned(jaxpr: Any) -> tuple[int, ...]:
-    """That of its first output."""
+    """The shape of the first output."""
     return jaxpr.outvars[0].aval.shape
 
 
@@ -82,9 +83,10 @@ def run_jaxpr(jaxpr: Any, *inputs: Any) -> list[Any]:
 
 
 def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np.ndarray]]:
-    """A jaxpr whose first inputs are the arrays and then the float scalars of `closed`, and those.
+    """Turn the constant arrays of `closed`, and with `scalars` its float literals, into inputs.
 
-    An exponent stays, as XLA multiplies where it knows one.
+    Returns the new jaxpr, whose first inputs they are, the arrays, and the scalars.
+    An exponent stays a literal, as XLA multiplies where it knows one.
     """
     jaxpr, inputs, values, equations = _opened(closed), [], [], []
     for equation in jaxpr.eqns:
@@ -102,7 +104,10 @@ def hoist_constants(closed: Any, scalars: bool) -> tuple[Any, list[Any], list[np
 
 
 def beside(arrays: list[Array], jaxpr: Any) -> Any:
-    """`jaxpr` for these first inputs, if they have left its mesh of explicit axes; else `None`."""
+    """`jaxpr` moved to the mesh of `arrays`, its first inputs; `None` if it need not move.
+
+    It must if it was traced on a mesh with explicit axes, and the arrays are no longer on one.
+    """
     for array, var in zip(arrays, jaxpr.invars, strict=False):
         mesh = getattr(getattr(var.aval, "sharding", None), "mesh", None)
         if mesh and mesh.explicit_axes and not jax.typeof(array).sharding.mesh.explicit_axes:
@@ -352,7 +357,10 @@ def may_hide_infinity(jaxpr: Any, number: int = 0) -> bool:
 
 
 def _hides_infinity(jaxpr: Any, given: bool, moved: slice = slice(None)) -> tuple[bool, bool]:
-    """That, and whether it may return inf. `given` says whether its inputs may be inf."""
+    """`may_hide_infinity`, and whether the jaxpr may return inf.
+
+    `given` says whether its inputs may be inf, and `moved` selects those that are differentiated.
+    """
     jaxpr = _opened(jaxpr)
     infinite = set(map(id, jaxpr.invars if given else ()))
     varied = set(map(id, jaxpr.invars[moved]))
@@ -395,13 +403,13 @@ def work_of(jaxpr: Any) -> float:
 
 
 def calls_libraries(program: Any, *args: Any) -> bool:
-    """Whether XLA leaves some operation of a jitted program to a library, which no kernel calls."""
+    """Whether XLA hands some operation of a program to a library, and so cannot fuse it all."""
     return not reads_jaxprs() or _calls_libraries(program.trace(*args).jaxpr)
 
 
 _LIBRARIES = "cholesky conv_general_dilated eigh fft lu qr sort svd triangular_solve"
 _LIBRARY_SIZE = 4096
-"""A reduction of this many numbers goes to one too."""
+"""A reduction of this many numbers goes to a library too."""
 
 
 def _calls_libraries(jaxpr: Any) -> bool:

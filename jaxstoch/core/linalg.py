@@ -23,6 +23,7 @@ _MANY = 128
 _SHORT = 32
 """XLA sums a longer vector in blocks, which is more exact, if it has the kernel to itself."""
 _THREADED = 64**3
+"""Beyond this many multiplications, OpenBLAS starts its threads."""
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -81,7 +82,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def combine(weights: Array, matrix: Array) -> Array:
-    """Likewise `weights @ matrix`."""
+    """`weights @ matrix`, as a sum that fuses like that of `apply`."""
     return total(weights[:, None] * matrix)
 
 
@@ -106,7 +107,7 @@ def invert(matrix: Array) -> Array:
 
 
 def _gauss_jordan(matrix: Array) -> Array:
-    """In place, with partial pivoting. The rows are put in order only at the end."""
+    """Gauss-Jordan inversion with partial pivoting. The rows are put in order only at the end."""
     # Rows that fill whole vector registers take less than half the time.
     matrix = jnp.pad(matrix, ((0, 0), (0, -len(matrix) % 8)))
     index, across = (lax.iota(jnp.int32, length) for length in matrix.shape)
@@ -134,7 +135,7 @@ def sums(*terms: Array) -> list[Array]:
 
 
 def maxima(*terms: Array) -> list[Array]:
-    """Likewise the largest entry of each; for a mask, whether any is true."""
+    """The largest entry of each of several vectors of one length; of a mask, whether any is set."""
     return _together(True, terms)
 
 
@@ -158,7 +159,7 @@ _together.defjvp(lambda largest, *given: jax.jvp(functools.partial(_one_by_one, 
 def matrix_function(
     fn: Callable[[Array], Array], matrix: Array, vector: Array | None = None
 ) -> tuple[Array, Array]:
-    """A symmetric matrix with `fn` applied to its eigenvalues, times any `vector`; and those.
+    """The function `fn` of a symmetric matrix, times `vector` if given; and the eigenvalues.
 
     Unlike the eigenvectors, this has a derivative where eigenvalues are equal, as in the identity.
     JAX keeps `fn`, which therefore must close over nothing traced, not even a `Space`.

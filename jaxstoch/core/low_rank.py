@@ -28,7 +28,7 @@ from jaxstoch.problem.space import Space
 def population(
     key: Array, mean: Array, spread: Array, space: Space, pairing: Pairing, rank: int | None
 ) -> SeededPopulation:
-    """With noise of full rank, unless `rank` is below that of some matrix."""
+    """A `LowRankPopulation` if `rank` makes the noise of some matrix smaller; else a plain one."""
     if rank is None or not any(_is_matrix(leaf, rank, space) for leaf in space.layout.leaves):
         return SeededPopulation(key, mean, spread, space, pairing)
     return LowRankPopulation(
@@ -37,7 +37,7 @@ def population(
 
 
 def usable_spread(spread: Array, rank: int | None, space: Space) -> Array:
-    """In each matrix, a product of one for each row and one for each column, to keep the rank."""
+    """`spread`, made an outer product within each matrix, so that scaled noise keeps its rank."""
     if rank is None or space.bounded:
         return spread
     parts = (

@@ -284,6 +284,7 @@ class Optimizer(Node, Declarations, Generic[Method]):
         return self
 
     def _ready_for(self, state: State[Method]) -> "Optimizer":
+        """Check `state`, and adapt this optimizer to its layout, constraints and objectives."""
         check_state(self, state)
         space = state.space
         this = versions.current(self.for_layout(space.layout, space.held))
@@ -415,7 +416,7 @@ class Optimizer(Node, Declarations, Generic[Method]):
         return [self]
 
     def first_stage(self, space: Space) -> int:
-        """The number of the first. Files hold these numbers, so a new stage is appended."""
+        """The index of the stage that runs first. Files hold indices, so append new stages."""
         return 0
 
     def current_stage(self, method: Method, space: Space) -> "Optimizer":

@@ -17,11 +17,11 @@ class Weights(NamedTuple):
     """A weight for each row z, in up to three sums."""
 
     linear: Array
-    """Of z."""
+    """The weights of z."""
     square: Array | None = None
-    """Of z², taken entry by entry."""
+    """The weights of z², taken entry by entry."""
     direction: Array | None = None
-    """Of n z² / ‖z‖², which is added to the sum of squares."""
+    """The weights of n z² / ‖z‖², which is added to the sum of squares."""
 
 
 class Moments(NamedTuple):
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
     first: Array
     second: Any
-    """`None` without weights for it."""
+    """The sum of squares; `None` if `Weights.square` is."""
 
 
 def moments(z: Array, weights: Weights) -> Moments:

@@ -9,6 +9,7 @@ from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline
 # Up to this many values, comparing all pairs is faster than sorting them.
 _PAIRWISE = 128
 _BLOCK = 32
+"""The merge sort begins with runs of this length, which are ranked by comparing all pairs."""
 
 
 def ranks(values: Array) -> Array:
@@ -37,6 +38,7 @@ def median(values: Array) -> Array:
 
 
 def _count_ahead(rows: Array) -> Array:
+    """The ranks within each row, by comparing all pairs."""
     index = lax.iota(jnp.int32, rows.shape[1])
     other, own = rows[:, :, None], rows[:, None, :]
     ahead = (other < own) | ((other == own) & (index[:, None] < index[None, :])[None])

@@ -42,7 +42,10 @@ def proportions(spread: Array, floor: float, space: Space) -> Array:
 
 
 def shape(factor: Array, floor: float, space: Space) -> Array:
-    """For samples `z @ factor`: the same in units of the first step, at its size and not flat."""
+    """`factor`, for samples `z @ factor`, in units of the first step and with no flat axis.
+
+    The widest coordinate gets the length 1, and every singular value is at least `floor`.
+    """
     factor = jnp.where(jnp.isfinite(factor) & space.free[None], factor, 0)
     largest = jnp.max(jnp.abs(factor), axis=0)
     factor /= jnp.where(largest > 0, largest, 1)[None]  # Keeps the squares in range.

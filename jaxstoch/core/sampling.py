@@ -93,7 +93,7 @@ def to_words(key: Array) -> Array:
 
 
 def for_numpy(key: Array) -> np.ndarray:
-    """The two words that stand for any of JAX's keys there."""
+    """The two words that stand for a JAX key of any kind within `in_numpy`."""
     data = np.asarray(jax.random.key_data(key))
     return data if data.shape == (2,) else np.array(_words(key))
 
@@ -184,7 +184,7 @@ def _sampler(shaping: Callable[..., Array], count: int, dtype: np.dtype) -> Call
 
 @functools.lru_cache(maxsize=256)
 def _normal_sampler(count: int, dtype: np.dtype) -> Callable[[Array], Array]:
-    """Two kernels, as the second computes everything twice."""
+    """The hash is a kernel of its own, or `to_normal` would repeat it for both of each pair."""
 
     @no_inline
     def draw(key: Array) -> Array:

@@ -56,16 +56,17 @@ class SeededPopulation(Node):
         return z
 
     def in_parts(self, chunk_size: int | None, mesh: Mesh | None, batched: bool) -> Self | None:
-        """Ready for `map`, with an objective that may be `batched`; `None` if nothing gains."""
+        """This population, set up for `map`; `None` if it may as well be drawn whole."""
         if mesh is None and (chunk_size or len(self)) >= len(self):
             return None
         return self.replace(chunk_size=chunk_size, mesh=mesh)
 
     def candidates(self, first: Array, count: int, signs: Array) -> Any:
-        """Those of these draws, one for each of its `signs`."""
+        """The candidates of `count` draws from number `first` on, one for each entry of `signs`."""
         return self._points(self.draw(first, count), signs)
 
     def sums(self, first: Array, count: int, weights: Weights) -> Moments:
+        """`moments` over `count` draws from number `first` on."""
         return moments(self.draw(first, count), weights)
 
     def whole(self) -> tuple[Array, Array]:

@@ -79,7 +79,8 @@ def watch(
             tenth of that. The default is that of Hansen 2016 (arXiv:1604.00772), appendix B.3.
         stuck: A criterion of the method's own, such as ConditionCov. It is treated like Stagnation.
         thinness: A guess at the shortest axis of a covariance, as a share of `spread`.
-        clipped: Whether points are clipped to the bounds, so that a spread beyond one is idle.
+        clipped: Whether points are clipped to the bounds, where a mean beyond a bound makes its
+            spread irrelevant.
     """
     if patience is None:
         patience = 120 + 30 * space.n // len(values)

@@ -11,12 +11,13 @@ from jaxstoch.problem.space import Space
 
 class Tolerance(NamedTuple):
     share: Array
+    """The user's `tolerance`: the allowed error, relative to each parameter's size."""
     least: Array
     """The share of their typical sizes that parameters keep when all of them tend to zero."""
 
     @classmethod
     def of(cls, share: Array, start: Array, space: Space) -> "Tolerance":
-        """A start of zero says nothing of the units, and so sets no limit."""
+        """For a run from `start`. A start of zero says nothing of the units, so `least` is 0."""
         return cls(share, share * jnp.max(jnp.abs(start) / space.size))
 
     def sizes(self, x: Array, space: Space) -> Array:
@@ -45,7 +46,7 @@ class Curvature(NamedTuple):
     """What the check has seen of the Hessian at a minimum, in the units of `Space.size`."""
 
     responses: Array
-    """Its products with two fixed vectors, as rows."""
+    """The Hessian's products with two fixed vectors, as rows."""
     flattest: Array
     """The inverse of its least eigenvalue; 0 if nothing is known."""
 

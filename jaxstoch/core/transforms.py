@@ -38,7 +38,7 @@ def as_tree(x: Array, layout: Layout) -> PyTree:
 
 
 def real_shapes(layout: Layout) -> tuple[tuple[int, ...], ...]:
-    """Those of the leaves of `as_tree`."""
+    """The shapes of the leaves of `as_tree`."""
     return tuple(leaf.real_shape for leaf in layout.leaves)
 
 

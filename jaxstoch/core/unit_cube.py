@@ -118,7 +118,7 @@ class UnitCube:
         return xp.where(free, xp.clip(u, 0, 1), self.from_values(self.values(u)))
 
     def active(self, values: AnyArray) -> AnyArray:
-        """For `values`, which variables the objective depends on."""
+        """For each row of `values`, which variables the objective depends on."""
         conditions = self.space.layout.conditions
         if conditions is None:
             return xp.ones(values.shape, bool)

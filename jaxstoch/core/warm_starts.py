@@ -31,7 +31,7 @@ Move = Callable[[Array], Array]
 def warm_start(
     optimizer: Optimizer[Method], state: State[Method], move: Move | None, bounds: Bounds | None
 ) -> State[Method]:
-    # The user gives no key. One from the state differs from run to run, and from tick to tick.
+    # The user gives no key. One from the state differs between runs, and between warm starts.
     value = lax.stop_gradient(state.best_value).astype(jnp.float32)
     words = jnp.stack([lax.bitcast_convert_type(value, jnp.uint32), state.evals.astype(jnp.uint32)])
     space = _with_sigma(optimizer, state).replace(budget=jnp.int32(MAX_COUNT))
@@ -63,7 +63,7 @@ def check_order(bounds: Bounds) -> None:
 
 def for_objectives(optimizer: Optimizer[Method], state: State[Method], count: int) -> State[Method]:
     """A state that has taken no step, made anew for `count` objectives."""
-    # The user's key lives on only in what was drawn from it.
+    # The key of `init` is not kept, so a new one is made from the arrays that were drawn with it.
     drawn = (leaf for leaf in jax.tree.leaves(state.method) if leaf.size)
     word = sum(jnp.sum(lax.bitcast_convert_type(a.astype(jnp.float32), jnp.uint32)) for a in drawn)
     key = sampling.from_words(jnp.full(2, word, jnp.uint32))

@@ -113,7 +113,7 @@ def at_least(x: Array, low: ArrayLike) -> Array:
 
 
 def at_most(x: Array, high: ArrayLike) -> Array:
-    """Likewise for `minimum`."""
+    """`minimum` in one instruction: it gives `high` if either is NaN."""
     return xp.where(x < high, x, high)
 
 
@@ -258,7 +258,7 @@ _default_platform = functools.cache(jax.default_backend)
 
 
 def on_one_cpu() -> bool:
-    """Whether that CPU is the only device, so that no traced array can be spread over several."""
+    """Whether one CPU is the only device, so that no traced array can be spread over several."""
     return on_cpu() and jax.device_count("cpu") == 1
 
 

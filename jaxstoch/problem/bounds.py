@@ -33,10 +33,11 @@ class Bounds(Node):
     scale: Array
     """1 where none was given."""
     scaled: Array
-    """Where one was."""
+    """True where a scale was given."""
     layout: Layout = static()
     bounded: bool = static()
     typical: Array | None = None
+    """The point from which the sizes of the parameters are taken, if not from the start."""
     held: Held = ()
     """The held arrays of `params`, which `around` leaves out of the space."""
     step: Array | None = None
@@ -65,7 +66,7 @@ class Bounds(Node):
 
     @classmethod
     def within(cls, space: Space, lower: PyTree, upper: PyTree, scale: PyTree) -> "Bounds":
-        """Those of an earlier search, but for what is given anew."""
+        """The bounds of an earlier search's `space`, with any side that is given replaced."""
         given = cls.of(space.layout, lower, upper, scale)
         return given.replace(
             lower=space.lower if lower is None else given.lower,

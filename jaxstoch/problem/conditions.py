@@ -24,7 +24,10 @@ from jaxstoch.problem.leaves import Leaf
 from jaxstoch.problem.returns import UNTRACEABLE
 from jaxstoch.problem.static_arguments import Constant, restore
 
-_MOST_LEVELS, _MOST_CASES, _SAMPLES = 1024, 200_000, 17
+_MOST_LEVELS, _MOST_CASES = 1024, 200_000
+"""A table lists at most this many values of an `Integer`, and this many combinations."""
+_SAMPLES = 17
+"""The values at which a leaf that cannot be listed is tried."""
 
 Read = Callable[[Leaf], Any]
 
@@ -47,7 +50,7 @@ class Rule:
 
     @classmethod
     def listing(cls, leaf: int, parents: tuple[int, ...], table: np.ndarray) -> "Rule":
-        """From a table without the further levels."""
+        """A rule from a table that lacks the level "inactive" on each axis."""
         for axis in range(table.ndim):
             table = np.concatenate([table, table.all(axis, keepdims=True)], axis)
         return cls(leaf, parents, table)
@@ -95,7 +98,7 @@ class Conditions:
         return xp.where(self.active(x)[..., self.owners], x, defaults)
 
     def _tested(self, rule: Rule, x: AnyArray, flags: AnyArray) -> AnyArray:
-        """Inactive parents are tried at their defaults, and at both ends of their ranges."""
+        """Apply `rule.test`. Inactive parents are tried at their defaults and at both ends."""
         test: Any = rule.test
         known, rows = flags[..., self.owners].reshape(-1, x.shape[-1]), x.reshape(-1, x.shape[-1])
         ends = np.tile(self.defaults, (3, 1))
@@ -139,7 +142,7 @@ def levels(leaf: Leaf) -> int:
 
 
 def level(leaf: Leaf, x: AnyArray) -> AnyArray:
-    """Which of those it has at flat points."""
+    """The index of a leaf's value among its `levels`, at flat points."""
     domain: Any = leaf.domain
     if isinstance(domain, Choice):
         return xp.argmax(x[..., leaf.part], axis=-1).astype(np.int32)
@@ -179,7 +182,7 @@ def read(
 
 
 def default(domain: Any) -> np.ndarray:
-    """The coordinates of its start; else of the middle of its range, or of its first option."""
+    """The coordinates of an inactive leaf: its start, else its middle or its first option."""
     if isinstance(domain, Choice) and domain.start is None:
         return 0.25 + 0.5 * (np.arange(domain.size) == 0)
     return domain.first()

@@ -28,7 +28,7 @@ NAMES = ("equality", "inequality")
 
 
 class TracedConstraint(Node):
-    """One of the two functions, written with `jax.numpy`."""
+    """An `equality` or `inequality` written with `jax.numpy`."""
 
     traced: TracedFunction
     args: tuple[Any, ...]
@@ -40,10 +40,10 @@ class TracedConstraint(Node):
 
 
 class HostConstraint(Node):
-    """One of the two functions, in ordinary Python."""
+    """An `equality` or `inequality` in ordinary Python."""
 
     function: Objective
-    """Its `fn` and `args`."""
+    """Only carries the constraint's `fn` and `args`."""
     name: str = static()
     shape: tuple[int, ...] = static()
 

@@ -71,7 +71,7 @@ class _Range:
         )
 
     def box(self) -> tuple[float, float]:
-        """The bounds of those coordinates."""
+        """The bounds of its flat coordinates."""
         half = 0.5 if isinstance(self, Integer) and self.low < self.high else 0
         low, high = self.low - half, self.high + half
         return (math.log(low), math.log(high)) if self.log else (low, high)
@@ -231,7 +231,7 @@ class Choice:
         return isinstance(other, Choice) and other._identity == self._identity
 
     def describe(self) -> str:
-        """In words that are the same in another process."""
+        """The options, in words that are the same in another process."""
         plain = str | numbers.Number | tuple | list | None
         shown = self.options if self.table is None else self.table.tolist()
         words = (
@@ -252,7 +252,7 @@ class Choice:
         return bool(np.all((limits.tiny <= sizes) & (sizes <= limits.max)))
 
     def is_blurred(self, dtype: np.dtype) -> bool:
-        """Whether an array would make a float of an integer, say, or one option of two."""
+        """Whether an array of `dtype` would change an option's type, or make two options equal."""
         if self.table is None or self.shape:
             return False
         kinds = {np.asarray(o).dtype.kind.replace("u", "i") for o in self.options}

@@ -38,14 +38,14 @@ class Attempt(NamedTuple):
     returned: Any
     """From a generator, what it last yielded."""
     caught: str | None = None
-    """What was raised of `catch`, in words."""
+    """The message of an exception that `catch` caught."""
     seconds: float | None = None
     curve: Sequence[Any] = ()
     stopped: bool = False
 
 
 def attempt(fn: Callable[..., Any], plan: Any, spared: Catch, *arguments: Any) -> tuple[Any, ...]:
-    """The fields of an `Attempt`, for those of a `Plan`.
+    """Call `fn` as `plan` says. The `Plan` and the returned `Attempt` are plain tuples here.
 
     This runs on the worker, where only what `fn` raises is caught. It reads no global, so that it
     can be sent whole to one that lacks jaxstoch.

@@ -24,7 +24,7 @@ class FlatMap(Node):
     def of(
         cls, fn: Any, name: str, layout: Layout, held: Held, call: Any = None, scalars: int = 0
     ) -> "FlatMap":
-        """By default `fn` returns params."""
+        """Trace `fn`. `call` applies it, as in `tracing.current`; by default it returns params."""
         point, scalar = (jax.ShapeDtypeStruct(s, layout.dtype) for s in ((layout.size,), ()))
         example = point, held, *[scalar] * scalars
         capture = tracing.current(fn, call or _to_params, (layout, name), held, lambda: example)

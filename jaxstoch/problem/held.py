@@ -79,7 +79,7 @@ class _Part(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Tie:
-    """Stands for a further use of an NNX variable, by the number of its first among all uses."""
+    """A repeated use of an NNX variable. `number` is the index of its first use among all uses."""
 
     number: int
 
@@ -229,7 +229,10 @@ def partition(
 
 
 def any_form(held: Held) -> Held:
-    """For `Node.template`. `jit` may have rounded them, and `Frame.describe` has their forms."""
+    """A `Node.template` that accepts any held arrays, as `jit` may have narrowed their dtypes.
+
+    Their forms are checked through `Frame.describe`.
+    """
     return (...,) * len(held)
 
 
@@ -264,6 +267,7 @@ def _split_into_parts(
 
 
 def _passes_through(part: Any, kind: Any, beside_floats: bool) -> bool:
+    """Whether a leaf is held: it is no number, or a boolean or unsigned one beside floats."""
     if is_numeric(kind):
         return beside_floats and np.dtype(kind.dtype).kind in "bu"
     if kind is not None or (

@@ -41,7 +41,7 @@ class Call(NamedTuple):
 
     arguments: tuple[Any, ...]
     shape: tuple[int, ...]
-    """That of the value to expect."""
+    """The batch shape of the value to expect."""
     judge: executors.Judge | None = None
     penalties: np.ndarray | None = None
     """What is to be added to the value of each candidate."""
@@ -73,7 +73,7 @@ def calls_for(objective: Objective, candidates: PyTree, keys: Any, layout: Layou
 
 
 def _penalties(objective: Objective, candidates: list[Any], layout: Layout) -> np.ndarray | None:
-    """They are cheap, and so computed here and not by the executor."""
+    """The penalty of each candidate. It is cheap, so it is not sent to the executor."""
     if not objective.is_penalized:
         return None
     found = np.zeros(len(candidates[0]))

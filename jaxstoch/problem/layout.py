@@ -32,7 +32,7 @@ class Layout:
     """With `None` for each held part."""
     leaves: tuple[Leaf, ...]
     dtype: np.dtype
-    """That of the flat vector: the widest of the leaves, and at least float32."""
+    """The dtype of the flat vector: the widest of the leaves, and at least float32."""
     frame: Frame | None = None
     """The held parts, if there are any."""
     sliced: bool = False
@@ -98,7 +98,7 @@ class Layout:
 
     @property
     def continuous(self) -> bool:
-        """Whether any leaf is neither."""
+        """Whether any leaf is neither an `Integer` nor a `Choice`."""
         return not self.mask(Integer, Choice).all()
 
     @functools.cached_property
@@ -107,7 +107,7 @@ class Layout:
         return any(leaf.indexed for leaf in self.leaves)
 
     def for_python(self, host: bool) -> "Layout":
-        """For a `host` objective or static choices, whose results must name what `f` got."""
+        """The layout with `Leaf.for_python` applied, so that results hold the options `f` got."""
         leaves = tuple(leaf.for_python(host) for leaf in self.leaves)
         return self if leaves == self.leaves else dataclasses.replace(self, leaves=leaves)
 
@@ -127,7 +127,7 @@ class Layout:
 
     @functools.cached_property
     def periodic(self) -> bool:
-        """Whether any leaf is. Its coordinates have no bounds, and `decode` wraps them."""
+        """Whether any leaf is periodic. Its coordinates have no bounds, and `decode` wraps them."""
         return any(leaf.period for leaf in self.leaves)
 
     def periods(self) -> np.ndarray:

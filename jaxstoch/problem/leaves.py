@@ -64,7 +64,7 @@ class Leaf:
 
     @property
     def real_shape(self) -> tuple[int, ...]:
-        """That of its coordinates as an array."""
+        """The shape of its coordinates as an array."""
         if isinstance(self.domain, Choice):
             return (self.size,)
         return (*self.shape, 2) if self.is_complex else self.shape
@@ -155,7 +155,7 @@ def kind_of(name: str, value: Any) -> Any:
 
 
 def precision(name: str, given: Any) -> np.dtype | None:
-    """What a leaf asks for. Domains, Python numbers and whole numbers ask for none."""
+    """The float dtype that a leaf needs; `None` for domains, Python numbers and integers."""
     if isinstance(given, Domain):
         return None
     kind = kind_of(name, given)

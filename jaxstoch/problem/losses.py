@@ -92,8 +92,8 @@ class Loss(Node):
     def reweighted(self, roots: Array, jacobians: Array) -> tuple[Array, Array]:
         """√ρ′ r and √ρ′ J, from the result of a call and its Jacobian.
 
-        Any factors would keep the gradient, so their rounding is harmless, and a loss of the user's
-        does without them.
+        Any factors would keep the gradient, so their rounding is harmless, and a user's own loss
+        is not reweighted.
         """
         if not isinstance(self.rho, str):
             return roots, jacobians
@@ -118,7 +118,7 @@ class Loss(Node):
                     f"loss must return a value for each of the {len(z)} squares that it gets, got "
                     f"shape {found.shape}. Do not sum them."
                 )
-            # SciPy's take the first two derivatives as further rows.
+            # A loss written for SciPy returns its first two derivatives as further rows.
             return (found[0] if found.ndim == 2 else found).astype(z.dtype)
 
         return (rho(z.ravel()) - rho(xp.zeros_like(z.ravel()))).reshape(z.shape)

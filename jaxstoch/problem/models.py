@@ -17,7 +17,7 @@ from jaxstoch.problem.static_arguments import Constant, restore
 
 
 class _Tie(Node):
-    """A further use of an NNX variable, by the number of that among the distinct ones."""
+    """A repeated use of an NNX variable. `number` is its index among the distinct variables."""
 
     number: int = static()
 
@@ -28,7 +28,7 @@ class _Key(Node):
 
 
 def pack(tree: PyTree) -> PyTree:
-    """With only arrays and numbers as leaves. Functions, and the settings of layers, are static."""
+    """`tree` with only arrays and numbers as leaves. Functions and layers' settings are static."""
     structure: Any
     leaves, structure = jax.tree.flatten(_tie(tree))
 
@@ -91,7 +91,7 @@ def _on_device(leaf: Any) -> Any:
 
 
 def _tie(tree: PyTree) -> PyTree:
-    """With a `_Tie` for each use of a variable but the first."""
+    """`tree` with a `_Tie` for each use of a variable but the first."""
     seen: dict[int, int] = {}
 
     def once(node: Any) -> Any:

@@ -33,10 +33,10 @@ class Branch:
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class Nest:
-    """Stands for such a `Choice` within a layout."""
+    """Stands for a nested `Choice` within a layout."""
 
     choice: Any
-    """Among the labels."""
+    """A plain `Choice` among the labels of the options."""
     options: dict[str, PyTree]
     """By label, with a `Constant` for all that is not searched."""
 
@@ -55,7 +55,7 @@ def is_nest(node: Any) -> bool:
 
 
 def expanded(params: PyTree) -> PyTree:
-    """With a `Nest` for each nested `Choice`."""
+    """`params` with a `Nest` for each nested `Choice`."""
 
     def one(leaf: Any) -> Any:
         if not isinstance(leaf, Choice) or not leaf.nested:
@@ -70,7 +70,7 @@ def expanded(params: PyTree) -> PyTree:
 
 
 def filled(tree: PyTree) -> PyTree:
-    """With the chosen option for each `Nest` of values; for a batch, an array of objects."""
+    """`tree` with the chosen option for each `Nest` of values; for a batch, an array of objects."""
 
     def one(node: Any) -> Any:
         if not is_nest(node):
@@ -118,7 +118,7 @@ def words(value: Any) -> str:
 
 
 def numbered(labels: Iterable[str]) -> list[str]:
-    """With a number after each that is repeated."""
+    """The labels, with a number after each repetition."""
     counts, found = collections.Counter[str](), []
     for label in labels:
         counts[label] += 1
@@ -143,7 +143,10 @@ def _with_constants(option: Any) -> PyTree:
 
 
 def _labels(options: list[PyTree]) -> list[str]:
-    """Their constants, which stay as parameters are added; numbers only to tell options apart."""
+    """A label for each option, made of its constants so that a new parameter does not change it.
+
+    Beside other constants, numbers appear only where they are needed to tell options apart.
+    """
 
     def label(option: PyTree, with_numbers: bool) -> str:
         own = [value for path, value in constants(option) if outer(path) == path]

@@ -329,7 +329,7 @@ def held_by(objective: Objective) -> Held:
 
 
 def penalty_of(objective: Objective) -> Penalty | None:
-    """What is added to the value, from the result of `prepare`; but for `host_penalty`."""
+    """What is added to the value besides any `host_penalty`, from the result of `prepare`."""
     assert isinstance(objective, PreparedObjective)
     return objective.added
 
@@ -352,7 +352,7 @@ def host_parts(objective: Objective) -> tuple[Callable[..., Any], Any]:
 
 
 def noise_keys(objective: Objective, key: Array, count: int) -> Array | None:
-    """A key for each of `count` candidates, apart from those that an algorithm derives."""
+    """A key for each of `count` candidates, distinct from those that an algorithm derives."""
     if not objective.stochastic:
         return None
     key = sampling.fold_in(key, np.uint32(2**32 - 1))

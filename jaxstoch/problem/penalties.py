@@ -62,7 +62,7 @@ class Penalty(Node):
     weights: Array | None = None
     g: FlatMap | None = None
     prox: FlatMap | None = None
-    """That of `g`, if the layout `is_linear`."""
+    """The proximal map of `g`, if the layout `is_linear`."""
 
     @classmethod
     def of(cls, l1: PyTree, pair: Pair | None, layout: Layout, held: Held) -> "Penalty | None":
@@ -77,7 +77,7 @@ class Penalty(Node):
         return cls(layout, weights, g, FlatMap.of(pair[1], "prox", layout, held, scalars=1))
 
     def __call__(self, x: Array | list[Array]) -> Array:
-        """A list holds the leaves of the point."""
+        """The penalty at a flat point, or at a point given as the list of its leaves."""
         layout = self.layout
         terms = [] if self.g is None else [self.g(layout.join(x, ()) if isinstance(x, list) else x)]
         if self.weights is not None:
@@ -102,7 +102,7 @@ class Penalty(Node):
 
 
 def _magnitude(value: Any, xp: Any) -> Any:
-    """With the slope 0 at 0, where JAX would take 1 and so push a parameter to one side."""
+    """|value|, with the slope 0 at 0, where JAX would take 1 and push a parameter to one side."""
     return xp.where(value == 0, 0, xp.abs(value))
 
 

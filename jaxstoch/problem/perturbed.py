@@ -67,7 +67,7 @@ def _run(jaxpr: Any, *inputs: Any) -> list[Any]:
 
 
 def _apply(operation: Operation, operands: list[Any]) -> list[Any]:
-    """A rule returns `None` for a case that it does not cover."""
+    """Run an operation by its rule; on formed matrices if it has none, or that returns `None`."""
     rule = _RULES.get(operation.name) if any(map(_is_perturbed, operands)) else None
     results = rule(operation, *operands) if rule else None
     return operation.run(*_formed(operands)) if results is None else results
@@ -105,7 +105,7 @@ def _product(operation: Operation, left: Any, right: Any) -> list[Any]:
 
 
 def _aligned(array: Array, own: list[int], every: list[int]) -> Array:
-    """With `every` axis in that order, and length 1 in those that are not its `own`."""
+    """`array` with `every` axis in that order, and length 1 in those that are not its `own`."""
     ordered = array.transpose([own.index(i) for i in every if i in own])
     return jnp.expand_dims(ordered, [place for place, i in enumerate(every) if i not in own])
 
@@ -116,7 +116,7 @@ def _transpose(operation: Operation, matrix: Perturbed) -> list[Any]:
 
 
 def _reshape(operation: Operation, matrix: Any, *sizes: Any) -> list[Any] | None:
-    """If it only adds or drops axes of length 1."""
+    """Keeps the factors only if the operation just adds or drops axes of length 1."""
     (base,), old = operation.run(matrix.base), matrix.base.shape
     same = [size for size in base.shape if size != 1] == [size for size in old if size != 1]
     if not same or (operation.name == "reshape" and operation.params["dimensions"]):
@@ -168,7 +168,7 @@ def _gather(operation: Operation, matrix: Perturbed, indices: Array) -> list[Any
 
 
 def _scaled(operation: Operation, *operands: Any) -> list[Any] | None:
-    """By one number."""
+    """Keeps the factors only if the matrix is multiplied or divided by a scalar."""
     flipped = operation.name == "mul" and not _is_perturbed(operands[0])
     matrix, number = operands[::-1] if flipped else operands
     if _is_perturbed(number) or jnp.ndim(number):

@@ -1,6 +1,6 @@
 """Moves candidates onto the equalities, for the methods of several objectives.
 
-Those only rank their points, feasible ones first, and no random move keeps to an equality.
+Such methods only rank their points, feasible ones first, and no random move keeps to an equality.
 """
 
 import jax
@@ -20,7 +20,7 @@ _ITERATIONS = 8
 
 
 def projected(points: Array, constraints: Constraints | None, space: Space) -> Array:
-    """After some Gauss-Newton steps of least length. A coordinate that meets a bound stays."""
+    """The points after minimum-norm Gauss-Newton steps. A coordinate that meets a bound stays."""
     equality = constraints and constraints.equality
     if space.objectives == 1 or not isinstance(equality, TracedConstraint):
         return points

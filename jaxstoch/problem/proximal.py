@@ -38,7 +38,7 @@ class ProximalMap(Node):
         return pieces[0](v) if pieces else v
 
     def metric(self, unit: Array) -> Array:
-        """The nearest thing to `unit` whose squares `steps` may be a multiple of."""
+        """`unit`, made equal in all coordinates unless separable. `steps` may scale its squares."""
         return unit if self.is_separable else jnp.full_like(unit, jnp.max(unit))
 
     @property
@@ -75,7 +75,7 @@ def _shrunk(v: Array, thresholds: Array) -> Array:
 
 
 def _shrunk_in_pairs(v: Array, thresholds: Array, pairs: np.ndarray) -> Array:
-    """The same, but of the modulus where two neighbours are the parts of a complex number."""
+    """Soft thresholding, of the modulus where two neighbours are the parts of a complex number."""
     partners = np.arange(len(v), dtype=np.int32)
     partners[pairs] = partners[pairs].reshape(-1, 2)[:, ::-1].ravel()
     moduli = jnp.hypot(v, jnp.where(pairs, v[partners], 0))
@@ -87,8 +87,9 @@ Round = tuple[Array, list[Array]]
 
 
 def _round(pieces: list[Piece], v: Array, taken: list[Array]) -> tuple[Round, Array]:
-    """Of Dykstra's algorithm (Bauschke and Combettes 2008, "A Dykstra-like algorithm for two
-    monotone operators"). It also returns whether the pieces agree within rounding.
+    """One round of Dykstra's algorithm, and whether the pieces then agree within rounding.
+
+    From Bauschke and Combettes 2008, "A Dykstra-like algorithm for two monotone operators".
     """
     taken, points = list(taken), []
     for i, piece in enumerate(pieces):
@@ -103,6 +104,7 @@ def _round(pieces: list[Piece], v: Array, taken: list[Array]) -> tuple[Round, Ar
 
 @jax.custom_jvp
 def _of_sum(prox: ProximalMap, v: Array, steps: Array) -> Array:
+    """The proximal map of the sum of several pieces; NaN if the rounds do not converge."""
     pieces = prox._pieces(steps)
 
     def again(carry: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:

@@ -60,7 +60,7 @@ def sum_of_squares(residuals: Any) -> Any:
 
 
 def gradients(residuals: Any, jacobians: Any) -> Any:
-    """Those of the sums of squares, 2 Jᵀr."""
+    """The gradients of the sums of squares, 2 Jᵀr."""
     with np.errstate(over="ignore", invalid="ignore"):
         return 2 * (residuals[..., None] * jacobians).sum(axis=-2)
 

@@ -44,7 +44,7 @@ def of_first(maximize: Maximize) -> bool:
 
 
 def value_shape(objectives: int) -> tuple[int, ...]:
-    """That of the value at one point."""
+    """The shape of the value at one point."""
     return (objectives,) * (objectives > 1)
 
 

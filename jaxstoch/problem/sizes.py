@@ -15,6 +15,7 @@ _NETWORK = 200
 """Beyond this many parameters, a large leaf scattered about zero is taken for initial weights.
 Their size was chosen with care, and a step that long in all of them would undo the start."""
 _FEW_BLOCKS = 8
+"""Beyond this many runs of equally large leaves, `_over_leaves` takes one scatter."""
 
 
 def from_start(x: Array, layout: Layout) -> tuple[Array, Array]:
@@ -36,9 +37,10 @@ def from_start(x: Array, layout: Layout) -> tuple[Array, Array]:
 
 
 def _statistics(x: Array, largest: Array, counts: list[int]) -> tuple[Array, Array, Array]:
-    """Of each entry's leaf: the root mean square, and two tests.
+    """For each entry, three statistics of its leaf.
 
-    They are whether the leaf is large and that size typical of it, and whether it centres on zero.
+    They are the root mean square; whether the leaf is large, with entries typically of that size;
+    and whether it is centred on zero.
     """
 
     def total(values: Array) -> Array:

@@ -18,14 +18,14 @@ from jaxstoch.core import jaxprs
 from jaxstoch.problem.tracing import TracedFunction
 
 Function = Callable[[Array], Array]
-"""Of a batch of points. Each row of the result must depend on its own point alone."""
+"""A function of a batch of points. Each row of the result must depend on its own point alone."""
 
 _MOST_TANGENTS = 256
 """The directions that forward mode takes together for a gradient. Each needs a value's memory."""
 
 
 def needs_guard(fn: TracedFunction) -> bool:
-    """Whether the derivatives of `fn` may hold such a product. If not, they are spared the cost."""
+    """Whether the derivatives of `fn` may multiply zero by inf or NaN, and so need guarding."""
     if (trace := fn.program.trace) is None:
         return False
     return jaxprs.may_hide_infinity(trace.jaxpr, len(fn.arrays) + len(trace.places))

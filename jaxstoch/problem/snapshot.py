@@ -50,7 +50,7 @@ _IMMUTABLE = (
     *(types.MethodDescriptorType, types.GenericAlias, types.UnionType, type(np.sum)),
     *(jax.sharding.Mesh, jax.sharding.Sharding, jax.sharding.PartitionSpec, jax.Device),
     type(collections.namedtuple("_", "field").field),  # type: ignore[attr-defined]
-    type(jax.jit(abs)),  # It keeps JAX's rules.
+    type(jax.jit(abs)),  # A jitted function keeps what it read when first traced, as usual in JAX.
 )
 _SEQUENCES = (tuple, frozenset, list, set, collections.deque)
 _MOST_OBJECTS = 20_000
@@ -110,7 +110,7 @@ def _holds(array: np.ndarray, content: bytearray) -> bool:
 
 
 class _Names(NamedTuple):
-    """Those that a function's code loads."""
+    """The names that a function's code loads."""
 
     globals: frozenset[str]
     attributes: frozenset[str]

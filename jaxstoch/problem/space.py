@@ -16,7 +16,7 @@ from jaxstoch.problem.held import Held, any_form
 from jaxstoch.problem.layout import Layout
 
 MAX_COUNT = 2**31 - 1
-"""Counts are int32, and stay here instead of overflowing."""
+"""Counts are int32, and saturate at this value instead of overflowing."""
 
 
 class Space(Node):
@@ -61,7 +61,7 @@ class Space(Node):
         constraints: tuple[int, int] | None,
         least_squares: bool = False,
     ) -> "Space":
-        """Without arrays: only what decides the stages of an optimizer."""
+        """A space without arrays: only what decides the stages of an optimizer."""
         no: Any = None
         arrays = no, no, no, no, no, no, no, no
         return cls(*arrays, layout, False, noisy, False, constraints, least_squares)
@@ -71,7 +71,7 @@ class Space(Node):
         return several | ({"least_squares": True} if self.least_squares else {})
 
     def template(self, facts: dict[str, Any]) -> Self:
-        # It decides the stages of a stored run, and `init` cannot know it.
+        # `least_squares` decides the stages of a stored run, and `init` cannot know it.
         least_squares = facts.get("least_squares", False)
         return self.replace(least_squares=least_squares, held=any_form(self.held))
 

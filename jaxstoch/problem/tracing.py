@@ -29,10 +29,11 @@ _MOST_ENTRIES, _MOST_BYTES = 64, 1 << 28
 _FREE_BYTES = 1 << 22
 """NumPy arrays of this size take about as long to compare as a small function takes to trace."""
 _OFTEN = 32
+"""A scalar that occurs this often in a trace becomes one input: see `_packed`."""
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Unless the user has set a precision. Accelerators would round the factors of a product."""
+    """The highest precision of products, unless the user has set one. Accelerators would round."""
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
 
@@ -154,7 +155,7 @@ class TracedFunction(Node):
         return trace.outputs.unflatten(results)
 
     def shape(self, *inputs: PyTree) -> tuple[int, ...]:
-        """That of the one array returned, for the inputs that were traced."""
+        """The shape of the one array returned, for the inputs that were traced."""
         if trace := self.program.trace:
             return jaxprs.shape_returned(trace.jaxpr)
         return jax.eval_shape(self.__call__, *inputs).shape

@@ -22,7 +22,7 @@ from jaxstoch.strategies import gaussians, injection
 from jaxstoch.strategies.family import Family
 
 _THINNEST = 0.1
-"""The floor of a kept shape. A fit to the elites widens a thin axis only slowly."""
+"""The least ratio of axes after a warm start. A fit to elites widens a thin axis only slowly."""
 
 
 class CEMState(NamedTuple):

@@ -49,7 +49,7 @@ def _series(key: Array, count: int, horizon: int, exponent: Scalar, space: Space
 
 
 def _amplitudes(period: int, exponent: Scalar, space: Space) -> Array:
-    """Their squares sum to 1, the variance. The constant term is as strong as the slowest wave."""
+    """Amplitudes whose squares sum to 1. The constant term is as strong as the slowest wave."""
     index = np.arange(period)
     frequency = np.maximum(np.minimum(index, period - index), 1).astype(space.dtype)
     amplitudes = jnp.exp(-exponent / 2 * np.log(frequency))

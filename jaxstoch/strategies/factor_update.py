@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxstoch.core.linalg import norm, outer_sum
 
 _LARGE = 400
+"""From this dimension on, the factor is updated in turns."""
 _ROWS = 200
 """The outer products that are kept. Files hold arrays of these sizes."""
 _FEWEST_TURNS, _MOST_TURNS = 3, 8
@@ -58,7 +59,7 @@ def empty_backlog(n: int, dtype: np.dtype) -> Backlog | None:
 
 
 def apply(factor: Array, row_norms: Array, backlog: Backlog | None, update: Update) -> Updated:
-    """The rows of A are normalized one update late, which saves a pass over the matrix."""
+    """Add `update` to the factor. The rows of A are normalized one update late, to save a pass."""
     turns = min(_ROWS // (len(update.steps) + 1), _MOST_TURNS)
     if backlog is not None and turns >= _FEWEST_TURNS:
         return _in_turns(factor, row_norms, backlog, update, turns)

@@ -75,6 +75,7 @@ class Descent(NamedTuple):
         return self.transform is None or (plain and len(self.layout.leaves[0].real_shape) <= 1)
 
     def _seen(self, params: PyTree) -> PyTree:
+        """`params` in the structure that the transform sees. `_flat` is the inverse."""
         if isinstance(params, tuple):
             return self._seen(params[0]), params[1]
         return params if self._is_flat else transforms.as_tree(params, self.layout)

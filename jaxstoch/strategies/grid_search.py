@@ -14,6 +14,7 @@ from jaxstoch.core.unit_cube import UnitCube, next_combination, variables
 from jaxstoch.problem.space import MAX_COUNT, Space
 
 _FINEST = 2**20 + 1
+"""The resolution at which refinement ends."""
 
 
 class GridNode(NamedTuple):

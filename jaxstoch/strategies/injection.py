@@ -48,7 +48,7 @@ def into(z: Array, rows: Array) -> dict[str, Any]:
 
 
 def into_shaped(z: Array, rows: Array, factor: Array) -> dict[str, Any]:
-    """Likewise for a draft of z and `z @ factor`."""
+    """`into`, for a draft that is the pair of z and `z @ factor`."""
     marked = into(z, rows)
     return marked | {"draft": (marked["draft"], matmul(marked["draft"], factor))}
 

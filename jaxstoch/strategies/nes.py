@@ -22,7 +22,7 @@ from jaxstoch.strategies.gradients import Descent, centered_ranks, check_descent
 from jaxstoch.strategies.search_gradient import FamilyState, SearchGradient
 
 _THINNEST = 0.01
-"""The floor of a kept shape. The plain gradient is steepest along the shortest axis."""
+"""The least ratio of axes after a warm start. The plain gradient is steepest along a thin axis."""
 
 
 class NESState(NamedTuple):
@@ -126,7 +126,7 @@ class NES(Optimizer[State]):
             values = jnp.where(least <= most, jnp.clip(values, least, most), values)
         weights = (centered_ranks if self.ranked else _centered_values)(values) / len(z)
         if isinstance(method, FamilyState):
-            if injected is not None:  # Those are no samples, and have no part in the gradient.
+            if injected is not None:  # Injected points are no samples, and get no weight.
                 weights = jnp.where(injected, 0, weights - jnp.mean(weights, where=~injected))
             return self._of_family().update(method, z, weights, told, space)
         if injected is not None:

@@ -18,6 +18,7 @@ from jaxstoch.problem.space import Space
 from jaxstoch.strategies.constants import Constants
 
 _TPA_RATE = 0.3
+"""The rate at which two-point adaptation smooths its rank difference."""
 
 
 def cumulate(path: Array, step: Array, rate: Scalar, mu_eff: float) -> Array:
@@ -66,7 +67,7 @@ def draw(key: Array, count: int, previous: StepSizeControl, mirrored: bool, rule
 def with_test_steps(
     population: SeededPopulation, previous: StepSizeControl, rule: str
 ) -> SeededPopulation:
-    """What `draw` does to its rows."""
+    """For two-point adaptation, the population with the test steps first, as in `draw`."""
     if rule != "two_point":
         return population
     steps = _test_steps(population.draw(0, 1)[0], previous)
@@ -114,7 +115,7 @@ def adapt_step_size(
             len(sample_ranks) - 1
         )
         if injected is not None:
-            # The test steps were displaced. That this shift continues the last one tells the same.
+            # Injected points displaced the test steps, so the angle between shifts stands in.
             lengths = jnp.sqrt(jnp.sum(z_mean**2) * jnp.sum(previous.path**2))
             cosine = jnp.sum(z_mean * previous.path) / jnp.where(lengths > 0, lengths, 1)
             rank_difference = jnp.clip(math.sqrt(n) / 2 * cosine, -1, 1)

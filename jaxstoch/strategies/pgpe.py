@@ -165,7 +165,7 @@ class PGPE(SeededOptimizer[PGPEState]):
 
 
 def _length(vector: Array) -> Array:
-    """Scaled first, as the squares of a σ near the rounding of float32 would underflow."""
+    """The Euclidean norm. It scales first, as the squares of a tiny σ underflow in float32."""
     largest = jnp.maximum(jnp.max(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)
     return largest * jnp.sqrt(jnp.sum((vector / largest) ** 2))
 

@@ -60,7 +60,7 @@ def for_objective(bounds: Bounds, objective: Objective) -> Bounds:
 
 
 def _warn_of_integers(layout: Layout, searched: list[Any]) -> None:
-    """Beside floats, an array of integers is more often an index or a count than a start."""
+    """Warn of an integer array beside floats: more often an index or a count than a start."""
     kinds = [type_of(leaf) for leaf in searched]
     if any(kind is not None and jnp.issubdtype(kind.dtype, jnp.inexact) for kind in kinds):
         for path, kind in zip(layout.paths, kinds, strict=True):

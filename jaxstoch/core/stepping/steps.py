@@ -73,7 +73,7 @@ def fresh(optimizer: Optimizer[Method], x: Array, method: Method, space: Space) 
 
 
 def needs_residuals(optimizer: Optimizer[Method], state: State[Method]) -> bool:
-    """Whether the next step does. A schedule has such a stage only if there are residuals."""
+    """Whether the next step needs residuals. A schedule has such a stage only if there are any."""
     space = state.space
     return space.least_squares and optimizer.current_stage(state.method, space).needs_residuals
 

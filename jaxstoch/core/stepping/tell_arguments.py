@@ -43,7 +43,7 @@ def read_told(
 
 
 def objectives_in(values: Any) -> int:
-    """How many the `values` of `tell` are for: a tuple of vectors, or a row for each candidate."""
+    """The number of objectives in `values`: a tuple of vectors, or a row for each candidate."""
     shape = jnp.shape(jnp.asarray(values))
     return 1 if len(shape) != 2 else shape[not isinstance(values, tuple)]
 
@@ -51,7 +51,7 @@ def objectives_in(values: Any) -> int:
 def read_residuals(
     name: str, derivatives: int, state: State, given: PyTree, jacobians: PyTree, hessians: Any
 ) -> tuple[list[Any], list[Any]]:
-    """For a method that needs residuals: what `read_told` gives, and those with their Jacobians."""
+    """From the residuals given to `tell`: what `read_told` gives, and [residuals, Jacobians]."""
     (count, n), layout = _shape_asked(state), state.space.layout
     given = residuals.with_rows_stacked("residuals", given, (count,))
     if getattr(given, "shape", None) == (count,):
@@ -79,7 +79,7 @@ def read_residuals(
 
 
 def _read_jacobians(given: PyTree, jacobians: PyTree, layout: Layout) -> Any:
-    """From a pytree like the residuals, in which each leaf is a pytree like `params`."""
+    """Flatten Jacobians: a pytree like the residuals, each leaf of it a pytree like `params`."""
     structure: Any
     leaves, structure = jax.tree.flatten(given)
     xp: Any = jnp if is_traced(jacobians) else np
