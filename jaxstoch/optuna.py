@@ -179,7 +179,7 @@ def _values(trials: list[FrozenTrial], sign: int) -> np.ndarray:
                 np.nan if pruned else trial.value,
             )
     with in_numpy():
-        values = stopping.hopes(sign * curves) if len(curves) else curves[:, -1]
+        values = stopping.optimistic_guesses(sign * curves) if len(curves) else curves[:, -1]
     return np.where(np.isnan(values), np.inf, values)
 
 
@@ -194,7 +194,7 @@ def _joined(one: Any, other: Any) -> Any:
 
 
 def _steps(own: Any) -> int:
-    """How many it has, if it is searched by their index."""
+    """How many steps a distribution has, if it is searched by their index; else 0."""
     steps = round((own.high - own.low) / own.step) if own.step and not own.log else 0
     return steps * (steps < _MOST_STEPS)
 
@@ -210,6 +210,7 @@ def _domain(own: Any) -> Domain:
 
 
 def _named(own: Any, value: Any) -> Any:
+    """An Optuna value as a value of the distribution's `_domain`."""
     if isinstance(own, CategoricalDistribution):
         return str(int(own.to_internal_repr(value)))
     if _steps(own):

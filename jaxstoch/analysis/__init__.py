@@ -1,1 +1,1 @@
-"""After a run: diagnosis and plots."""
+"""After a run: diagnosis, importance, standard errors and plots."""

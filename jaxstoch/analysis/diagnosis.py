@@ -148,7 +148,7 @@ def _minima(runs: Result, x: np.ndarray, tolerance: float, identify: Any, f: Any
 
 
 def _blur(runs: Result) -> np.ndarray:
-    """How far apart rounding may leave two runs, in a bowl as curved as the way that they came."""
+    """How far apart rounding may leave two runs, in a quadratic bowl through their starts."""
     values, start_values = np.asarray(runs.value, float), np.asarray(runs.start_value, float)
     fell = np.isfinite(values) & np.isfinite(start_values) & (values < start_values)
     if not fell.any():

@@ -25,7 +25,7 @@ class CoranaState(NamedTuple):
     improved: Array
     """Whether each coordinate has improved on the best value since the last adjustment."""
     coordinate: Array
-    """The next to move; −1 less that, before the start is evaluated."""
+    """The next to move. Until the start is evaluated, coordinate i is held as −1 − i."""
     cycle: Array
     """Cycles done at this temperature."""
     relative_temperature: Array

@@ -17,7 +17,7 @@ _MOST_COLUMNS = 100
 
 
 def parameter_columns(layout: Layout, x: Any, present: np.ndarray) -> dict[str, np.ndarray]:
-    """Those of flat points, with a gap where a leaf is not `present`.
+    """The columns of flat points, with a gap where a leaf is not `present`.
 
     The options of a nested `Choice` share the columns for what they hold under one name.
     """

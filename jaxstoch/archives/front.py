@@ -84,7 +84,7 @@ class Archive(Node):
         )
 
     def _thinned(self, values: Array, alive: Array) -> tuple[Array, Array]:
-        """As many of the living as there are rows, and the next resolution."""
+        """Which of the `alive` points to keep in the rows, and the next resolution."""
         (count, objectives), rows = values.shape, len(self.values)
         index, shares = lax.iota(jnp.int32, count), dominance.normalized(values, alive)
         factors = np.random.default_rng(0).integers(2**32, size=objectives, dtype=np.uint32) | 1

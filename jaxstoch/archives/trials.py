@@ -62,7 +62,7 @@ class Trials(Node):
     curve: Array | Any = None
     seconds: Array | Any = None
     numbers: Array | None = None
-    """Those of the trials, if they are not just 0, 1, 2…, as some are unfinished."""
+    """The numbers of the trials, if they are not just 0, 1, 2…, as some are unfinished."""
     missing: Array | None = None
     """For each leaf, whether a trial lacks it, if the layout's conditions do not say so."""
     maximize: Maximize = static(False)
@@ -190,7 +190,7 @@ class Trials(Node):
 
 
 def of_one_objective(trials: Trials, objective: int | None) -> Trials:
-    """With only that of their objectives, for what can show no more."""
+    """The trials with only one of their objectives, for a plot or a model of one value."""
     count = np.shape(trials.value)[-1] if trials.on_front is not None else 1
     if count == 1 and not objective:
         return trials

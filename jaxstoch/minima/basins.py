@@ -15,10 +15,10 @@ from jaxstoch.minima.hills import Evaluate, Points, hill_between
 from jaxstoch.problem.space import Space
 
 _NEIGHBOURS = 10
-"""The most that a candidate must be lower than. More hide small basins; fewer waste tests."""
+"""The most neighbours that a candidate must beat. More hide small basins; fewer waste tests."""
 _LOOKS = 3
 MOST_EVALS = 3 * _LOOKS
-"""What it can cost to test one candidate."""
+"""The most evaluations that testing one candidate can take."""
 
 
 class Basins:
@@ -39,8 +39,8 @@ class Basins:
         self.samples = Points.empty(space.n, space.dtype)
         self.uniform, self.started = np.zeros((2, 0), bool)
         self.tested_at = np.zeros(0, int)
-        """How many had been drawn at a sample's last test. A test may miss a hill on a long way, so
-        it holds only until there are twice as many, and so nearer points to test against."""
+        """`drawn` at each sample's last test. A test between distant points may miss a hill, so it
+        is repeated once the samples have doubled, and nearer ones exist."""
         self.queue = np.zeros(0, int)
         self.lower_sample = np.zeros(0, int)
         """For each in the queue, the nearest lower sample; or itself, if none is near."""
@@ -95,7 +95,7 @@ class Basins:
         return float(np.clip(around / (around + uniform), 0.1, 0.6)) if kinds[0].any() else 0.25
 
     def _around(self, sites: Points, count: int) -> np.ndarray:
-        """Small basins lie where minima are close together, and low ones beside other low ones."""
+        """Samples near the known minima, mostly the low ones, and closer where they are dense."""
         if sites.size < 2:
             return np.zeros((0, self.space.n))
         ranks = (sites.size * self.rng.random(count) ** 2).astype(int)
@@ -106,6 +106,7 @@ class Basins:
         return np.where(x > self.space.upper, 2 * self.space.upper - x, x)
 
     def _fill_queue(self, sites: Points) -> None:
+        """Queue the samples that are due for a test and are lower than their neighbours."""
         every, n = self.samples.joined(sites), self.space.n
         rank = np.argsort(np.lexsort((-np.arange(every.size), every.values)))
         rows = np.flatnonzero(2 * self.tested_at <= self.drawn)

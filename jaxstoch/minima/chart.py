@@ -9,7 +9,7 @@ from jaxstoch.problem.layout import Layout
 
 
 class Chart:
-    """Points that the objective cannot tell apart lie at one place of it."""
+    """Coordinates in which points that the objective cannot tell apart coincide."""
 
     def __init__(self, layout: Layout, unit: np.ndarray) -> None:
         """`unit` is the length that counts as 1, in each coordinate."""

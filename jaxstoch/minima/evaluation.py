@@ -17,7 +17,7 @@ CHUNK = 64
 
 
 def check_objective(objective: Objective, caller: str) -> None:
-    """Refuse one whose minima cannot be told apart by its values."""
+    """Refuse an objective whose minima cannot be told apart by its values."""
     if objective.objectives > 1:
         raise ValueError(
             f"f has {objective.objectives} objectives, and {caller} needs one. Return a weighted "

@@ -17,7 +17,7 @@ from jaxstoch.problem.senses import signed
 from jaxstoch.run.result import Result
 
 _PATIENCE = 4
-"""The search counts as complete at this many times the evaluations that the last minimum took."""
+"""The search ends at this many times the evaluations made when the last minimum was found."""
 _SEARCH_SHARE = 3
 """A round's searches may cost this many times its samples. The rest wait for the next round."""
 _WIDE_SHARES = 1 / 16, 3

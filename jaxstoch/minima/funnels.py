@@ -21,7 +21,7 @@ class Funnels:
         self.tries = np.zeros(0)
 
     def add(self, ends: Points, wide: bool) -> None:
-        """Where a `wide` search has ended, the next one is likely to end too."""
+        """Add end points. Those of a `wide` search count as tried: another would end there too."""
         ends = ends.at(np.isfinite(ends.values))
         self.ends = self.ends.joined(ends)
         self.tries = np.append(self.tries, np.full(ends.size, 2 * wide))

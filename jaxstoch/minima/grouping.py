@@ -9,7 +9,7 @@ from jaxstoch.problem.domains import Choice, Integer
 
 _NEIGHBOURS = 2
 MOST_EVALS = _NEIGHBOURS * len(FRACTIONS)
-"""What it can cost to add one point."""
+"""The most evaluations that adding one point can take."""
 _CLOSE = 100
 """Within this many radii, two values may differ only by terms that cancel."""
 
@@ -32,7 +32,7 @@ class Minima:
         self.chart, self.symmetry, self.evaluate = chart, symmetry, evaluate
         self.fine = Chart(layout, np.where(layout.mask(Integer, Choice), 1e-12, radius))
         self.sites = Points.empty(layout.size, layout.dtype)
-        """The lowest point of each."""
+        """The lowest point of each site."""
         self.labels = np.zeros(0, int)
         """The minimum of each site. They are numbered as they are found."""
 
@@ -40,7 +40,7 @@ class Minima:
         return int(self.labels.max(initial=-1)) + 1
 
     def add(self, points: Points, fall: float) -> np.ndarray:
-        """Take in end points, and return their labels. Runs fall about `fall` from their starts."""
+        """Take in end points, and return their labels. `fall` is from `typical_fall`."""
         known, order = self.sites.size, np.argsort(points.values, kind="stable")
         every = self.sites.joined(points.at(order))
         leader = self._coinciding(every.x, known)
@@ -60,7 +60,7 @@ class Minima:
         return lowest.at(order), order
 
     def _coinciding(self, x: np.ndarray, known: int) -> np.ndarray:
-        """For each point the first, among those that lead a group, within the radius."""
+        """For each point, the index of the first leader of a group within the radius of it."""
         tree, leader = self.fine.tree(x), np.arange(len(x))
         leader[known:] = -1
         if known and known < len(x):
@@ -75,7 +75,7 @@ class Minima:
     def _joined_by_valleys(
         self, every: Points, leader: np.ndarray, known: int, fall: float
     ) -> np.ndarray:
-        """`leader`, after each new one has been tested against the nearest before it."""
+        """`leader`, with each new group joined to a near earlier one if no hill lies between."""
         assert self.evaluate
         leaders, joins = np.unique(leader), np.arange(every.size)
         new = leaders[known:]
@@ -103,7 +103,7 @@ def lowest_of_each(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def typical_fall(start_values: np.ndarray, values: np.ndarray) -> float:
-    """The median of the finite falls; 0 if there is none."""
+    """The median decrease from start to end, over the runs where it is finite; else 0."""
     with np.errstate(invalid="ignore"):
         falls = start_values - values
     return float(np.median(falls[np.isfinite(falls)])) if np.isfinite(falls).any() else 0.0

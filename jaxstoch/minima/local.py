@@ -74,6 +74,7 @@ class _Runner(BatchRunner):
 def _new_run(
     config: RunConfig, number: Array, pads: Array, x: Array, step: Array, key: Array, bounds: Bounds
 ) -> Run:
+    """A run from `x`. If it only `pads` the batch, it has ended already."""
     run = turn.new_run(config, sampling.fold_in(key, number), x, bounds.replace(step=step))
     return run.with_state(status=first_of((pads, Status.INTERRUPTED), (True, run.state.status)))
 

@@ -15,7 +15,7 @@ from jaxstoch.run.result import Result
 
 
 def conclude(explorer: Explorer, key: Array) -> Result:
-    """That of the lowest run, with the minima and with the counts of the whole search."""
+    """The result of the lowest run, with the minima and the counts of the whole search."""
     run, layout = _lowest_run(explorer), explorer.evaluate.layout
     points, labels = explorer.minima.ranked()
     count, evals, aux, rows = points.size, explorer.evals, None, None
@@ -37,7 +37,7 @@ def conclude(explorer: Explorer, key: Array) -> Result:
 
 
 def _lowest_run(explorer: Explorer) -> Result:
-    """One that did not converge only if it is lower than the minima by more than rounding."""
+    """The lowest run that converged, unless another is lower by more than rounding."""
     checked, unchecked = explorer.checked, explorer.unchecked
     if checked is not None:
         sizes = np.nan_to_num([checked.value, checked.start_value - checked.value], posinf=0)

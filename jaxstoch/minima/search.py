@@ -143,7 +143,7 @@ def _read_optimizer(optimizer: Optimizer, objective: Objective) -> Optimizer:
 def _searches(
     optimizer: Optimizer | None, objective: Objective, start: Start
 ) -> tuple[LocalSearch, LocalSearch | None]:
-    """The local search, and the wide one if it is ours to choose."""
+    """The local search; and a wide one, unless the user chose the optimizer or none suits."""
     layout = start.bounds.layout
     n = layout.size
     if optimizer is not None or layout.discrete:

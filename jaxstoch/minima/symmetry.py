@@ -79,7 +79,7 @@ class Symmetry:
         return np.hstack(columns, dtype=float), np.array(exact)
 
     def _compiled(self, x: np.ndarray) -> list[np.ndarray] | None:
-        """`None` if JAX cannot trace `identify`."""
+        """The leaves of `identify` for flat points; `None` if JAX cannot trace it."""
         padded = np.resize(x, (-(-len(x) // _CHUNK), _CHUNK, x.shape[1]))
         try:
             parts = [jax.tree.leaves(self.traced(chunk)) for chunk in padded]
@@ -101,7 +101,7 @@ class Symmetry:
         return [np.stack(leaf) for leaf in zip(*rows, strict=True)]
 
     def _array(self, leaf: Any) -> np.ndarray:
-        """Any object that is no number, such as a string, gets one."""
+        """A leaf as numbers. An object such as a string gets an integer code."""
         if (array := np.asarray(leaf)).dtype.kind in "biufc":
             return array
         label = tuple(array.flat) if isinstance(leaf, np.ndarray) else leaf

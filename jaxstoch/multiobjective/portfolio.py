@@ -170,7 +170,7 @@ class FrontPortfolio(Optimizer[PortfolioState]):
 
 
 def _size(steps: Array, space: Space) -> Array:
-    """With two objectives, 4 members and one more for each 30n evaluations."""
+    """How many members survive. With two objectives, 4 and one more for each 30n evaluations."""
     k = space.objectives
     return jnp.minimum(2 * k + steps * _BATCH // max(30 * space.n // (k - 1), 1), _CAPACITY)
 

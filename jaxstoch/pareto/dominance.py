@@ -102,6 +102,7 @@ def fronts(values: Array, needed: int | Array | None = None) -> Array:
 
 
 def _ahead(values: Array) -> Array:
+    """At [i, j], whether point i dominates point j, or equals it and comes first."""
     index = lax.iota(jnp.int32, len(values))
     return dominates(values, values) | (no_worse(values, values) & (index[:, None] < index[None]))
 

@@ -91,7 +91,7 @@ def _lengths(sides: Array) -> Array:
 
 
 def _areas(sides: Array) -> Array:
-    """Those of the first rectangle, the first two, and so on."""
+    """The area of the union of the first rectangle, of the first two, and so on."""
     edges = jnp.sort(sides[:, 0])
     widths = jnp.diff(edges, prepend=0)
 
@@ -136,10 +136,10 @@ def _volumes(sides: Array) -> Array:
 def _estimate(sides: Array) -> Array:
     """In polar coordinates, by the mean reach over directions (Deng and Zhang 2019)."""
     k = sides.shape[1]
-    slowness = jnp.asarray(_slowness(k), sides.dtype)
+    inverses = jnp.asarray(_inverse_directions(k), sides.dtype)
 
     def add(reach: Array, side: Array) -> tuple[Array, None]:
-        return jnp.maximum(reach, jnp.min(side[:, None] * slowness, axis=0)), None
+        return jnp.maximum(reach, jnp.min(side[:, None] * inverses, axis=0)), None
 
     reach = lax.scan(add, jnp.zeros(_DIRECTIONS, sides.dtype), sides)[0]
     # These directions are uniform in the unit cube, of which each so stands for an equal share.
@@ -147,6 +147,6 @@ def _estimate(sides: Array) -> Array:
 
 
 @functools.cache
-def _slowness(objectives: int) -> np.ndarray:
+def _inverse_directions(objectives: int) -> np.ndarray:
     draws = np.random.default_rng(0).uniform(math.ulp(1.0), 1, (objectives, _DIRECTIONS))
     return draws.max(axis=0) / draws

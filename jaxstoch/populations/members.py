@@ -1,8 +1,8 @@
 """What population methods share: the first members, the bounds, and when to stop.
 
 A population can collapse onto a point that is no minimum, and then looks as if it had converged.
-So after a collapse the population is reinitialized around its best member, and the run
-has converged only when they collapse anew and have gained nothing.
+So after a collapse the population is reinitialized around its best member, and the run has
+converged only when it collapses again and has gained nothing.
 """
 
 from typing import NamedTuple

@@ -89,7 +89,7 @@ def _locked(draft: Path) -> BinaryIO | None:
 
 
 def _copy_permissions(path: Path, draft: Path) -> None:
-    """As far as there is a file to copy them from, and the file system has any."""
+    """Give the draft the mode and group of `path`, if that exists and has any."""
     with contextlib.suppress(OSError):
         former = path.stat()
         draft.chmod(stat.S_IMODE(former.st_mode))
@@ -98,7 +98,7 @@ def _copy_permissions(path: Path, draft: Path) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Until then, a power cut may undo the rename. Windows and some file systems cannot."""
+    """Make a rename last through a power cut. Windows and some file systems cannot."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -39,7 +39,7 @@ def loss_of(objective: Any) -> str:
 
 
 def terms_of(weights: Any, g: Any) -> str:
-    """To follow `flags_of`. Empty if there is none, as in files from before there were any."""
+    """To follow `flags_of`: L1 weights and a penalty `g`. Empty for none, as in older files."""
     l1 = "" if weights is None else f", l1={digest_of(weights)[:9]}"
     return l1 + ("" if g is None else f", penalty={g}")
 

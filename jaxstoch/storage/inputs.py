@@ -69,7 +69,7 @@ def whole(name: str, value: Any, depth: int = _DEPTH) -> Iterator[tuple[str, Inp
 
 
 def _parts(value: Any) -> dict[str, Any]:
-    """By what follows the name of `value` in Python; none if they would not be all of it."""
+    """A value's items or attributes, as `[0]` or `.name`; none if they are not all of it."""
     if type(value) in (tuple, list):
         return {f"[{index}]": item for index, item in enumerate(value[: _WIDTH + 1])}
     if type(value) is dict and all(type(key) in (str, int) for key in list(value)):

@@ -32,7 +32,7 @@ class Job:
         """Give signs of life from now on, if it does not yet."""
         if self._end is None and self._journal and self._journal.name:
             path = self._file(self.name)
-            note = json.dumps([_machine(), self.process, _birth(self.process)])
+            note = json.dumps([_machine(), self.process, _start_time(self.process)])
             _beat(path, note)
             self._end = weakref.finalize(self, _end, path, self.process, self._ended)
             arguments = path, note, self._ended
@@ -61,7 +61,7 @@ class Job:
             with contextlib.suppress(ValueError):
                 machine, process, birth = json.loads(note)
                 if birth is not None and machine == _machine():
-                    return 0 if birth == _birth(process) else float("inf")
+                    return 0 if birth == _start_time(process) else float("inf")
         except FileNotFoundError:
             return float("inf")
         except PermissionError:
@@ -113,7 +113,7 @@ def _machine() -> str:
         return socket.gethostname()
 
 
-def _birth(process: int) -> str | None:
+def _start_time(process: int) -> str | None:
     """What tells a running process from a later one with its number; `None` if nothing does."""
     if os.name != "posix":
         return None

@@ -115,6 +115,7 @@ class Journal:
         return same and file.seek(0, os.SEEK_END) >= self._end
 
     def _put(self, line: bytes, durable: bool) -> bool:
+        """Claim the end of the file, and copy in the line that won. True if that is `line`."""
         claim = self.beside(f"claim-{self._end}")
         token = secrets.token_hex(8)
         draft = claim.with_name(f"{claim.name}-{token}")

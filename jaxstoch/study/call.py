@@ -186,6 +186,7 @@ def _programs(given: Objective, layout: Layout, batch: int, held: Held) -> Progr
 def _with_constraints(
     known: Known | None, constraints: Constraints | None, limits: dict[str, Any], layout: Layout
 ) -> Known | None:
+    """The known points, with their values of the inequality and their excesses over the limits."""
     if known is None:
         return None
     try:

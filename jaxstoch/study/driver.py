@@ -96,11 +96,11 @@ class Driver:
                     failure = error
 
     def _heard_ctrl_c(self) -> bool:
-        """It reaches the workers too, so after it an error says nothing about a point."""
+        """Ctrl-C reaches the workers too, so after it an error says nothing about a point."""
         return self.interrupted or self.interrupts.count > 0
 
     def _waits_for_others(self, since: float) -> bool:
-        """Briefly, so that the result is whole if trials are short, or a job has just died."""
+        """Whether to wait for other jobs: briefly for any, and longer if one may have died."""
         store, ledger = self.scheduler.store, self.scheduler.ledger
         if store.alone or ledger.finished >= self.problem.trials:
             return False
@@ -148,7 +148,7 @@ class Driver:
     def _reason_to_stop(self) -> Status:
         own = Status.INTERRUPTED if self._heard_ctrl_c() else self.monitor.reason_to_stop()
         (reason,) = devices.agree(self.problem.mesh, [own])
-        if reason == Status.BUDGET and not self.scheduler.history.teaches.any():
+        if reason == Status.BUDGET and not self.scheduler.history.observable.any():
             return Status.RUNNING  # Compiling took all the time, and one trial is more than none.
         with self.scheduler.current():
             return Status.TARGET if self.results.reached else Status(reason)
@@ -173,7 +173,7 @@ class Driver:
             self.monitor.call_back(self.results.state())
 
     def _aux_of(self, record: Record) -> PyTree:
-        """That of a traced objective gets back the containers and functions that no file holds."""
+        """A trial's `aux`. If it was read from a file, its containers and functions are rebuilt."""
         aux = record.ending and record.ending.aux
         problem = self.problem
         row = self.scheduler.row(record.number)

@@ -64,7 +64,7 @@ class Evaluator:
         )
 
     def work(self) -> list[Ending]:
-        """Until some trials end, or have made progress."""
+        """Evaluate until some trials end or reach a rung, and return those that ended."""
         assert self.problem.objective
         batch = self.queue.pop(0)
         f = self.problem.objective.at(batch.x)
@@ -89,7 +89,7 @@ class Evaluator:
         """Called once what `work` returned is in the study."""
 
     def aux_form(self, x: np.ndarray) -> PyTree:
-        """For a traced objective, that of the `aux` of a batch at these points."""
+        """For a traced objective, the shapes and dtypes of the `aux` of a batch at these points."""
         assert self.problem.objective
         keys = self.scheduler.keys([0] * len(x))
         return programs.evaluate.eval_shape(None, self.problem.objective.at(x), x, keys)[1]
@@ -123,7 +123,7 @@ class Calls(Evaluator):
         return self._answer(self.queue.pop(0), None)
 
     def _judge(self, number: int) -> executors.Judge:
-        """A worker in another process cannot ask, so it takes along what is demanded now."""
+        """What stops a trial early: a callback, or for another process the bars as they are now."""
         if not self.objective.rounds:
             return [], {}
         if isinstance(host_parts(self.objective)[1], ThreadPoolExecutor | None):

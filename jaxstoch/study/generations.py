@@ -37,7 +37,7 @@ class Generation(Node):
 class Generations(Wrapper[Generation], AsynchronousOptimizer[Generation]):
     """Hands out a generation point by point, and tells `inner` once it has all the values.
 
-    Until then, a free worker gets a further sample of `inner`, which that does not learn from.
+    Until then, a free worker gets a further sample, whose value `inner` is never told.
     """
 
     @property

@@ -34,7 +34,7 @@ class Bracket(NamedTuple):
     alive: AnyArray
     """The indices of the trials that are still in the race."""
     carries: list[PyTree]
-    """Theirs, as one stack for each batch."""
+    """The carries of the trials that are `alive`, as one stack for each batch."""
     curves: AnyArray
     aux: PyTree
     """The latest of each trial: stacked under a trace, else in a list, as forms may differ."""
@@ -143,7 +143,7 @@ class Halving:
             curves=put(
                 bracket.curves, alive, xp.where(now, xp.concatenate(curves), bracket.curves[alive])
             ),
-            aux=_noted(bracket, metrics, sizes),
+            aux=_updated_aux(bracket, metrics, sizes),
         )
         return bracket, xp.max(xp.where(xp.isnan(excess), np.inf, excess), axis=1, initial=0)
 
@@ -165,7 +165,7 @@ def _merits(values: AnyArray) -> AnyArray:
     return failed + dominance.dominators(values, values).astype(values.dtype)
 
 
-def _noted(bracket: Bracket, metrics: tuple[PyTree, ...], sizes: list[int]) -> PyTree:
+def _updated_aux(bracket: Bracket, metrics: tuple[PyTree, ...], sizes: list[int]) -> PyTree:
     """The `aux` of a bracket, with that of the living from a stack for each batch."""
     if not is_numpy():
         whole = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), *metrics)
@@ -197,6 +197,6 @@ def last_values(bracket: Bracket, rungs: Any) -> AnyArray:
 
 
 def is_last(bracket: Bracket, rungs: Any) -> AnyArray:
-    """Where in the `values` those stand."""
+    """A mask over `values` that picks each trial's last."""
     found = bracket.rounds[:, None] == rungs[None]
     return found if bracket.values.ndim == 2 else found[..., None]

@@ -28,8 +28,8 @@ class History:
         self.curves = np.zeros((0, max(len(rungs), 1), objectives))
         """The values at each rung, or just the last: NaN if there are none, inf for a failure."""
         self.constraints = np.zeros((0, constraints))
-        self.teaches = np.zeros(0, bool)
-        """Whether a row is finished and lies in the space."""
+        self.observable = np.zeros(0, bool)
+        """Whether the optimizer may observe a row: it is finished, and lies in the space."""
         self.inside, self.may_win = np.zeros(0, bool), np.zeros(0, bool)
         self.pending: dict[int, None] = {}
         self.best: int | None = None
@@ -43,9 +43,9 @@ class History:
         """How many different points of the space are taken."""
 
     def begin(self, row: int, x: np.ndarray, inside: bool, exact: bool) -> None:
-        """Open a row, or one again. Unless it is `exact`, it takes no point."""
+        """Open or reopen a row. Unless `x` is `exact`, the same point may be tried again."""
         if row >= len(self.x):
-            for name in ("x", "curves", "constraints", "teaches", "inside", "may_win"):
+            for name in ("x", "curves", "constraints", "observable", "inside", "may_win"):
                 column = getattr(self, name)
                 more = np.zeros((max(len(column), 8), *column.shape[1:]), column.dtype)
                 setattr(self, name, np.concatenate([column, more]))
@@ -62,7 +62,7 @@ class History:
         self.count, self.x = len(values), self._settled(x.reshape(-1, self.layout.size))
         self.curves = values.reshape(self.count, 1, self.objectives)
         self.constraints = np.zeros((self.count, 0))
-        self.inside, self.teaches = np.ones(self.count, bool), ~np.array(pending, bool)
+        self.inside, self.observable = np.ones(self.count, bool), ~np.array(pending, bool)
         self.pending = dict.fromkeys(np.flatnonzero(pending).tolist())
         for row, own in enumerate(self.x):
             self._rows[self._hash(own)].append(row)
@@ -74,7 +74,7 @@ class History:
             self.curves[row, self.rungs.index(rounds)] = value if np.all(value < np.inf) else np.inf
 
     def end(self, row: int, value: Any, constraints: Any, stopped: bool, may_win: bool) -> None:
-        """`constraints` is `None` if they are not known. Only a failure teaches without them."""
+        """`constraints` is `None` if they are not known. Then only a failure is observable."""
         self.pending.pop(row, None)
         failed = not np.all(value < np.inf)
         if not stopped or failed or np.isnan(self.curves[row]).all():
@@ -82,19 +82,19 @@ class History:
         if constraints is not None:
             self.constraints[row] = constraints
         complete = constraints is not None or not self.constraints.shape[1]
-        self.teaches[row] = self.inside[row] and (complete or failed)
-        self.may_win[row] = self.teaches[row] and may_win and not stopped and not failed
+        self.observable[row] = self.inside[row] and (complete or failed)
+        self.may_win[row] = self.observable[row] and may_win and not stopped and not failed
         self._rank(row)
 
     def add_constraints(self, count: int) -> None:
-        """The first trial that has not failed shows how many there are. Known points lack them."""
+        """Add columns for `count` constraints. Earlier rows lack them, and can no longer win."""
         self.constraints = np.full((len(self.x), count), np.nan)
-        self.teaches &= self.curves[:, -1, 0] == np.inf
+        self.observable &= self.curves[:, -1, 0] == np.inf
         self.may_win[:], self.best, self._standing = False, None, (np.inf, np.inf)
         self.front = []
 
     def values(self, rows: Any) -> np.ndarray:
-        """The last of each row, with an axis over the objectives only if there are several."""
+        """The final values of rows, with an axis over the objectives only if there are several."""
         return self.curves[rows, -1] if self.objectives > 1 else self.curves[rows, -1, 0]
 
     def find(self, x: np.ndarray) -> int | None:
@@ -117,21 +117,21 @@ class History:
             return infeasibility(np.zeros_like(violation), violation)
 
     def bar(self, rung: int, row: int | None = None) -> Bar:
-        """What a trial must pass to go on there. No infeasible trial raises it."""
+        """What a trial must pass to go on at a rung. Infeasible trials and `row` do not count."""
         rows = np.flatnonzero(
             ~np.isnan(self.curves[: self.count, rung, 0]) & self.inside[: self.count]
         )
         rows = rows[rows != row]
-        curves = self.curves[rows[~self.teaches[rows] | (self.missed(rows) == 0)]]
+        curves = self.curves[rows[~self.observable[rows] | (self.missed(rows) == 0)]]
         return stopping.bar_of(curves[:, rung], curves[:, -1])
 
     def told(self, rows: Any = None) -> Evaluations:
-        """Rows as an optimizer observes them; by default, all that teach."""
-        rows = np.flatnonzero(self.teaches[: self.count]) if rows is None else rows
+        """Rows as an optimizer observes them; by default, all that are observable."""
+        rows = np.flatnonzero(self.observable[: self.count]) if rows is None else rows
         if np.isnan(values := self.values(rows)).any():
-            curves = np.where(self.teaches[:, None, None], self.curves, np.nan)
+            curves = np.where(self.observable[:, None, None], self.curves, np.nan)
             with in_numpy():
-                values = stopping.lessons(curves if self.objectives > 1 else curves[..., 0])[rows]
+                values = stopping.imputed(curves if self.objectives > 1 else curves[..., 0])[rows]
         constraints = (self.constraints[rows],) if self.constraints.shape[1] else None
         told: Any = self.x[rows], values, None, None, constraints, self.violation(rows)
         with in_numpy():
@@ -142,6 +142,7 @@ class History:
         return Pending(self.x[latest], np.int32(len(self.pending)))  # type: ignore[arg-type]
 
     def _rank(self, row: int) -> None:
+        """Update `best` and `front` for a row that has ended."""
         if self.may_win[row] and self.objectives > 1:
             rows = np.sort([*self.front, row])
             with in_numpy():

@@ -28,8 +28,8 @@ def read_limits(limits: Any, has_aux: bool) -> dict[str, Any]:
 def excesses(limits: dict[str, Any], aux: PyTree, batch: tuple[int, ...] = ()) -> Any:
     """By how much each metric is above its limit, along a last axis.
 
-    A limit holds exactly, as the least excess counts as more than a constraint may be missed by. So
-    that this is small beside any limit, one below 0.01 has its excess scaled up as if it were that.
+    A limit holds exactly: any positive excess is raised to twice the feasibility tolerance. To keep
+    that small beside the limit, the excess over a limit below 0.01 is scaled by 0.01 / |limit|.
     """
     found = {name_of(path, "aux"): leaf for path, leaf in jax.tree.leaves_with_path(aux)}
     lib: Any = jnp if is_traced((found, limits)) else np

@@ -12,7 +12,7 @@ from jaxstoch.core.unit_cube import UnitCube
 from jaxstoch.run.result import Result
 
 
-class Field(NamedTuple):
+class Contenders(NamedTuple):
     """The rows that compete."""
 
     x: AnyArray
@@ -23,10 +23,15 @@ class Field(NamedTuple):
 
 
 def conclude(
-    state: State, start: AnyArray, field: Field, reached: Any, interrupted: Any, tried_all: Any
+    state: State,
+    start: AnyArray,
+    contenders: Contenders,
+    reached: Any,
+    interrupted: Any,
+    tried_all: Any,
 ) -> tuple[Result, AnyArray]:
     """The result without its trials, and the row that it is for. `state.x` is the estimate."""
-    space, (x, values, violations, best) = state.space, field
+    space, (x, values, violations, best) = state.space, contenders
     row, shown = best, values
     if space.objectives > 1:  # The state follows the first, as that of a run does.
         values = as_objectives(Evaluations(x, values)).values

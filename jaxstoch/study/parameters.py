@@ -85,6 +85,7 @@ class Parameters:
         return found
 
     def _encoded(self, number: int, leaf: Leaf, value: Any) -> Any:
+        """A value's flat coordinates in the leaf of this number; `None` if it does not fit."""
         domain = leaf.domain
         if isinstance(domain, Choice) or isinstance(value, str):
             place = self._places[number].get(value if isinstance(value, str) else "")
@@ -104,7 +105,7 @@ class Parameters:
 
 
 def labels_of(domain: Any) -> list[str]:
-    """Those of the options, if it is a `Choice`."""
+    """The labels of a `Choice`'s options; none for another domain."""
     return (
         nesting.numbered(map(nesting.words, domain.options)) if isinstance(domain, Choice) else []
     )

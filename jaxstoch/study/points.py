@@ -34,7 +34,7 @@ def read_first(first: Any, layout: Layout, start: Any) -> Any:
 
 
 def read_point(name: str, point: PyTree, layout: Layout, start: Any) -> Any:
-    """One that must lie in the space, as a batch of one."""
+    """A point that must lie in the space, as a flat batch of one."""
     x, inside = encode(layout, name, by_leaf([_leaves(layout, name, point)], layout), 1, start)
     if not is_traced(inside) and not inside.all():
         leaf = layout.leaves[int(np.argmin(inside))]
@@ -52,6 +52,7 @@ def read_points(points: Any, count: int, layout: Layout, start: Any) -> tuple[An
 
 
 def by_leaf(rows: list[list[Any]], layout: Layout) -> list[Any]:
+    """Rows with an entry for each leaf, as a column for each leaf."""
     return [[row[i] for row in rows] for i in range(len(layout.leaves))]
 
 

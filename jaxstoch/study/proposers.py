@@ -56,7 +56,7 @@ class Proposer:
             x, method = self._suggest(method, row, tries)
             if self.setup.noisy or (earlier := self.find(x)) is None:
                 return Proposal(x, method)
-            if history.teaches[earlier]:  # The optimizer gets its value for nothing.
+            if history.observable[earlier]:  # The optimizer gets its value for nothing.
                 method = self._observe(method, earlier, x)
         if self.optimizer.keeps_integers or self._is_exhausted(method):
             return Proposal(None, method)
@@ -91,7 +91,7 @@ class Proposer:
         raise NotImplementedError
 
     def state(self) -> State:
-        """With its estimate as `x`, and nothing counted."""
+        """The optimizer's state, with its estimate as `x`, and no evaluations counted."""
         raise NotImplementedError
 
     def _now(self) -> Any:
@@ -157,7 +157,7 @@ class Recalling(Proposer):
 
 
 class Replaying(Proposer):
-    """For any other. Its compiled steps are taken again for each trial of another job or call."""
+    """For an optimizer that cannot recall. It replays the trials of other jobs, compiled."""
 
     def __init__(self, setup: Setup, parameters: Parameters, history: History) -> None:
         super().__init__(setup, parameters, history)
@@ -167,7 +167,7 @@ class Replaying(Proposer):
         self.space = self.first.space.replace(held=setup.bounds.held)
         self._asked: dict[int, Any] = {}
         """The points as the optimizer gave them, by which it knows them again."""
-        self._unseen = np.flatnonzero(history.teaches).tolist()
+        self._unseen = np.flatnonzero(history.observable).tolist()
 
     def began(self, row: int, event: Event, own: Proposal | None) -> None:
         if event.get("search") == self.name:
@@ -186,10 +186,10 @@ class Replaying(Proposer):
         return self.first.replace(x=x, method=self.optimizer.unwrapped(method))
 
     def _now(self) -> Any:
-        """Values wait until they are needed, as the guess for a stopped trial gets better."""
+        """Observe the finished trials only now, as the guess for a stopped one gets better."""
         for row in self._unseen:
             x = self._asked.pop(row, None)
-            if self.history.teaches[row]:
+            if self.history.observable[row]:
                 self.method = self._observe(
                     self.method, row, self.history.x[row] if x is None else x
                 )

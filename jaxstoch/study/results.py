@@ -56,7 +56,7 @@ class Results:
 
     @property
     def reached(self) -> bool:
-        """Whether the target is."""
+        """Whether a feasible trial has reached the target."""
         history = self.scheduler.history
         if history.best is None or not history.curves[history.best, -1, 0] <= self.target:
             return False
@@ -66,12 +66,12 @@ class Results:
         return trials_with_held(self._trials(), self.setup.bounds.held)
 
     def state(self) -> State:
-        """In NumPy."""
+        """The state that a callback gets, in NumPy arrays."""
         state = self._conclude(False)[0].state
         return with_held(with_sign(state, self.setup.maximize), self.setup.bounds.held)
 
     def result(self, interrupted: bool, carry_of: Callable[[int], PyTree] | None = None) -> Result:
-        """`carry_of` gives that of a trial, by its number."""
+        """The best trial so far. `carry_of` gives a trial's last carry, by its number."""
         with self.scheduler.current():
             (result, row), trials = self._conclude(interrupted), self._trials()
             front = self._front() if self.setup.objectives > 1 else None
@@ -115,13 +115,14 @@ class Results:
         return self._tabulator.table(records, settings, aux_of, front)
 
     def _front(self) -> Trials:
-        """By the first objective. A known point has a negative number."""
+        """The front, sorted by the first objective. A known point has a negative number."""
         history = self.scheduler.history
         rows = [row for row in history.front if not history.missed(row)]
         rows.sort(key=lambda row: self.setup.signed(history.values(row)).tolist())
         return self._table([self._record(row) for row in rows])
 
     def _record(self, row: int) -> Record:
+        """A row's record. For a known point, one is made up."""
         scheduler, known, number = self.scheduler, self.setup.known, row - self.setup.offset
         if known is None or number >= 0:
             return scheduler.ledger.records[number]
@@ -133,6 +134,7 @@ class Results:
         return Record(number, params, "", 0.0, False, curve, ending=ending)
 
     def _conclude(self, interrupted: bool) -> tuple[Result, int]:
+        """The result without its trials, and its row in the history, or −1."""
         with self.scheduler.lock:
             history, start = self.scheduler.history, np.asarray(self.scheduler.proposer.x)
             state = jax.device_get(self.scheduler.proposer.state())
@@ -150,12 +152,12 @@ class Results:
             )
             flags: Any = np.array([self.reached, interrupted, tried_all])
             with in_numpy():
-                field = outcome.Field(
+                contenders = outcome.Contenders(
                     np.concatenate([history.x[rows], start[None]]),
                     np.insert(history.values(rows), len(rows), np.inf, axis=0).astype(dtype),
                     None if violations is None else np.append(violations, np.inf).astype(dtype),
                     max(len(rows) - 1, 0),
                 )
                 state = state.replace(evals=count, steps=count)
-                result, place = outcome.conclude(state, start, field, *flags)
+                result, place = outcome.conclude(state, start, contenders, *flags)
             return result, int(np.append(rows, -1)[place])

@@ -73,7 +73,7 @@ class Scheduler:
             yield
 
     def take_up(self, limit: float, count: float) -> list[Record]:
-        """Up to `count` unfinished trials of one dead job, while fewer than `limit` count."""
+        """Take over up to `count` unfinished trials of one dead job, within `limit` trials."""
         with self.current():
             while True:
                 orphans = self._orphans()
@@ -179,6 +179,7 @@ class Scheduler:
             yield ending.as_event()
 
     def _changing(self, now: bool = False) -> list[Event]:
+        """An event that names the inputs to which the objective writes, if any are new."""
         if self._guard:
             self._changed += self._guard.forget_what_changes(now)
         names = [name for name in self._changed if name not in self.ledger.changing]
@@ -201,6 +202,7 @@ class Scheduler:
                     self._absorb(event)
 
     def _absorb(self, event: Event, proposal: Proposal | None = None) -> None:
+        """Apply one event to the ledger, the history and the optimizer."""
         if (record := self.ledger.apply(event)) is None:
             return
         kind = event["is"]
@@ -250,10 +252,11 @@ class Scheduler:
         return sum(not self.history.inside[self.row(r.number)] for r in self._orphans())
 
     def _completed(self, record: Record) -> Named:
+        """A trial's parameters, with the start for any that the space has gained since."""
         return self.parameters.named(self.history.x[self.row(record.number)])
 
     def _next_first(self) -> Named | None:
-        """With noise, a point that the user lists twice is tried twice."""
+        """The next untried point of `first`. With noise, one listed twice is tried twice."""
         while self._first:
             x = self.parameters.flat(self._first[0]).x
             noisy = self.setup.noisy
@@ -278,6 +281,7 @@ class Scheduler:
             self.history.end(row, self.setup.signed(value), constraints, stopped, may_win)
 
     def _take_in(self, events: list[Event]) -> None:
+        """Absorb a store's events, and resume the optimizer of a released checkpoint."""
         file, waiting = self.store.released(), True
         same_space = (
             file is not None and file.notes["sweep"]["space"] == self.setup.layout.describe()

@@ -9,7 +9,7 @@ from jaxstoch.problem.executors import Bar
 FACTOR = 3
 """By default one trial in this many goes on at a rung, to this many times the rounds."""
 LEADERS = 3
-"""So many trials pass a rung unjudged, and so many of the best show what a winner is like there."""
+"""How many trials pass a rung unjudged, and how many of the best at the end set its bar."""
 _RIVALS = 1000
 """With several objectives, only so many of the latest trials are compared."""
 
@@ -64,13 +64,13 @@ def falls_behind(values: np.ndarray, bar: Bar) -> bool:
     return bool(np.isnan(values).any() or dominance.dominates(rivals, values[None]).sum() > bar[1])
 
 
-def lessons(curves: AnyArray) -> AnyArray:
+def imputed(curves: AnyArray) -> AnyArray:
     """What an optimizer learns from curves that may have a last axis over several objectives.
 
-    Some of those, such as a size, do not change in training, so they get the fair guess.
+    With several, the guesses are not optimistic, as some, such as a size, never improve.
     """
     if curves.ndim == 2:
-        return hopes(curves)
+        return optimistic_guesses(curves)
     return xp.stack([guesses(curves[..., j]) for j in range(curves.shape[2])], axis=1)
 
 
@@ -95,7 +95,7 @@ def guesses(curves: AnyArray) -> AnyArray:
     return found
 
 
-def hopes(curves: AnyArray) -> AnyArray:
+def optimistic_guesses(curves: AnyArray) -> AnyArray:
     """As `guesses`, for an optimizer: it should give up no region for a slow start.
 
     A trial that was stopped is taken to improve as much as any whole one did, yet not to end in

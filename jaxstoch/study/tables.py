@@ -78,7 +78,7 @@ class Tabulator:
         aux_of: Callable[[Record], PyTree] | None = None,
         front: Container[int] | None = None,
     ) -> Trials:
-        """Those that are finished. `front` has the numbers to mark, if the table cannot tell."""
+        """The finished records. `front` has the numbers on the front; by default it is computed."""
         layout, dtype = self.parameters.layout, self.parameters.layout.dtype
         records = [record for record in records if record.ending]
         endings, count = [record.ending for record in records if record.ending], len(records)

@@ -101,7 +101,7 @@ class Trained(NamedTuple):
     values: Array
     aux: PyTree
     curves: Array
-    """NaN but for those rounds."""
+    """The value after each round; NaN for the rounds that this call did not run."""
 
 
 class TracedTraining(Node):
@@ -113,7 +113,7 @@ class TracedTraining(Node):
     options: Any
     held: Held
     length: int = static()
-    """That of a curve; 0 if none is kept."""
+    """The length of a curve; 0 if none is kept."""
 
     @classmethod
     def of(
@@ -146,7 +146,7 @@ class TracedTraining(Node):
         return jax.vmap(lambda key, x: self.init(key, x, *self._inputs))(keys, x)
 
     def run(self, carries: PyTree, x: Array, rounds: Array) -> "Trained":
-        """Take them from the first of two numbers of `rounds` to the second."""
+        """Advance some trials from round `rounds[0]` to round `rounds[1]`."""
         advance = jax.vmap(lambda carry, x: self.advance(carry, x, *self._inputs))
 
         def one(done: Array, now: Trained) -> Trained:
@@ -182,6 +182,7 @@ def _refuse_leaks(advance: TracedFunction, together: TracedFunction) -> None:
 def _apply(
     name: str, fn: Any, layout: Layout, first: Any, x: Array, args: Any, options: Any, held: Held
 ) -> Any:
+    """Call `init` or `advance` at a flat point, with the `args` only if it takes them."""
     params, args = layout.decode(x, held, restore(options)), restore(args)
     try:
         inspect.signature(fn).bind(first, params, *args)
@@ -193,14 +194,14 @@ def _apply(
         return fn(first, params, *args)
 
 
-def _firm(carry: PyTree) -> PyTree:
+def _strongly_typed(carry: PyTree) -> PyTree:
     """Packed, and without weak types, which a loop would change."""
     arrays = jax.tree.map(jnp.asarray, models.pack(carry))
     return jax.tree.map(lambda a: a.astype(a.dtype) if jax.typeof(a).weak_type else a, arrays)
 
 
 def _init(fn: Any, how: Any, key: Array, *rest: Any) -> PyTree:
-    return _firm(_apply("init", fn, how[0], key, *rest))
+    return _strongly_typed(_apply("init", fn, how[0], key, *rest))
 
 
 def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Array, PyTree]:
@@ -217,7 +218,7 @@ def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Arra
             f"advance must return {form}, as has_aux={has_aux} says, with a real scalar value; got "
             f"{returned!r}."
         )
-    following = _firm(returned[0])
+    following = _strongly_typed(returned[0])
     before, after = (
         jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", c) for c in (carry, following)
     )
@@ -225,7 +226,7 @@ def _advance(fn: Any, how: Any, carry: PyTree, *rest: Any) -> tuple[PyTree, Arra
         raise TypeError(
             f"advance must keep the form of the carry from init, {before}; got {after}."
         )
-    return following, jnp.asarray(value).astype(how[0].dtype), _firm(aux)
+    return following, jnp.asarray(value).astype(how[0].dtype), _strongly_typed(aux)
 
 
 def _is_pair(returned: Any) -> bool:

@@ -26,7 +26,7 @@ _ELITES = 4
 _NEAR = 0.1
 """A point this close to a better one, as a share of the diagonal, belongs to its cluster."""
 _FREE_TURN = 8
-"""While a long `Choice` has untried options, the model chooses among them once in so many."""
+"""While a long `Choice` has untried options, the model is free to choose one point in so many."""
 _BOLD_TURN, _MARGIN = 4, 1.0
 """With conditions, once in so many points only an improvement by this many deviations counts.
 

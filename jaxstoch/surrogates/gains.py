@@ -59,6 +59,7 @@ def warped(warps: list[Any], values: AnyArray) -> AnyArray:
 
 
 def _feasible(models: Posterior, data: Data, held: Archive) -> AnyArray:
+    """Which rows of the data are feasible; for a pending one, by the means of the models."""
     believed = data.pending & xp.all(models.fitted[held.columns.shape[1] :] <= 0, axis=0)
     return xp.pad(held.feasible, (0, len(believed) - len(held.used))) | believed
 

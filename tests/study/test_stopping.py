@@ -103,7 +103,7 @@ def test_a_slow_learner_goes_on_only_where_slow_learners_have_won(slow_ones_win)
 )
 def test_what_the_optimizer_hopes_of_a_stopped_trial(whole, early, hope):
     curves = jax.numpy.array([*whole, [early, np.nan]])
-    np.testing.assert_allclose(stopping.hopes(curves), [*curves[:-1, 1], hope])
+    np.testing.assert_allclose(stopping.optimistic_guesses(curves), [*curves[:-1, 1], hope])
 
 
 def test_a_failure_keeps_its_curve_and_a_misuse_is_no_failure():

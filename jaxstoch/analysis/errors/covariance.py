@@ -26,7 +26,7 @@ from jaxstoch.run.derivatives.scaling import normalized
 
 _NEAR = 0.5
 """A point counts as the minimum within so many standard errors of it."""
-_FEW = 8
+_QR_ABOVE = 8
 """Beyond so many parameters, a first QR factorization by LAPACK shortens the Jacobian."""
 
 
@@ -77,14 +77,14 @@ def of_fit(problem: Problem, at: Point, local: Local, absolute: bool) -> Errors:
     squares = jnp.sum(jacobian**2, axis=0)
     norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     lengths = jnp.where(squares > 0, norms * largest, 0)
-    # The residuals are differences of larger terms. A column of their rounding errors is none.
+    # The residuals are differences of larger terms. A column at their rounding counts as zero.
     rounding = 16 * eps * (norm(lengths * at.x) + misfit)
     lengths = jnp.where(lengths * at.size > jnp.minimum(rounding, misfit / 1000), lengths, 0)
     columns = jnp.where(lengths[:, None] > 0, jacobian.T / norms[:, None], 0)
 
     slopes = apply(columns, residuals)
     face = _face(problem, at, local, misfit**2 / 2, slopes * lengths, lengths, m)
-    if m > n > _FEW:
+    if m > n > _QR_ABOVE:
         columns = triangular.factorize(jnp.concatenate([columns, residuals[None]]), False)[0].T
     images = jnp.where(face.free[:, None], columns, 0)
     images = matmul(face.basis, images) if local.constraints else images
@@ -107,7 +107,7 @@ def of_fit(problem: Problem, at: Point, local: Local, absolute: bool) -> Errors:
 
 
 class Newton(NamedTuple):
-    """A first look at a likelihood."""
+    """Newton's step on a likelihood, which shows whether a run ended at its minimum."""
 
     x: Array
     """The end of Newton's step."""
@@ -145,6 +145,7 @@ def of_likelihood(problem: Problem, at: Point, local: Local, step: Newton) -> Er
 def _curvature(
     problem: Problem, at: Point, local: Local, earlier: Array | None
 ) -> tuple[_Face, Directions, Array]:
+    """The face, its directions and the Hessian. `earlier` is the previous Hessian."""
     value, gradient, hessian, _ = local.objective
     assert hessian is not None
     lengths = jnp.sqrt(jnp.abs(_finite(jnp.diagonal(hessian))))
@@ -173,7 +174,7 @@ def _face(
     lengths: Array,
     terms: int,
 ) -> _Face:
-    """`lengths` are the roots of the curvatures, which are sums of so many `terms`."""
+    """Find the active set. `lengths` are the roots of curvatures, each a sum of `terms` terms."""
     x, n = at.x, len(at.x)
     none = Orders(x[:0], jnp.zeros((0, n), x.dtype), None, x)
     given, accuracy = local.constraints or [none], local.objective.accuracy

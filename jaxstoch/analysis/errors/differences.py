@@ -21,7 +21,7 @@ _FARTHEST = 1000
 
 
 class Quotients(NamedTuple):
-    """Of the parabola through the center and two points along one coordinate."""
+    """The difference quotients of a parabola through the center and two points on one axis."""
 
     step: float
     offsets: np.ndarray
@@ -62,7 +62,7 @@ class Stencil:
         return Quotients(step, np.array([a, b]), rises, slope, curvature, rounding)
 
     def best(self, i: int, order: int) -> tuple[Quotients, float]:
-        """Those with the best derivative of this order, and its relative error."""
+        """The quotients with the best derivative of this order, and its relative error."""
         eps, magnitude = float(np.finfo(self.x.dtype).eps), float(abs(self.x[i]))
         longest = min(self._room(i), _FARTHEST * float(self.size[i]))
         first = eps ** (1 / (2 + order)) / 4 * (magnitude or float(self.size[i]))

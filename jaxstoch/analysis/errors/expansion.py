@@ -59,7 +59,7 @@ class Local(NamedTuple):
 def expand(
     problem: Problem, at: Point, loss: Loss | None = None, count: Any = None, absolute: bool = False
 ) -> Local:
-    """`problem` is without the `loss`."""
+    """The derivatives at a point. The objective of `problem` must be without the `loss`."""
     n, fit, constraints = len(at.x), problem.objective.residuals, []
     if not problem.objective.host:
         objective, scatter = _exact(problem, at.x, loss, count, absolute)
@@ -143,7 +143,7 @@ def _differenced_constraint(problem: Problem, at: Point, each: HostConstraint) -
 def _stencil(
     outputs: Callable[[Any], np.ndarray], problem: Problem, at: Point
 ) -> tuple[Stencil, np.ndarray]:
-    """That for a function of candidates, and the coordinates that can move."""
+    """The stencil for a function of candidates, and the coordinates that can move."""
 
     def fn(points: np.ndarray) -> np.ndarray:
         with in_numpy():

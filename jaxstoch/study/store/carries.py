@@ -21,7 +21,7 @@ from jaxstoch.study.store import released
 from jaxstoch.study.store.store import Store
 
 Form = Callable[[np.ndarray], PyTree]
-"""Gives that of the stacked carries at some flat points."""
+"""Gives the shapes and dtypes of the stacked carries at some flat points."""
 
 
 class Carries:
@@ -39,7 +39,7 @@ class Carries:
             self._write(self._path("bracket", numbers[0]), trees, notes)
 
     def bracket(self, numbers: np.ndarray, x: np.ndarray, length: int) -> Bracket | None:
-        """That of just these trials, at these points, with curves of `length`."""
+        """The stored bracket of just these trials, if there is one. Its curves have `length`."""
         for file, offset in self._files("bracket", numbers[0]):
             with contextlib.suppress(KeyError, ValueError):
                 rows, _, _, *fields = file.restore(..., "bracket")
@@ -87,7 +87,7 @@ class Carries:
         return folder / f"{journal.name}-{kind}-{number}.npz"
 
     def _files(self, kind: str, number: int) -> list[tuple[files.File, int]]:
-        """Those that may hold it, each with the row that it gives to the first trial."""
+        """The files that may hold a carry, each with the row at which its trials begin."""
         found = []
         if self.store.journal:
             with contextlib.suppress(OSError, ValueError):

@@ -74,7 +74,7 @@ class Ledger:
         self.inputs: dict[str, str | None] = {}
         self.changing: set[str] = set()
         self.space: Any = None
-        """The description of one that holds every trial."""
+        """The description of a space that holds every trial."""
         self.settings: dict[str, Any] = {}
         """What a table of the trials needs: `maximize`, `rounds`, `limits` and `objectives`."""
 

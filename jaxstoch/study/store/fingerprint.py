@@ -63,7 +63,7 @@ def _inputs(problem: Problem) -> dict[str, inputs.Input]:
 
 
 def _difference(problem: Problem, file: File) -> str | None:
-    """In what only a released checkpoint records: digests that depend on the space."""
+    """How the digests in a released checkpoint, which depend on its space, differ from ours."""
     stored = file.notes["sweep"]
     if stored["space"] == problem.layout.describe():
         held = {"held part of space": digest_of(problem.setup.bounds.held)}

@@ -32,7 +32,7 @@ class Fingerprint(NamedTuple):
 def join(
     store: Store, setup: Setup, parameters: Parameters, sweep: Fingerprint
 ) -> tuple[list[Event], Guard]:
-    """All events of a store, to which this call has added what it brings. Raises for another's."""
+    """Check that the store is of this study, add what this call brings, and return all events."""
     assert store.path
     guard = Guard(store.path, lambda: sweep.read_inputs() | dict(_options(parameters)))
     events: list[Event] = []
@@ -55,12 +55,13 @@ def join(
 def _joining(
     ledger: Ledger, setup: Setup, parameters: Parameters, guard: Guard, sweep: Fingerprint
 ) -> Event | None:
+    """The "study" event with what the ledger lacks, if it lacks anything. Raises on a conflict."""
     identity, layout = _identity(setup) | sweep.identity, parameters.layout
     # The space comes first, as another kind of parameter also changes the trace of the objective.
     if ledger.space is not None:
         before = Parameters(spaces.layout_of(ledger.space))
         for cause in itertools.chain(
-            spaces.conflicts(parameters, before), _idle(ledger, parameters)
+            spaces.conflicts(parameters, before), _made_inactive(ledger, parameters)
         ):
             guard.refuse(cause)
         layout = spaces.widened(parameters, before)
@@ -108,7 +109,7 @@ def _options(parameters: Parameters) -> Iterator[tuple[str, inputs.Input]]:
         yield from inputs.whole(f"params{jax.tree_util.keystr(path)}", value)
 
 
-def _idle(ledger: Ledger, parameters: Parameters) -> Iterator[str]:
+def _made_inactive(ledger: Ledger, parameters: Parameters) -> Iterator[str]:
     """In words, each parameter that a trial depended on, and that would now be inactive there."""
     for record in ledger.records if parameters.layout.conditions else ():
         x, missing, inside = parameters.flat(record.params)

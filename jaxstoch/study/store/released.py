@@ -25,7 +25,7 @@ _SUPERSEDED = "space", "start", "first", "known", "held part of space", "objecti
 
 
 def events_of(file: File, layout: Layout | None = None) -> list[Event]:
-    """Its trials. The space is read from its description, unless that describes `layout`."""
+    """A file's trials. The space is parsed from its description, unless that is of `layout`."""
     if "sweep" not in file.notes:
         raise ValueError(
             f"checkpoint {file.path} is from another problem or optimizer: no sweep wrote it. It "
@@ -113,7 +113,7 @@ def _domain(words: str) -> list[Any]:
 
 
 def _options(text: str) -> Iterator[Any]:
-    """From their reprs or names, which may hold commas themselves."""
+    """The options of a `Choice`, from their reprs or names, which may hold commas themselves."""
     words = ""
     for piece in text.split(", "):
         words += piece

@@ -42,7 +42,7 @@ def describe(node: PyTree) -> list[Any]:
 
 
 def layout_of(description: list[Any]) -> Layout:
-    """The inverse, with plain containers and no conditions."""
+    """The inverse of `describe`, with plain containers and no conditions."""
     layout = Layout.read(_built(*description), keep_integers=True, all_numbers=True)[0]
     return layout.for_python(True)
 

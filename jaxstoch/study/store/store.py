@@ -67,7 +67,7 @@ class Store:
         return files.read(journal.path, journal.archive) if journal and journal.archive else None
 
     def add(self, events: list[Event]) -> bool:
-        """Add all of these, or none if there is news. An ending is on the disk by then."""
+        """Add events, or return False if another job's must be read first. Endings are synced."""
         if self.journal is None or not self.writes:
             return True
         entry = [*self._backlog, *map(to_json, events)]
@@ -104,7 +104,7 @@ class Store:
             self.journal.tidy()
 
     def _is_backlog(self, written: list[list[Event]]) -> bool:
-        """Whether a claim that this job had to leave has since been copied; if so, it is done."""
+        """Whether these entries are this job's backlog, copied by another job. If so, drop them."""
         events = [event for entry in written for event in entry]
         if json.dumps(events) != json.dumps(self._backlog[: len(events)]):
             return False

@@ -17,7 +17,7 @@ class SweepConfig(Node):
     target: Array
     """NaN, which no value reaches, if there is none."""
     rounds: Array
-    """Those of a `Training`, which a trial must have had to win; else 0."""
+    """The rounds of a `Training`, all of which a trial must have had to win; else 0."""
     held: Held
     """The held arrays of the space."""
     window: int = static()

@@ -20,7 +20,7 @@ from jaxstoch.run.result import Result, result_with_held, result_with_sign
 from jaxstoch.study import halving, programs, stopping
 from jaxstoch.study.metric_limits import excesses
 from jaxstoch.study.new_points import size_of
-from jaxstoch.study.outcome import Field, conclude
+from jaxstoch.study.outcome import Contenders, conclude
 from jaxstoch.study.problem import Problem, inequalities_at
 from jaxstoch.study.setup import trial_keys
 from jaxstoch.study.traced import search
@@ -57,8 +57,10 @@ def solve(problem: Problem) -> Result:
             lambda: skipped,
         )
         now = search.finish_trials(config, now, outcome)
-        field = leader(config, now)[0]
-        leads = (field.best >= before.count) & jnp.all(field.values[field.best] < np.inf)
+        contenders = leader(config, now)[0]
+        leads = (contenders.best >= before.count) & jnp.all(
+            contenders.values[contenders.best] < np.inf
+        )
         return (now, select(leads, own, winner)), extras
 
     (last, winner), extras = lax.scan(
@@ -95,8 +97,8 @@ def _result(
     size = min(size_of(space.layout), len(table.x) + 1)
     tried_all = (jnp.sum(table.done, dtype=jnp.int32) >= int(size)) & (not setup.rungs)
     final = state.replace(x=estimate, method=optimizer.unwrapped(state.method))
-    field, reached = leader(config, last)
-    result, row = conclude(final, state.x, field, reached, jnp.bool_(False), tried_all)
+    contenders, reached = leader(config, last)
+    result, row = conclude(final, state.x, contenders, reached, jnp.bool_(False), tried_all)
 
     table = jax.tree.map(lambda column: column[offset:], table)
     trials = Trials(
@@ -117,7 +119,9 @@ def _result(
     comparable = _row_forms(known_aux) == _row_forms(aux)
     earlier = jax.tree.map(lambda a: jnp.asarray(a)[row], known_aux) if comparable else nothing
     if setup.objectives > 1:
-        trials, front = _with_front(trials, field, last.table, known_aux if comparable else None)
+        trials, front = _with_front(
+            trials, contenders, last.table, known_aux if comparable else None
+        )
         result = result.replace(front=front)
         # The balanced trial may be one whose carry was dropped when another led.
         if problem.halving:
@@ -129,12 +133,12 @@ def _result(
 
 
 def _with_front(
-    trials: Trials, field: Field, table: Table, known_aux: PyTree
+    trials: Trials, contenders: Contenders, table: Table, known_aux: PyTree
 ) -> tuple[Trials, Trials]:
     """The trials, marked; and the front in minimized values, with rows for known points too."""
     offset = len(table.x) - len(trials)
-    feasible = dominance.shortfall(field.values, field.violations) == 0
-    marks = feasible & dominance.is_optimal(field.values, field.violations)
+    feasible = dominance.shortfall(contenders.values, contenders.violations) == 0
+    marks = feasible & dominance.is_optimal(contenders.values, contenders.violations)
     front = jax.tree.map(lambda a: jnp.concatenate([blank(a[np.zeros(offset, int)]), a]), trials)
     if known_aux is not None:
         front = front.replace(
@@ -142,8 +146,8 @@ def _with_front(
         )
     front = front.replace(
         x=table.x,
-        value=jnp.where(marks[:, None], field.values, np.nan),
-        violation=field.violations,
+        value=jnp.where(marks[:, None], contenders.values, np.nan),
+        violation=contenders.violations,
         done=marks,
         failure=jnp.full(len(marks), -1, jnp.int32),
         on_front=marks,
@@ -175,7 +179,7 @@ def _evaluate(
         winner, rounds = halving.first_of_stack(bracket.carries[0]), bracket.rounds
         values, aux = halving.last_values(bracket, rungs), bracket.aux
         failed = halving.is_last(bracket, rungs) & jnp.isnan(bracket.values)
-        lessons = stopping.lessons(jnp.where(failed, np.inf, bracket.values))
+        imputed = stopping.imputed(jnp.where(failed, np.inf, bracket.values))
         curves = bracket.curves if bracket.curves.size else None
     else:
         assert problem.objective
@@ -186,9 +190,9 @@ def _evaluate(
             values = host.call_back(on_host, form, now.count > first, f, layout.numeric(x), words)
         else:
             values, aux = programs.evaluate(problem.mesh, f, x, keys)
-        values = lessons = setup.signed(values)
+        values = imputed = setup.signed(values)
     excess = excesses(setup.limits, aux, (count,)).astype(layout.dtype)
-    outcome = Outcome(rows, values, jnp.concatenate([constraints, excess], axis=1), rounds, lessons)
+    outcome = Outcome(rows, values, jnp.concatenate([constraints, excess], axis=1), rounds, imputed)
     padded = np.minimum(np.arange(size), count - 1)
     outcome, extras = jax.tree.map(lambda a: a[padded], (outcome, (aux, curves)))
     return outcome, extras, winner

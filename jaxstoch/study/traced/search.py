@@ -15,7 +15,7 @@ from jaxstoch.core.stepping import steps
 from jaxstoch.core.unit_cube import UnitCube
 from jaxstoch.pareto import dominance
 from jaxstoch.study.new_points import any_new_point
-from jaxstoch.study.outcome import Field
+from jaxstoch.study.outcome import Contenders
 from jaxstoch.study.setup import Known
 from jaxstoch.study.traced.config import SweepConfig
 from jaxstoch.study.traced.table import Table
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     values: Array
     constraints: Array
     rounds: Array
-    lessons: Array
+    imputed: Array
     """The values for the optimizer: for a trial that was stopped early, a guess at its last."""
 
 
@@ -130,7 +130,7 @@ def finish_trials(config: SweepConfig, search: Search, outcome: Outcome) -> Sear
         real = table.pending.at[own.rows].get(mode="fill", fill_value=False)
         row = jnp.where(real, own.rows, len(table.x))
         table = table.set(row, constraints=own.constraints, pending=False, done=True)
-        told = table.set(row, values=own.lessons).told(own.rows)
+        told = table.set(row, values=own.imputed).told(own.rows)
         evals = state.evals + real.astype(jnp.int32)
         search = search.replace(
             table=table.set(row, values=own.values, rounds=own.rounds),
@@ -154,7 +154,7 @@ def _observe(config: SweepConfig, search: Search, told: Evaluations, due: Array)
     return search.with_method(select(due, observed, method))
 
 
-def leader(config: SweepConfig, search: Search) -> tuple[Field, Array]:
+def leader(config: SweepConfig, search: Search) -> tuple[Contenders, Array]:
     """The rows as they compete, and whether the best reaches the target."""
     table, violations = search.table, search.table.violations
     eligible = table.done & (table.rounds == config.rounds)
@@ -162,10 +162,10 @@ def leader(config: SweepConfig, search: Search) -> tuple[Field, Array]:
         values = jnp.where(eligible[:, None], table.values, np.inf)
         values = as_objectives(Evaluations(table.x, values)).columns
         row = dominance.balanced(values, dominance.is_optimal(values, violations))
-        return Field(table.x, values, violations, row), jnp.bool_(False)
+        return Contenders(table.x, values, violations, row), jnp.bool_(False)
     values = jnp.where(eligible & ~jnp.isnan(table.values), table.values, np.inf)
     row = index_of_best(values, violations)
     reached = values[row] <= config.target
     if violations is not None:
         reached &= infeasibility(values[row], violations[row]) == 0
-    return Field(table.x, values, violations, row), reached
+    return Contenders(table.x, values, violations, row), reached
