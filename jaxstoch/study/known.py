@@ -170,5 +170,5 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
     rounds = columns["rounds"] if "rounds" in columns.keys() - used else np.zeros(len(frame))
     used.update(several, own_columns, _OPTIONAL_COLUMNS)
     aux = {str(name).removeprefix("aux."): own for name, own in columns.items() if name not in used}
-    stopped = (rounds > 0) & (rounds < np.nanmax(rounds, initial=0))
+    stopped: Any = (rounds > 0) & (rounds < np.nanmax(rounds, initial=0))
     return Known(x, values, inside.all(axis=0), stopped, aux or None)
