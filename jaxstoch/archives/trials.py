@@ -111,14 +111,15 @@ class Trials(Node):
             "violation": self.violation,
         }
         own = {name: np.asarray(column) for name, column in own.items() if column is not None}
-        taken, found = {*own, "value", "error", "trial"}, []
+        taken, found = {*own, "value", "error"}, []
         searched = parameter_columns(self.layout, self.x, self.present)
         for root, named in (("params", searched), ("aux", columns(self.aux, "aux"))):
             found.append({f"{root}.{n}" if n in taken else n: own for n, own in named.items()})
-            # `known=` would read a metric with one of these names as the column of that name.
-            taken |= {*found[-1], "rounds", "violation"}
+            taken |= found[-1].keys()
         index = None if self.numbers is None else np.asarray(self.numbers)
         table = pandas.DataFrame(found[0] | own | found[1] | {"error": self.error}, index)
+        # For `known=`, as a metric may be named "rounds" too.
+        table.attrs["own_columns"] = [*own, "error"]
         return table[np.asarray(self.done)].rename_axis("trial")
 
     def to_optuna(self) -> Any:

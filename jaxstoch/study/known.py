@@ -23,9 +23,8 @@ from jaxstoch.study.parameters import Parameters
 from jaxstoch.study.setup import Known
 from jaxstoch.study.tables import read_trials
 
-_OWN_COLUMNS = "value", "error", "trial"
-_OPTIONAL_COLUMNS = "rounds", "violation"
-"""Where the trials have none of these, a parameter may have the name."""
+_OWN_COLUMNS = "value", "rounds", "violation", "error"
+"""Those of a table that are neither parameters nor metrics, unless its `attrs` tell."""
 
 
 def read_known(known: Any, layout: Layout, start: Any, objectives: int) -> Known | None:
@@ -141,11 +140,14 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
             f"known must have a column 'value', as from to_pandas(); got {list(frame)}."
         )
     columns, used = {name: frame[name].to_numpy() for name in frame}, set[str]()
-    own_columns = (*_OWN_COLUMNS, "front") if several else _OWN_COLUMNS
+    own_columns = {"value", *frame.attrs.get("own_columns", _OWN_COLUMNS), *several}
+    own_columns |= {"front"} if several else set()
+    own_columns |= set() if frame.index.name == "trial" else {"trial"}
 
     def cell(row: int, path: nesting.Path, shape: tuple[int, ...]) -> Any:
         name = name_of(path, "params")
-        if f"params.{name}" in columns or name in own_columns:
+        # A column "rounds" or "violation" is a parameter's, if that has no other.
+        if f"params.{name}" in columns or name in own_columns - {"rounds", "violation"}:
             name = f"params.{name}"
         names = [name] if name in columns else [f"{name}{list(p)}" for p in np.ndindex(shape)]
         used.update(names)
@@ -167,8 +169,9 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
         )
     x, inside = points.encode(layout, "known", points.by_leaf(rows, layout), len(rows), start)
     values = _values(frame[several or "value"].to_numpy(float, na_value=np.nan))
-    rounds = columns["rounds"] if "rounds" in columns.keys() - used else np.zeros(len(frame))
-    used.update(several, own_columns, _OPTIONAL_COLUMNS)
+    has_rounds = "rounds" in (own_columns & columns.keys()) - used
+    rounds = columns["rounds"] if has_rounds else np.zeros(len(frame))
+    used |= own_columns
     aux = {str(name).removeprefix("aux."): own for name, own in columns.items() if name not in used}
     stopped: Any = (rounds > 0) & (rounds < np.nanmax(rounds, initial=0))
     return Known(x, values, inside.all(axis=0), stopped, aux or None)
