@@ -82,7 +82,7 @@ class State(Node, Generic[Method]):
         if value.ndim:
             lines = {
                 "runs": f"{value.size}: {printing.tally(self.status)}",
-                "best": f"{value.min(initial=np.inf):.8g}",
+                "best": f"from {value.min(initial=np.inf):.8g} to {value.max(initial=-np.inf):.8g}",
                 "evals": f"{evals.sum(dtype=np.int64):,} in all",
             }
         else:

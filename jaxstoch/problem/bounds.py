@@ -81,8 +81,10 @@ class Bounds(Node):
             return
         _require(self.layout, np.isfinite(x), f"{name} must be finite; give a real start", x)
         if not is_traced((self.lower, self.upper)):
+            # The logarithms of a bound and of a start on it may differ in the last place.
+            low, high = np.asarray(self.lower), np.asarray(self.upper)
+            beyond = (np.nextafter(x, low) < low) | (np.nextafter(x, high) > high)
             # The box of a `Choice` is not the user's, and is one point if there is one option.
-            beyond = np.asarray((x < self.lower) | (x > self.upper))
             if len(outside := np.argwhere(beyond & ~self.layout.mask(Choice))):
                 warn(
                     f"{name} is outside lower and upper, first at "

@@ -333,6 +333,8 @@ class Layout:
                 raise ValueError(
                     f"{name}{jax.tree_util.keystr(path)} must have the shape {batch + leaf.shape}, "
                     f"got {repr(value) if nested else np.shape(value)}."
+                    + " Give an array, as from np.array."
+                    * isinstance(value, list | tuple)
                 )
             if leaf.domain is None and real:
                 leaf.check_value(name + jax.tree_util.keystr(path), value)

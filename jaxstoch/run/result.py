@@ -116,6 +116,8 @@ class Result(Node, Generic[Runs]):
             raise TypeError("message is not available under jit or vmap. Use status there.")
         if self.status.ndim:
             return printing.tally(self.status)
+        if self.status == Status.NO_FINITE_VALUE and self.trials is not None and not self.evals:
+            return "No trial has finished yet."
         cure = f"a larger {' or '.join(self.settings)}" if self.settings else "another start"
         message = MESSAGES[Status(int(self.status))].format(cure)
         doubt, coordinate = np.asarray(self.doubt).tolist()

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,3 +180,13 @@ def test_a_host_objective_gets_an_option_that_is_nan():
     f = js.Objective(lambda option: seen.append(option) or 0.0, host=True)
     opt.step(KEY, opt.init(KEY, js.Choice([1.0, np.nan])), f)
     assert 0 < np.isnan(seen).sum() < len(seen)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_logarithmic_start_on_its_bound_is_inside(x64):
+    draws = np.random.default_rng(0).uniform(1, 100, 50_000)
+    # Where the two logarithms differ, if they do on this machine.
+    for end in [2.0, *[each for each in draws if math.log(each) != np.log(each)][:4]]:
+        for low, high in (end, 1e3), (1e-9, end):
+            state = js.CMAES().init(jax.random.key(0), js.Real(low, high, log=True, start=end))
+            np.testing.assert_allclose(state.best_params, end)

@@ -164,7 +164,9 @@ def test_a_table_is_read_back_whatever_its_columns_are_named(name, is_metric):
     study = js.Study(KEY, space)
     for n in (7, 90):
         study.add({parameter: n}, n, {name: n} if is_metric else None)
-    again = js.Study(KEY, space, known=study.trials.to_pandas())
+    table = study.trials.to_pandas()
+    assert name == "value" or list(table[name]) == [7, 90]
+    again = js.Study(KEY, space, known=table)
     assert again.result().plain_params == {parameter: 7}
 
 
@@ -182,3 +184,8 @@ def test_trials_take_an_empty_list_as_an_index():
     study = js.Study(KEY, {"n": js.Integer(1, 100)})
     study.add({"n": 7}, 0.0)
     assert len(study.trials[[]]) == 0
+
+
+def test_an_empty_study_blames_no_objective():
+    result = js.Study(KEY, {"n": js.Integer(1, 100)}).result()
+    assert not result.success and result.message == "No trial has finished yet."
