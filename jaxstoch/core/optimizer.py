@@ -437,7 +437,8 @@ class Optimizer(Node, Declarations, Generic[Method]):
         return getattr(self, "sigma", None)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
+        # A user's own optimizer may give `None` a meaning, whatever its annotations say.
+        for field in dataclasses.fields(self) if self.__module__.startswith("jaxstoch.") else ():
             # `checks` let `None` pass, as it stands for the default of many other settings.
             has_number = field.type in (int, float, Scalar) and type(field.default) in (int, float)
             if has_number and getattr(self, field.name) is None:
