@@ -1,7 +1,5 @@
 """Evaluates any number of flat points from the host, and counts them."""
 
-import functools
-
 import jax
 import numpy as np
 from jax import Array
@@ -46,11 +44,11 @@ class Evaluator:
             values = host.evaluate(self.objective, request, None, layout=layout)
         else:
             chunks = np.resize(x, (-(-count // CHUNK), CHUNK, layout.size))
-            values = np.concatenate([_values(self.objective, each, layout) for each in chunks])
+            values = np.concatenate([_values(self.objective, each) for each in chunks])
         self.evals += count
         return np.where(np.isnan(values), np.inf, values)[:count].astype(float)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _values(objective: Objective, x: Array, layout: Layout) -> Array:
-    return evaluate_with(objective, x, None, layout, 0).values
+@jax.jit
+def _values(objective: Objective, x: Array) -> Array:
+    return evaluate_with(objective, x, None, 0).values

@@ -61,19 +61,19 @@ def evaluate(
         return Evaluations(points, found)
     keys = noise_keys(objective, key, len(points))
     if isinstance(points, SeededPopulation):
-        values = points.map(functools.partial(_values_of_part, layout), objective, keys)
+        values = points.map(_values_of_part, objective, keys)
         return Evaluations(points, values)
     assert isinstance(objective, TracedObjective)
     if proximal and (added := objective.added):
-        told = evaluate_with(without_penalty(objective), points, keys, layout, derivatives)
+        told = evaluate_with(without_penalty(objective), points, keys, derivatives)
         with debugging.users_code():
             return told._replace(values=told.values + jax.vmap(added)(points), penalty=added)
-    return evaluate_with(objective, points, keys, layout, derivatives, residuals)
+    return evaluate_with(objective, points, keys, derivatives, residuals)
 
 
-def _values_of_part(layout: Layout, objective: Any, points: Any, keys: Array | None) -> Array:
+def _values_of_part(objective: Any, points: Any, keys: Array | None) -> Array:
     if not isinstance(points, Factored):
-        return evaluate_with(objective, points, keys, layout, 0).values
+        return evaluate_with(objective, points, keys, 0).values
     value = functools.partial(perturbed.call, lambda *given: _call(objective, *given)[0])
     with full_precision(), debugging.users_code():
         return jax.vmap(value, (points.axes, 0))(points.leaves, keys)
@@ -83,7 +83,6 @@ def evaluate_with(
     objective: Objective,
     points: Array,
     keys: Array | None,
-    layout: Layout,
     derivatives: int,
     residuals: bool = False,
 ) -> Evaluations:

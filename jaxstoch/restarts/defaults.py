@@ -83,9 +83,7 @@ def suits_proximal_steps(objective: Objective, params: PyTree) -> bool:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _gradient(objective: Objective, layout: Layout) -> Array | None:
-    return evaluate_with(
-        objective, jnp.zeros((1, layout.size), layout.dtype), None, layout, 1
-    ).grads
+    return evaluate_with(objective, jnp.zeros((1, layout.size), layout.dtype), None, 1).grads
 
 
 def _affords_large_population(space: Space) -> Array:

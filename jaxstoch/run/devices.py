@@ -105,9 +105,7 @@ def evaluate_across(
     count = len(points)
     rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
     padded = jax.tree.map(lambda a: a[rows], (points, noise_keys(objective, key, count)))
-    share = on_each(
-        mesh, lambda f, own: evaluate_with(f, own[0], own[1], layout, derivatives, residuals)
-    )
+    share = on_each(mesh, lambda f, own: evaluate_with(f, own[0], own[1], derivatives, residuals))
     told = gathered(mesh, share(objective, gathered(mesh, padded)))
     return jax.tree.map(lambda a: jnp.asarray(a[:count]), told)._replace(points=points)
 

@@ -83,7 +83,7 @@ def _exact(
     problem: Problem, x: Array, loss: Loss | None, count: Any, absolute: bool
 ) -> tuple[Orders, Scatter | None]:
     fit, exact = problem.objective.residuals, jnp.zeros_like(x)
-    told = evaluate_with(problem.objective, x[None], None, problem.layout, 1 if fit else 2, fit)
+    told = evaluate_with(problem.objective, x[None], None, 1 if fit else 2, fit)
     told = jax.tree.map(lambda batch: batch[0], told)
     if told.residuals is None:
         return Orders(told.values, told.grads, told.hessians, exact), None

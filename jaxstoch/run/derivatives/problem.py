@@ -130,12 +130,12 @@ class Problem(Node):
 
 def _value(inputs: tuple[Problem, Array]) -> Array:
     problem = inputs[0]
-    return evaluate_with(problem.objective, _copies(*inputs), None, problem.layout, 0).values[0]
+    return evaluate_with(problem.objective, _copies(*inputs), None, 0).values[0]
 
 
 def _residuals(inputs: tuple[Problem, Array]) -> Array:
     problem = inputs[0]
-    told = evaluate_with(problem.objective, _copies(*inputs), None, problem.layout, 0, True)
+    told = evaluate_with(problem.objective, _copies(*inputs), None, 0, True)
     assert told.residuals is not None
     return told.residuals[0][0]
 
