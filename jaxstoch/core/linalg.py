@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxstoch.core.arrays import is_numpy
-from jaxstoch.core.xla import UNCHECKED, for_cpu, no_inline, with_batched_form
+from jaxstoch.core.xla import UNCHECKED, WIDE_SUMS_STALL, for_cpu, no_inline, with_batched_form
 
 Product = Callable[[Array, Array], Array]
 
@@ -22,6 +22,8 @@ _MANY = 128
 """From this many on, transposing long rows costs more than it saves in the product."""
 _SHORT = 32
 """XLA sums a longer vector in blocks, which is more exact, if it has the kernel to itself."""
+_WIDE = 8192
+"""Rows up to this long are safe from `WIDE_SUMS_STALL`."""
 _THREADED = 64**3
 """Beyond this many multiplications, OpenBLAS starts its threads."""
 
@@ -62,9 +64,15 @@ def outer_sum(a: Array, b: Array) -> Array:
 
 def total(terms: Array, axis: int = 0) -> Array:
     """The sum along an axis. A short one stays in the kernel that makes and uses it."""
+    if axis == 0 and _would_stall(terms):
+        return _product(jnp.ones(len(terms), terms.dtype), terms)
     if terms.shape[axis] > _SHORT:
         return jnp.sum(terms, axis=axis)
     return _short_sum(terms, axis % terms.ndim)
+
+
+def _would_stall(rows: Array) -> bool:
+    return WIDE_SUMS_STALL and rows.ndim == 2 and len(rows) > _SHORT and rows.shape[1] > _WIDE
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -83,7 +91,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 def combine(weights: Array, matrix: Array) -> Array:
     """`weights @ matrix`, as a sum that fuses like that of `apply`."""
-    return total(weights[:, None] * matrix)
+    return _product(weights, matrix) if _would_stall(matrix) else total(weights[:, None] * matrix)
 
 
 def row_of(array: Array, index: Array, axis: int = 0) -> Array:

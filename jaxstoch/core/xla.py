@@ -147,6 +147,11 @@ dozens of kernels a step takes five times as long as their arithmetic. JAX 0.10 
 but then aborts the process on some programs."""
 
 
+WIDE_SUMS_STALL = getattr(jax, "__version_info__", (0,)) < (0, 12)
+"""Whether XLA's CPU library may take a time quadratic in the width of a matrix to sum its rows, if
+it also computes them: 20 s for 128 rows of 300,000, where a product takes 0.04."""
+
+
 def plain_products() -> contextlib.AbstractContextManager[Any]:
     """On a CPU, leaves products at the default precision, which there is the full one.
 

@@ -61,3 +61,10 @@ def test_reductions_that_share_a_kernel(n):
     assert maxima(x, x < -2, x > 0) == [-1, True, False]
     slope = jax.grad(lambda x: sums(x, x * x)[1] + maxima(x, x > 0)[0])(x)
     np.testing.assert_array_equal(slope, 2 * x + (x == -1))
+
+
+def test_sums_of_wide_rows():
+    rng = np.random.default_rng(0)
+    weights, rows = np.float32(rng.normal(size=40)), np.float32(rng.normal(size=(40, 9000)))
+    np.testing.assert_allclose(total(rows), rows.sum(0), atol=2e-5)
+    np.testing.assert_allclose(matmul(weights, rows), weights @ rows, atol=2e-5)
