@@ -8,6 +8,8 @@ TRAITS = {
         make=functools.partial(js.BayesianOptimization, memory=32),
         # The last of the design. The model's choices are held fixed, yet differences move them.
         derivative_step=js.BayesianOptimization().initial - 1,
+        accuracy_in_five=3e-4,
+        rough="gets 150 evaluations, where the others get thousands",
         converges=False,
         linear_memory=False,
         exempt=dict.fromkeys(
