@@ -155,7 +155,7 @@ class Results:
                 contenders = outcome.Contenders(
                     np.concatenate([history.x[rows], start[None]]),
                     np.insert(history.values(rows), len(rows), np.inf, axis=0).astype(dtype),
-                    None if violations is None else np.append(violations, np.inf).astype(dtype),
+                    None if violations is None else np.array([*violations, np.inf], dtype),
                     max(len(rows) - 1, 0),
                 )
                 state = state.replace(evals=count, steps=count)
