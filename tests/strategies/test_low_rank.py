@@ -116,6 +116,8 @@ def test_a_bad_rank():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_models_give_the_values_of_their_perturbed_copies(name):
+    if name == "Flax NNX":
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
     (network, call), opt = NETWORKS[name]((8, 16, 16, 4)), js.OpenES(sigma=0.1, rank=1)
     f = noisy_loss(call)
     # Bounds make it form every matrix.
