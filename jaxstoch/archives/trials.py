@@ -90,8 +90,7 @@ class Trials(Node):
         """Whether a trial had fewer rounds than the longest. One from `Study.add` has none."""
         if self.rounds is None:
             return np.zeros(np.shape(self.done), bool)
-        rounds = self.rounds if is_traced(self.rounds) else np.asarray(self.rounds)
-        return (rounds > 0) & (rounds < rounds.max(initial=0))
+        return stopped_early(self.rounds if is_traced(self.rounds) else np.asarray(self.rounds))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each trial, and a column for each parameter and metric, the value and error.
@@ -188,6 +187,12 @@ class Trials(Node):
         if self.done.ndim:
             return f"Trials({self.summary()})"
         return f"Trials(params={self.params!r}, value={self.value}, aux={self.aux!r})"
+
+
+def stopped_early(rounds: Any) -> Any:
+    """Which trials had fewer rounds than the longest. One with 0 or NaN had no rounds at all."""
+    trained = rounds > 0
+    return trained & (rounds < rounds.max(initial=0, where=trained))
 
 
 def of_one_objective(trials: Trials, objective: int | None) -> Trials:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstoch.archives.columns import name_of
-from jaxstoch.archives.trials import Trials
+from jaxstoch.archives.trials import Trials, stopped_early
 from jaxstoch.core.pytree import is_traced
 from jaxstoch.host import metrics
 from jaxstoch.problem import models, nesting
@@ -173,5 +173,4 @@ def _from_frame(frame: Any, layout: Layout, start: Any) -> Known:
     rounds = columns["rounds"] if has_rounds else np.zeros(len(frame))
     used |= own_columns
     aux = {str(name).removeprefix("aux."): own for name, own in columns.items() if name not in used}
-    stopped: Any = (rounds > 0) & (rounds < np.nanmax(rounds, initial=0))
-    return Known(x, values, inside.all(axis=0), stopped, aux or None)
+    return Known(x, values, inside.all(axis=0), stopped_early(rounds), aux or None)
