@@ -83,7 +83,8 @@ class _Range:
         lib: Any = jnp if is_traced(self.start) else np
         return self.encode(lib.broadcast_to(lib.asarray(self.start), self.shape), ())
 
-    def encode(self, value: Any, batch: tuple[int, ...]) -> Any:
+    def encode(self, value: Any, batch: tuple[int, ...], name: str = "value") -> Any:
+        """As `Choice.encode`. Any number has coordinates, so no error needs the `name`."""
         lib: Any = jnp if is_traced(value) else np
         flat = lib.asarray(value, float).reshape(*batch, self.size)
         return lib.log(flat) if self.log else flat

@@ -290,12 +290,10 @@ class Layout:
 
     def encode(self, tree: PyTree, name: str = "params", batch: tuple[int, ...] = ()) -> Any:
         """The inverse of `decode`, for a pytree whose leaves all lead with `batch`."""
-        values = self._checked(name, tree, batch)
-        for i, leaf in enumerate(self.leaves):
-            if isinstance(leaf.domain, Choice):
-                values[i] = leaf.domain.encode(values[i], batch, name)
-            elif leaf.domain is not None:
-                values[i] = leaf.domain.encode(values[i], batch)
+        values = [
+            value if leaf.domain is None else leaf.domain.encode(value, batch, name)
+            for leaf, value in zip(self.leaves, self._checked(name, tree, batch), strict=True)
+        ]
         return self.join(values, batch)
 
     def gradient(self, tree: PyTree, name: str, batch: tuple[int, ...], turn: Any = None) -> Any:
@@ -330,11 +328,11 @@ class Layout:
         for path, leaf, value in zip(self.paths, self.leaves, values, strict=True):
             nested = value is None or isinstance(value, list | tuple | dict)
             if nested or np.shape(value) != batch + leaf.shape:
+                is_list = isinstance(value, list | tuple)
+                cure = " Give an array, as from np.array." if is_list else ""
                 raise ValueError(
                     f"{name}{jax.tree_util.keystr(path)} must have the shape {batch + leaf.shape}, "
-                    f"got {repr(value) if nested else np.shape(value)}."
-                    + " Give an array, as from np.array."
-                    * isinstance(value, list | tuple)
+                    f"got {repr(value) if nested else np.shape(value)}.{cure}"
                 )
             if leaf.domain is None and real:
                 leaf.check_value(name + jax.tree_util.keystr(path), value)
