@@ -80,7 +80,7 @@ class Bounds(Node):
         if is_traced(x):
             return
         _require(self.layout, np.isfinite(x), f"{name} must be finite; give a real start", x)
-        if not is_traced((self.lower, self.upper)):
+        if self.bounded and not is_traced((self.lower, self.upper)):
             # The logarithms of a bound and of a start on it may differ in the last place.
             low, high = np.asarray(self.lower), np.asarray(self.upper)
             beyond = (np.nextafter(x, low) < low) | (np.nextafter(x, high) > high)
