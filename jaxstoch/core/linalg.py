@@ -23,7 +23,7 @@ _MANY = 128
 _SHORT = 32
 """XLA sums a longer vector in blocks, which is more exact, if it has the kernel to itself."""
 _WIDE = 8192
-"""Rows up to this long are safe from `WIDE_SUMS_STALL`."""
+"""Where `WIDE_SUMS_STALL`, longer rows than this are summed by a product."""
 _THREADED = 64**3
 """Beyond this many multiplications, OpenBLAS starts its threads."""
 

@@ -53,16 +53,10 @@ class OnePlusOneES(Optimizer[OnePlusOneESState]):
     sigma: Scalar | None = None
     mirrored: bool = static(False)
 
+    asks_start = asks_estimate = True
+
     def check(self) -> None:
         checks.flag("mirrored", self.mirrored)
-
-    @property
-    def asks_start(self) -> bool:
-        return True
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
     def batch(self, n: int) -> int:
         return 1

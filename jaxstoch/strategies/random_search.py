@@ -44,14 +44,10 @@ class RandomSearch(Optimizer[RandomSearchState]):
     sigma: Scalar | None = None
     population: int | None = static(None)
 
-    handles_objectives = True
+    handles_objectives = asks_estimate = True
 
     def check(self) -> None:
         checks.size("population", self.population)
-
-    @property
-    def asks_estimate(self) -> bool:
-        return True
 
     def batch(self, n: int) -> int:
         return self.population or 100

@@ -76,8 +76,8 @@ class Results:
             (result, row), trials = self._conclude(interrupted), self._trials()
             front = self._front() if self.setup.objectives > 1 else None
         found = np.all(result.value < np.inf)
-        number = row - self.setup.offset
         offset = self.setup.offset
+        number = row - offset
         result = jax.device_put(result_with_sign(result, self.setup.maximize))
         if found:
             source, index = self.setup.known and models.pack(self.setup.known.aux), row

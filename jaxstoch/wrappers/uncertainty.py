@@ -79,6 +79,8 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
     average: str = static("mean")
     min_repeats: int = static(1)
 
+    noisy = True
+
     def check(self) -> None:
         check_inner(self.inner, "IPOP(UncertaintyHandling(CMAES()))")
         checks.size("min_repeats", self.min_repeats)
@@ -89,10 +91,6 @@ class UncertaintyHandling(Wrapper[UncertaintyState]):
                 f"inner must rank a population, and {self.inner.name} does not. Use "
                 "UncertaintyHandling(CMAES())."
             )
-
-    @property
-    def noisy(self) -> bool:
-        return True
 
     def batch(self, n: int) -> int:
         population = self.inner.batch(n)
